@@ -1,0 +1,1 @@
+"""Projection off the fixed effects. It knows no econometrics."""

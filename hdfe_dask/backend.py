@@ -1,0 +1,167 @@
+"""What a device must provide: an array module, operations on tables of keys, and kernels.
+
+Code above this protocol never asks which device it is on. Shapes use n for rows, K for columns,
+G for groups, F for crossing effects and L for levels. Floats are float64 unless stated, codes are
+int32 and offsets int64; every array is C-contiguous.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+
+if TYPE_CHECKING:
+    import numpy as np
+    import pyarrow as pa
+    from numpy.typing import NDArray
+
+Array: TypeAlias = Any
+"""An array on the back end's device."""
+
+Table: TypeAlias = Any
+"""Named columns on the back end's device."""
+
+Host: TypeAlias = "NDArray[Any]"
+"""A NumPy array."""
+
+Key: TypeAlias = tuple[str, ...]
+"""The columns whose combined values name a level: ``("origin", "month")`` for ``origin^month``."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a run of rows loads on the fixed effects.
+
+    Attributes:
+        offsets: (G + 1,) where each group of the local effect starts.
+        inverse: (G,) one over the group's weight; 0 for a group that is not demeaned here.
+        weights: (n,), or None for equal weights.
+        crossing: (n, F) each row's crossing levels, as rows of an (L, K) array; −1 for none.
+    """
+
+    offsets: Array
+    inverse: Array
+    weights: Array | None
+    crossing: Array
+
+
+class Tables(Protocol):
+    """Operations on columns of any type. Keys are compared by value."""
+
+    def from_arrow(self, table: pa.Table) -> Table: ...
+
+    def to_arrow(self, table: Table) -> pa.Table: ...
+
+    def numbers(self, table: Table, name: str) -> Array:
+        """(n,) a column as float64, with NaN where it is missing. Dates count days, and times seconds."""
+
+    def present(self, table: Table, name: str) -> Array | None:
+        """(n,) whether each value is neither missing nor infinite; None when all are."""
+
+    def matches(self, table: Table, name: str, values: Sequence[str]) -> Array:
+        """(n,) whether a text column holds one of ``values``."""
+
+    def keys(self, table: Table, names: Sequence[str], computed: dict[str, Array]) -> Table:
+        """The named columns in a form fit for the methods below, followed by ``computed``."""
+
+    def select(self, table: Table, key: Key) -> Table: ...
+
+    def take(self, table: Table, rows: Array) -> Table: ...
+
+    def slice(self, table: Table, start: int, stop: int) -> Table: ...
+
+    def concat(self, tables: Sequence[Table]) -> Table: ...
+
+    def hash(self, table: Table, seed: int = 0) -> Array:
+        """(n,) uint64, the same on every device, and for 7 and 7.0."""
+
+    def factorize(self, table: Table) -> tuple[Array, Table]:
+        """(n,) codes, and the distinct rows that they index."""
+
+
+class Kernels(Protocol):
+    """Loops over rows. D is the crossing dummies, W the weights, and M removes local group means."""
+
+    def smallest(self, hashes: Array, count: int) -> Array:
+        """The ``count`` smallest distinct hashes, ascending."""
+
+    def sort_codes(self, codes: Array, levels: int) -> tuple[Array, Array]:
+        """A stable order (n,) of the rows by code, and the (levels + 1,) offsets of the runs."""
+
+    def pack(self, columns: Sequence[Array], origin: Host, dtype: type[np.floating[Any]]) -> tuple[Array, Array]:
+        """(n, K) the columns less ``origin``, and (n,) whether all of a row's inputs are finite."""
+
+    def place(self, values: Array, rows: Array, out: Array, /) -> None:
+        """``out[rows] = values``."""
+
+    def totals(self, codes: Array, weights: Array | None, levels: int) -> Array:
+        """(levels,) the weight on each level of (n, F) codes; −1 is skipped."""
+
+    def peel(self, codes: Array, repeated: Array | None, watched: Array, alive: Array) -> None:
+        """Clear in ``alive`` (n,), until none is left, each row that is alone on a ``watched`` level.
+
+        ``codes`` is (n, F) and ``watched`` (L,). A row marked ``repeated`` is never alone.
+        """
+
+    def demean(self, values: Array, origin: Array, layout: Layout, effects: Array | None) -> Array:
+        """(n, K) M (values − origin − D effects), from float32 or float64 values."""
+
+    def moments(self, values: Array, origin: Array, weights: Array | None) -> Array:
+        """(2, K) the weighted sums of values − origin and of their squares."""
+
+    def scatter(self, values: Array, scale: Array | None, codes: Array, out: Array) -> None:
+        """Add ``scale[i] * values[i]`` to the row of ``out`` (L, K) that each of (n, F) codes names."""
+
+    def gram(self, values: Array, weights: Array | None) -> Array:
+        """(K, K) values′ W values."""
+
+    def triangle(self, values: Array, weights: Array | None) -> Array:
+        """(min(n, K), K) the R of the QR factorisation of √W values."""
+
+    def meat(self, values: Array, contrast: Array, weights: Array | None, offsets: Array) -> Array:
+        """(K, K) Σ s s′ over runs of rows, where s = Σ wᵢ eᵢ valuesᵢ and e = values @ contrast."""
+
+    def schur_diagonal(self, layout: Layout, levels: int) -> Array:
+        """(L,) the diagonal of D′ W M D, exactly 0 for a level that M removes."""
+
+    def schur_product(self, layout: Layout, effects: Array) -> Array:
+        """(L, K) D′ W M D effects."""
+
+    def schur_matrix(self, layout: Layout, levels: int, limit: int) -> tuple[Host, Host, Host] | None:
+        """The upper triangle of D′ W M D as CSR (data, indices, indptr) on the host; None past ``limit`` entries."""
+
+    def sparse(self, matrix: Any) -> Any:
+        """A SciPy CSR matrix in the form that ``sparse_product`` takes."""
+
+    def sparse_product(self, matrix: Any, values: Array) -> Array:
+        """(L, K) matrix @ values."""
+
+    def dots(self, left: Array, right: Array) -> Array:
+        """(K,) the inner products of matching columns."""
+
+    def combine(self, out: Array, keep: Array, other: Array, scale: Array) -> None:
+        """``out = out * keep + other * scale``, with (K,) factors."""
+
+
+class Backend(Protocol):
+    """A device. Instances are small and travel with tasks."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def xp(self) -> Any:
+        """NumPy, or a module with its interface."""
+
+    @property
+    def tables(self) -> Tables: ...
+
+    @property
+    def kernels(self) -> Kernels: ...
+
+    @property
+    def tile_bytes(self) -> int:
+        """The size of the runs of dense rows that kernels work best on."""
+
+    def to_host(self, array: Array) -> Host: ...

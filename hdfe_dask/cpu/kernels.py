@@ -1,0 +1,116 @@
+"""The kernel protocol (`hdfe_dask.backend.Kernels`) on Numba and BLAS."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hdfe_dask.backend import Array, Host, Layout
+from hdfe_dask.cpu import keys, rows, schur
+
+_NO_WEIGHTS = np.empty(0)
+_NO_EFFECTS = np.empty((0, 0))
+_PACK_BYTES = 1 << 19
+
+
+def _given(weights: Array | None) -> Array:
+    return _NO_WEIGHTS if weights is None else weights
+
+
+def _parts(layout: Layout) -> tuple[Array, Array, Array, Array]:
+    return layout.offsets, layout.inverse, _given(layout.weights), layout.crossing
+
+
+def _rooted(values: Array, weights: Array | None) -> Array:
+    return values if weights is None else values * np.sqrt(weights)[:, None]
+
+
+def smallest(hashes: Array, count: int) -> Array:
+    return np.sort(keys.sample_smallest(hashes, count))[:count]
+
+
+def sort_codes(codes: Array, levels: int) -> tuple[Array, Array]:
+    return keys.sort_codes(codes, levels)
+
+
+def pack(columns: Sequence[Array], origin: Host, dtype: type[np.floating[Any]]) -> tuple[Array, Array]:
+    size, width = len(columns[0]), len(columns)
+    out, finite = np.empty((size, width), dtype), np.ones(size, bool)
+    padded = [*columns, *[columns[-1]] * 3]
+    step = max(_PACK_BYTES // (8 * width), 2048)
+    for start in range(0, size, step):
+        run = slice(start, start + step)
+        for first in range(0, width, 4):
+            a, b, c, d = (column[run] for column in padded[first : first + 4])
+            rows.pack(a, b, c, d, origin, first, out[run], finite[run])
+    return out, finite
+
+
+def place(values: Array, rows_out: Array, out: Array, /) -> None:
+    rows.place(values, rows_out, out)
+
+
+def totals(codes: Array, weights: Array | None, levels: int) -> Array:
+    return keys.totals(codes, _given(weights), levels)
+
+
+def peel(codes: Array, repeated: Array | None, watched: Array, alive: Array) -> None:
+    keys.peel(codes, np.empty(0, bool) if repeated is None else repeated, watched, alive)
+
+
+def demean(values: Array, origin: Array, layout: Layout, effects: Array | None) -> Array:
+    out = np.empty(values.shape)
+    rows.demean(values, origin[None], *_parts(layout), _NO_EFFECTS if effects is None else effects, out)
+    return out
+
+
+def moments(values: Array, origin: Array, weights: Array | None) -> Array:
+    return rows.moments(values, origin[None], _given(weights))
+
+
+def scatter(values: Array, scale: Array | None, codes: Array, out: Array) -> None:
+    rows.scatter(values, _given(scale), codes, out)
+
+
+def gram(values: Array, weights: Array | None) -> Array:
+    rooted = _rooted(values, weights)
+    return np.dot(rooted.T, rooted)
+
+
+def triangle(values: Array, weights: Array | None) -> Array:
+    return np.linalg.qr(_rooted(values, weights), mode="r")
+
+
+def meat(values: Array, contrast: Array, weights: Array | None, offsets: Array) -> Array:
+    residuals = np.dot(values, contrast)
+    return gram(rows.run_sums(values, residuals if weights is None else residuals * weights, offsets), None)
+
+
+def schur_diagonal(layout: Layout, levels: int) -> Array:
+    return schur.diagonal(*_parts(layout), levels)
+
+
+def schur_product(layout: Layout, effects: Array) -> Array:
+    return schur.product(*_parts(layout), effects)
+
+
+def schur_matrix(layout: Layout, levels: int, limit: int) -> tuple[Host, Host, Host] | None:
+    data, indices, indptr = schur.outer_sum(*schur.factors(*_parts(layout), levels), levels, limit)
+    return (data, indices, indptr) if len(indptr) else None
+
+
+def sparse(matrix: Any) -> Any:
+    return matrix.data, matrix.indices.astype(np.int32, copy=False), matrix.indptr.astype(np.int64)
+
+
+def sparse_product(matrix: Any, values: Array) -> Array:
+    data, indices, indptr = matrix
+    return rows.sparse_product(data, indices, indptr, values)
+
+
+def dots(left: Array, right: Array) -> Array:
+    return rows.dots(left, right)[0]
+
+
+def combine(out: Array, keep: Array, other: Array, scale: Array) -> None:
+    rows.combine(out, keep[None], other, scale[None])

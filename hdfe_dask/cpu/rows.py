@@ -1,0 +1,127 @@
+"""Kernels on dense rows. An empty array stands for an absent one; a (1, K) array is one row."""
+
+import numpy as np
+
+from hdfe_dask.backend import Host
+from hdfe_dask.cpu.jit import kernel
+from hdfe_dask.cpu.lanes import WIDTH, add, load, multiply, spread, store, subtract
+
+
+@kernel("f8[1] f8[1] f8[1] f8[1] f8[1] i8 !f8[2] !b1[1]", "f8[1] f8[1] f8[1] f8[1] f8[1] i8 !f4[2] !b1[1]")
+def pack(a: Host, b: Host, c: Host, d: Host, origin: Host, first: int, out: Host, finite: Host) -> None:
+    """Write four columns from ``first`` on, or as many as ``out`` still has room for."""
+    count = out.shape[1] - first
+    for i in range(out.shape[0]):
+        out[i, first] = a[i] - origin[first]
+        if count > 1:
+            out[i, first + 1] = b[i] - origin[first + 1]
+        if count > 2:
+            out[i, first + 2] = c[i] - origin[first + 2]
+        if count > 3:
+            out[i, first + 3] = d[i] - origin[first + 3]
+    for i in range(out.shape[0]):
+        finite[i] &= (a[i] - a[i]) + (b[i] - b[i]) + (c[i] - c[i]) + (d[i] - d[i]) == 0.0
+
+
+@kernel("f8[2] i4[1] !f8[2]", "f4[2] i4[1] !f4[2]")
+def place(values: Host, rows: Host, out: Host) -> None:
+    for i in range(rows.size):
+        for k in range(0, values.shape[1], WIDTH):
+            store(out, rows[i], k, load(values, i, k))
+
+
+@kernel("f8[2] f8[2] i8[1] f8[1] f8[1] i4[2] f8[2] !f8[2]", "f4[2] f8[2] i8[1] f8[1] f8[1] i4[2] f8[2] !f8[2]")
+def demean(
+    values: Host, origin: Host, offsets: Host, inverse: Host, weights: Host, crossing: Host, effects: Host, out: Host
+) -> None:
+    """Rows are taken relative to their group's first, so a constant group gives exact zeros."""
+    count = crossing.shape[1] if effects.size else 0
+    for g in range(inverse.size):
+        start, stop = offsets[g], offsets[g + 1]
+        if start == stop:
+            continue
+        for k in range(0, values.shape[1], WIDTH):
+            base = load(values, start, k) if inverse[g] > 0 else load(origin, 0, k)
+            total = spread(0.0)
+            for i in range(start, stop):
+                row = subtract(load(values, i, k), base)
+                for f in range(count):
+                    if crossing[i, f] >= 0:
+                        row = subtract(row, load(effects, crossing[i, f], k))
+                store(out, i, k, row)
+                total = add(total, multiply(row, spread(weights[i])) if weights.size else row)
+            if inverse[g] > 0:
+                mean = multiply(total, spread(inverse[g]))
+                for i in range(start, stop):
+                    store(out, i, k, subtract(load(out, i, k), mean))
+
+
+@kernel("f8[2] f8[2] f8[1]", "f4[2] f8[2] f8[1]")
+def moments(values: Host, origin: Host, weights: Host) -> Host:
+    out = np.empty((2, values.shape[1]))
+    for k in range(0, values.shape[1], WIDTH):
+        base, first, second = load(origin, 0, k), spread(0.0), spread(0.0)
+        for i in range(values.shape[0]):
+            row = subtract(load(values, i, k), base)
+            weighted = multiply(row, spread(weights[i])) if weights.size else row
+            first, second = add(first, weighted), add(second, multiply(weighted, row))
+        store(out, 0, k, first)
+        store(out, 1, k, second)
+    return out
+
+
+@kernel("f8[2] f8[1] i4[2] !f8[2]")
+def scatter(values: Host, scale: Host, codes: Host, out: Host) -> None:
+    for i in range(values.shape[0]):
+        factor = spread(scale[i] if scale.size else 1.0)
+        for k in range(0, values.shape[1], WIDTH):
+            row = multiply(load(values, i, k), factor)
+            for f in range(codes.shape[1]):
+                if codes[i, f] >= 0:
+                    store(out, codes[i, f], k, add(load(out, codes[i, f], k), row))
+
+
+@kernel("f8[2] f8[1] i8[1]")
+def run_sums(values: Host, scale: Host, offsets: Host) -> Host:
+    """(G, K) the sum of ``scale[i] * values[i]`` over each run of rows."""
+    out = np.empty((offsets.size - 1, values.shape[1]))
+    for g in range(out.shape[0]):
+        for k in range(0, values.shape[1], WIDTH):
+            total = spread(0.0)
+            for i in range(offsets[g], offsets[g + 1]):
+                total = add(total, multiply(load(values, i, k), spread(scale[i])))
+            store(out, g, k, total)
+    return out
+
+
+@kernel("f8[2] f8[2]")
+def dots(left: Host, right: Host) -> Host:
+    out = np.zeros((1, left.shape[1]))
+    for start in range(0, left.shape[0], 512):
+        for k in range(0, left.shape[1], WIDTH):
+            total = spread(0.0)
+            for i in range(start, min(start + 512, left.shape[0])):
+                total = add(total, multiply(load(left, i, k), load(right, i, k)))
+            store(out, 0, k, add(load(out, 0, k), total))
+    return out
+
+
+@kernel("!f8[2] f8[2] f8[2] f8[2]")
+def combine(out: Host, keep: Host, other: Host, scale: Host) -> None:
+    for start in range(0, out.shape[0], 512):
+        for k in range(0, out.shape[1], WIDTH):
+            mine, theirs = load(keep, 0, k), load(scale, 0, k)
+            for i in range(start, min(start + 512, out.shape[0])):
+                store(out, i, k, add(multiply(load(out, i, k), mine), multiply(load(other, i, k), theirs)))
+
+
+@kernel("f8[1] i4[1] i8[1] f8[2]")
+def sparse_product(data: Host, indices: Host, indptr: Host, values: Host) -> Host:
+    out = np.empty((indptr.size - 1, values.shape[1]))
+    for row in range(out.shape[0]):
+        for k in range(0, values.shape[1], WIDTH):
+            total = spread(0.0)
+            for at in range(indptr[row], indptr[row + 1]):
+                total = add(total, multiply(load(values, indices[at], k), spread(data[at])))
+            store(out, row, k, total)
+    return out

@@ -1,0 +1,108 @@
+"""The table protocol (`hdfe_dask.backend.Tables`) on Arrow."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from hdfe_dask.backend import Array, Host, Key, Table
+from hdfe_dask.cpu import keys as kernels
+
+_TICKS_PER_SECOND = {"ms": 10**3, "us": 10**6, "ns": 10**9}
+_BYTE_STRINGS = (pa.large_string(), pa.large_binary())
+
+
+def from_arrow(table: pa.Table) -> Table:
+    return table
+
+
+def to_arrow(table: Table) -> pa.Table:
+    return table
+
+
+def numbers(table: Table, name: str) -> Array:
+    column = table[name]
+    if pa.types.is_decimal(column.type):
+        column = column.cast(pa.string())  # Arrow's direct cast is not correctly rounded
+    elif pa.types.is_temporal(column.type):
+        ticks = _flat(column).view(pa.int64() if column.type.bit_width == 64 else pa.int32())
+        per_unit = _TICKS_PER_SECOND.get(getattr(column.type, "unit", ""), 1)
+        return ticks.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False) / per_unit
+    return _flat(column.cast(pa.float64(), safe=False)).to_numpy(zero_copy_only=False)
+
+
+def present(table: Table, name: str) -> Array | None:
+    column = table[name]
+    if pa.types.is_floating(column.type):
+        return np.isfinite(numbers(table, name))
+    return _flat(column.is_valid()).to_numpy(zero_copy_only=False) if column.null_count else None
+
+
+def matches(table: Table, name: str, values: Sequence[str]) -> Array:
+    found = pc.is_in(table[name], pa.array(values, table[name].type))
+    return _flat(found).to_numpy(zero_copy_only=False)
+
+
+def keys(table: Table, names: Sequence[str], computed: dict[str, Array]) -> Table:
+    columns = {name: table[name] for name in names} | {name: pa.array(array) for name, array in computed.items()}
+    return pa.table({name: _canonical(column) for name, column in columns.items()})
+
+
+def select(table: Table, key: Key) -> Table:
+    return table.select(key)
+
+
+def take(table: Table, rows: Array) -> Table:
+    return table.take(rows) if table.num_columns else table
+
+
+def slice(table: Table, start: int, stop: int) -> Table:
+    return table.slice(start, stop - start)
+
+
+def concat(tables: Sequence[Table]) -> Table:
+    return pa.concat_tables(tables).combine_chunks()
+
+
+def hash(table: Table, seed: int = 0) -> Array:
+    hashes = np.full(len(table), seed, np.uint64)
+    for column in map(_flat, table.columns if len(table) else []):
+        if column.type in _BYTE_STRINGS:
+            _, offsets, data = column.buffers()
+            bounds = np.frombuffer(offsets, np.int64)[column.offset :][: len(column) + 1]
+            words = kernels.text_words(np.frombuffer(data or b"", np.uint8), bounds, np.uint64(seed))
+        elif pa.types.is_floating(column.type):
+            words = kernels.float_words(column.to_numpy())
+        else:
+            words = _words(column).view(np.uint64)
+        kernels.hash_words(words, hashes)
+    return hashes
+
+
+def factorize(table: Table) -> tuple[Array, Table]:
+    codes, first = kernels.factorize(_words(_flat(table.column(0))))
+    for column in table.columns[1:]:
+        more, distinct = kernels.factorize(_words(_flat(column)))
+        codes, first = kernels.factorize(codes.astype(np.int64) * len(distinct) + more)
+    return codes, table.take(first)
+
+
+def _flat(column: pa.ChunkedArray) -> pa.Array:
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+
+def _canonical(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    if pa.types.is_floating(column.type):
+        return pc.add(column.cast(pa.float64()), 0.0)  # −0.0 becomes 0.0
+    return column.cast(pa.large_string()) if pa.types.is_decimal(column.type) else column
+
+
+def _words(column: pa.Array) -> Host:
+    """int64 words that are equal exactly where the column's values are."""
+    if column.type in _BYTE_STRINGS:
+        column = column.dictionary_encode().indices
+    elif not (pa.types.is_boolean(column.type) or pa.types.is_integer(column.type)):
+        column = column.view(pa.int64() if column.type.bit_width == 64 else pa.int32())
+    words: Host = column.to_numpy(zero_copy_only=False).astype(np.int64, copy=False)
+    return words

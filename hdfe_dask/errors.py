@@ -1,0 +1,48 @@
+"""The exceptions that the library raises, each with the exit status of the ``hdfe`` command."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class HdfeError(Exception):
+    """Base of every error that the library raises on purpose."""
+
+    exit_status = 2
+
+
+class FormulaError(HdfeError, ValueError):
+    """The formula or an option is malformed, or names something that the data lack."""
+
+
+class DataError(HdfeError, ValueError):
+    """The data cannot be read, or cannot support the model."""
+
+
+class ConvergenceError(HdfeError, RuntimeError):
+    """An iteration stopped before it reached its tolerance."""
+
+    exit_status = 3
+
+
+class DeviceError(HdfeError, RuntimeError):
+    """The device, the cluster or the scratch disk cannot do the work."""
+
+    exit_status = 4
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the known name nearest to a mistyped one, or else lists the known names."""
+    names = list(known)
+    by_case = {other.casefold(): other for other in names}
+    nearest = difflib.get_close_matches(name.casefold(), by_case, n=1)
+    if nearest:
+        return f"Did you mean {by_case[nearest[0]]!r}?"
+    more = f" and {len(names) - 12} more" if len(names) > 12 else ""
+    return f"Choose from {', '.join(map(repr, names[:12]))}{more}."
+
+
+def require_choice(option: str, value: object, choices: Iterable[str]) -> None:
+    """Refuse an option's value unless it is one of ``choices``."""
+    allowed = list(choices)
+    if not isinstance(value, str) or value not in allowed:
+        raise FormulaError(f"{option}={value!r} is not known. {suggest(str(value), allowed)}")

@@ -1,0 +1,1 @@
+"""One file for each estimator, and the steps that they share."""

@@ -1,0 +1,76 @@
+"""What a fit remembers so that it can read its rows again."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import Any
+
+from hdfe_dask.errors import DataError, FormulaError, require_choice
+from hdfe_dask.formula.model import Model
+from hdfe_dask.inference.options import Vcov
+from hdfe_dask.partitioning.panel import Panel, build_panel
+from hdfe_dask.reduce.runtime import Runtime, Settings, start
+from hdfe_dask.sources.base import Source
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    fixef_rm: str
+    fixef_tol: float
+    fixef_maxiter: int
+    collin_tol: float
+
+    def __post_init__(self) -> None:
+        require_choice("fixef_rm", self.fixef_rm, ["singleton", "none"])
+        for name, value in (("fixef_tol", self.fixef_tol), ("collin_tol", self.collin_tol)):
+            if not isinstance(value, Real) or not 0 < value < 1:
+                raise FormulaError(f"{name}={value!r} must be a number between 0 and 1, such as 1e-8.")
+        if not isinstance(self.fixef_maxiter, Integral) or self.fixef_maxiter < 1:
+            raise FormulaError(f"fixef_maxiter={self.fixef_maxiter!r} must be a positive whole number.")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A pickle keeps the paths of files, but no table in memory, client or callback."""
+
+    source: Source | None
+    model: Model
+    vcov: Vcov
+    tolerances: Tolerances
+    settings: Settings
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        source = self.source if self.source is not None and self.source.portable else None
+        return Recipe, (
+            source,
+            self.model,
+            self.vcov,
+            self.tolerances,
+            replace(self.settings, client=None, progress=None),
+        )
+
+    def for_vcov(self, vcov: Vcov) -> Recipe:
+        """The same sample under another variance: rows that the old clusters left out stay out."""
+        required = dict.fromkeys([*self.model.required, *(name for key in self.vcov.terms for name in key)])
+        return replace(self, vcov=vcov, model=replace(self.model, required=tuple(required)))
+
+    def check_unchanged(self) -> None:
+        if self.source is not None and self.source.changed():
+            raise changed_error()
+
+    @contextmanager
+    def open(self) -> Iterator[tuple[Runtime, Panel]]:
+        if self.source is None:
+            raise DataError(
+                "This needs the fit's rows, and a table in memory is not pickled with its fit. Fit the model again."
+            )
+        model = replace(self.model, clusters=tuple(self.vcov.terms))
+        with start(self.settings) as runtime:
+            yield runtime, build_panel(runtime, self.source, model, self.tolerances.fixef_rm == "singleton")
+
+
+def changed_error() -> DataError:
+    return DataError("The data have changed since this fit was made. Fit the model again.")

@@ -1,0 +1,58 @@
+"""What a fit says about its sample and about how it was computed."""
+
+from typing import Any
+
+from hdfe_dask.absorb.within import Within
+from hdfe_dask.partitioning.panel import Panel
+from hdfe_dask.reduce.runtime import Runtime
+from hdfe_dask.results.record import Record
+
+_REASONS = {
+    "missing": "with a missing or infinite value",
+    "zero_weight": "with zero weight",
+    "singleton": "alone on a level of a fixed effect (singletons)",
+}
+
+
+def describe_sample(panel: Panel) -> dict[str, Any]:
+    """The fields of a fit that follow from its panel."""
+    model, sample = panel.model, panel.sample
+    kind = "fweights" if model.frequency else "aweights"
+    return {
+        "formula": model.formula.text,
+        "outcome": panel.design.names[-1],
+        "nobs": sample.nobs,
+        "dropped": Record(sample.dropped),
+        "effects": Record({effect.label: sample.levels[effect.key] for effect in model.formula.effects}),
+        "weights": None if model.weights is None else Record(column=model.weights, type=kind),
+    }
+
+
+def sample_notes(panel: Panel) -> tuple[str, ...]:
+    dropped = (
+        f"Dropped {count:,} row{'s' * (count != 1)} {_REASONS[reason]}."
+        for reason, count in panel.sample.dropped.items()
+        if count
+    )
+    return (*panel.notes, *dropped)
+
+
+def describe_run(runtime: Runtime, within: Within) -> Record:
+    engine, panel, solver = runtime.engine, within.panel, within.solver
+    labels = {effect.key: effect.label for effect in panel.model.formula.effects}
+    return Record(
+        device=runtime.backend.name,
+        scheduler=engine.scheduler,
+        workers=engine.capacity.workers,
+        threads=engine.capacity.threads,
+        precision=runtime.precision,
+        shards=len(panel.indexes),
+        partitioned_by=labels.get(panel.local or ()),
+        shuffled=panel.shuffled,
+        spilled_bytes=engine.spilled_bytes,
+        passes=panel.passes,
+        solver=solver and solver.method,
+        iterations=solver.iterations if solver else 0,
+        residual=within.residual,
+        seconds=Record(engine.tracker.seconds),
+    )

@@ -1,0 +1,103 @@
+"""The middle of the sandwich: Σ s s′ over rows or over clusters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from hdfe_dask.backend import Array, Backend, Host, Key
+from hdfe_dask.partitioning.panel import Panel
+from hdfe_dask.reduce.keyed import KeyedSums, reduce_by_key
+from hdfe_dask.shard import Grouping, Index, Shard, Tile, group_codes
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Row i's score is wᵢ eᵢ zᵢ, where ``tiles`` gives the (n, K) z of each tile and e = z @ ``contrast``."""
+
+    tiles: Callable[[Shard], Iterator[tuple[Tile, Array]]]
+    contrast: Host
+
+
+def row_meat(panel: Panel, scores: Scores) -> Host:
+    """A row of frequency weight w stands for w rows, so its weight enters once and not squared."""
+    meat: Host = panel.reduce("row-meat", partial(_row_meat, scores, panel.model.frequency))
+    return meat
+
+
+def cluster_meats(panel: Panel, scores: Scores, keys: Sequence[Key]) -> dict[Key, tuple[Host, int]]:
+    """For each key, the meat and the number of clusters.
+
+    A cluster inside one shard is finished there. The others' scores are added across shards first.
+    """
+    travelling = sum(panel.cluster_levels[key] for key in keys if not _is_inside(panel.local, key))
+    size = travelling * 8 * (len(scores.contrast) + 4)
+    emit, *inputs = panel.on_shards(partial(_cluster_scores, scores, keys, panel.local))
+    inside, across = reduce_by_key(panel.engine, "cluster-meat", emit, _outer, size, *inputs)
+    return {key: (a[0] + b[0], a[1] + b[1]) for key, a, b in zip(keys, inside, across, strict=True)}
+
+
+def grouping(backend: Backend, index: Index, local: Key | None, key: Key) -> Grouping:
+    if key == local:
+        return Grouping(group_codes(backend, index.layout.offsets, index.size), index.local_levels)
+    return index.clusters[key]
+
+
+def _is_inside(local: Key | None, key: Key) -> bool:
+    """Whether each cluster lies within one level of the local effect."""
+    return local is not None and set(local) <= set(key)
+
+
+def _row_meat(scores: Scores, frequency: bool, shard: Shard) -> Host:
+    backend, contrast = shard.backend, shard.backend.xp.asarray(scores.contrast)
+    meat = backend.xp.zeros((len(contrast), len(contrast)))
+    for tile, rows in scores.tiles(shard):
+        squares, weights = (rows @ contrast) ** 2, tile.layout.weights
+        meat += backend.kernels.gram(rows, squares if weights is None else squares * weights ** (1 if frequency else 2))
+    return backend.to_host(meat)
+
+
+def _cluster_scores(
+    scores: Scores, keys: Sequence[Key], local: Key | None, shard: Shard
+) -> tuple[tuple[tuple[Host, int], ...], list[KeyedSums]]:
+    backend, xp, kernels, index = shard.backend, shard.backend.xp, shard.backend.kernels, shard.index
+    contrast, layout = xp.asarray(scores.contrast), index.layout
+    width, demeaned = len(contrast), layout.inverse > 0
+    loose = ~demeaned & (layout.offsets[1:] > layout.offsets[:-1])
+    # Clusters that are the demeaned groups are runs of rows, and need no table of sums.
+    runs = local if local in keys and not bool(loose.any()) else None
+    groupings = {key: grouping(backend, index, local, key) for key in keys if key != runs}
+    sums = {key: xp.zeros((len(found.levels), width)) for key, found in groupings.items()}
+    run_meat = xp.zeros((width, width))
+    for tile, rows in scores.tiles(shard):
+        weights = tile.layout.weights
+        if runs is not None:
+            run_meat += kernels.meat(rows, contrast, weights, tile.layout.offsets)
+        if groupings:
+            scale = rows @ contrast if weights is None else (rows @ contrast) * weights
+            for key, found in groupings.items():
+                kernels.scatter(rows, scale, found.codes[tile.rows].reshape(-1, 1), sums[key])
+
+    inside, across = [], []
+    for key in keys:
+        if key == runs:
+            inside.append((backend.to_host(run_meat), int(xp.count_nonzero(demeaned))))
+            levels, leaving, sums[key] = index.local_levels, xp.zeros(0, "int64"), xp.zeros((0, width))
+        else:
+            codes, levels = groupings[key].codes.reshape(-1, 1), groupings[key].levels
+            filled = shared = kernels.totals(codes, None, len(levels)) > 0
+            if _is_inside(local, key):
+                on_loose = xp.take(loose.astype("float64"), group_codes(backend, layout.offsets, index.size))
+                shared = kernels.totals(codes, on_loose, len(levels)) > 0
+            staying, leaving = xp.flatnonzero(filled & ~shared), xp.flatnonzero(shared)
+            inside.append((backend.to_host(kernels.gram(xp.take(sums[key], staying, axis=0), None)), len(staying)))
+        labels = backend.tables.to_arrow(backend.tables.take(levels, leaving))
+        across.append(KeyedSums(labels, backend.to_host(xp.take(sums.pop(key), leaving, axis=0))))
+    return tuple(inside), across
+
+
+def _outer(totals: KeyedSums) -> tuple[Host, int]:
+    return np.dot(totals.sums.T, totals.sums), len(totals.sums)

@@ -1,0 +1,163 @@
+"""Ties shards together: numbers the crossing levels and the factors' levels globally, and builds each index.
+
+A level of the local effect is *loose* when it lies in several shards, or is too large for a tile. It is
+then not demeaned but solved for with the crossing levels.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from hdfe_dask.backend import Array, Backend, Host, Key, Layout
+from hdfe_dask.cpu import CPU
+from hdfe_dask.partitioning.dictionary import Dictionary, Distinct
+from hdfe_dask.partitioning.plan import Plan
+from hdfe_dask.partitioning.shuffle import Draft, is_among
+from hdfe_dask.reduce.engine import Engine, Held
+from hdfe_dask.reduce.keyed import KeyedSums, reduce_by_key
+from hdfe_dask.shard import Index, group_codes
+
+
+@dataclass(frozen=True)
+class Linker:
+    """
+    Attributes:
+        crossing: the effects with global numbers, in the order of their blocks; the local one, if there, is last.
+        loose: sorted hashes of the loose local levels.
+        factors: the key of each categorical regressor, by its name.
+    """
+
+    backend: Backend
+    local: Key | None
+    crossing: Sequence[Key]
+    loose: Host
+    factors: Mapping[str, Key]
+    clusters: Sequence[Key]
+    tile_rows: int
+
+    def loose_groups(self, draft: Draft) -> Array:
+        """(G,) which of a shard's groups are not to be demeaned."""
+        backend = self.backend
+        if draft.local_levels is None or not len(self.loose):
+            return backend.xp.full(len(draft.offsets) - 1, draft.local_levels is None)
+        return is_among(backend, backend.tables.hash(draft.local_levels), self.loose)
+
+    def levels(self, draft: Draft) -> tuple[dict[Key, Distinct], dict[str, Distinct]]:
+        tables = self.backend.tables
+        effects = {key: draft.groupings[key].levels for key in self.crossing if key != self.local}
+        if self.local in self.crossing:
+            effects[self.local] = tables.take(draft.local_levels, self.backend.xp.flatnonzero(self.loose_groups(draft)))
+        return (
+            {key: Distinct(tables.to_arrow(levels)) for key, levels in effects.items()},
+            {name: Distinct(tables.to_arrow(draft.groupings[key].levels)) for name, key in self.factors.items()},
+        )
+
+    def index(self, effects: Mapping[Key, Dictionary], factors: Mapping[str, Dictionary], draft: Draft) -> Index:
+        backend, xp = self.backend, self.backend.xp
+        loose = self.loose_groups(draft)
+        crossing = xp.empty((draft.size, len(self.crossing)), "int32")
+        levels, held, first = [np.empty(0, np.int64)], 0, 0
+        for column, key in enumerate(self.crossing):
+            if key == self.local:
+                groups = xp.flatnonzero(loose)
+                numbers, place = effects[key].look_up(backend, backend.tables.take(draft.local_levels, groups))
+                by_group = xp.full(len(loose), -1, "int32")
+                by_group[groups] = place + held
+                crossing[:, column] = xp.take(by_group, group_codes(backend, draft.offsets, draft.size))
+            else:
+                numbers, place = effects[key].look_up(backend, draft.groupings[key].levels)
+                crossing[:, column] = xp.take(place + held, draft.groupings[key].codes)
+            levels.append(numbers + first)
+            held, first = held + len(numbers), first + len(effects[key])
+        codes = {}
+        for name, key in self.factors.items():
+            numbers, place = factors[name].look_up(backend, draft.groupings[key].levels)
+            narrow = xp.asarray(numbers.astype(np.min_scalar_type(len(factors[name]))))
+            codes[name] = xp.take(narrow[place], draft.groupings[key].codes)
+        layout, cuts = lay_out(backend, draft.offsets, loose, draft.weights, crossing, self.tile_rows)
+        clusters = {key: draft.groupings[key] for key in self.clusters if key != self.local}
+        return Index(layout, np.concatenate(levels), None, cuts, draft.local_levels, codes, clusters)
+
+
+def lay_out(
+    backend: Backend, offsets: Array, loose: Array, weights: Array | None, crossing: Array, tile_rows: int
+) -> tuple[Layout, Host]:
+    """A shard's layout, and its cuts into tiles. A cut moves back to the start of a group that is demeaned."""
+    xp, size = backend.xp, len(crossing)
+    if weights is None:
+        total = (offsets[1:] - offsets[:-1]).astype("float64")
+    else:
+        total = backend.kernels.totals(group_codes(backend, offsets, size).reshape(-1, 1), weights, len(loose))
+    skipped = loose | (total == 0)
+    inverse = xp.where(skipped, 0.0, 1.0 / xp.where(skipped, 1.0, total))
+    wanted = xp.arange(0, size, tile_rows)
+    groups = xp.searchsorted(offsets, wanted, side="right") - 1
+    starts = backend.to_host(xp.where(loose[groups], wanted, offsets[groups]))
+    starts, kept = np.unique(starts, return_index=True)
+    stops = np.r_[starts, size][1:]
+    ends = backend.to_host(xp.searchsorted(offsets, xp.asarray(stops), side="left"))
+    return Layout(offsets, inverse, weights, crossing), np.c_[starts, stops, backend.to_host(groups)[kept], ends]
+
+
+def find_loose(
+    engine: Engine, backend: Backend, drafts: Held[Draft], plan: Plan, groups: int, largest: int, limit: int
+) -> Host:
+    """Hashes of the local levels that have more than ``limit`` rows or lie in several shards.
+
+    This is exact, so the result of a fit never rests on the survey's estimates.
+    """
+    found = [plan.heavy]
+    if plan.local is not None and largest > limit:
+        found += engine.reduce("large-levels", partial(_large, backend, limit), drafts)
+    if plan.local is not None and not plan.shards and len(drafts) > 1:
+        ranges = engine.collect("ranges", partial(_range, backend), drafts)
+        shared = _shared_ends([bounds for bounds in ranges if bounds is not None])
+        if shared is None:
+            _, (shared,) = reduce_by_key(engine, "straddlers", partial(_ones, backend), _repeated, 32 * groups, drafts)
+        found += shared
+    return np.unique(np.concatenate(found))
+
+
+def _large(backend: Backend, limit: int, draft: Draft) -> list[Host]:
+    large = draft.offsets[1:] - draft.offsets[:-1] > limit
+    return [backend.to_host(backend.tables.hash(draft.local_levels)[large])]
+
+
+def _range(backend: Backend, draft: Draft) -> pa.Table | None:
+    """The least and the greatest key of a shard, if the key has one part; else a table of no columns."""
+    if not draft.size:
+        return None
+    levels = backend.tables.to_arrow(draft.local_levels)
+    if levels.num_columns > 1 or not (pa.types.is_integer(levels[0].type) or pa.types.is_floating(levels[0].type)):
+        return pa.table({})
+    keys = levels[0].to_numpy()
+    return levels.take([keys.argmin(), keys.argmax()])
+
+
+def _shared_ends(ranges: list[pa.Table]) -> list[Host] | None:
+    """For sorted input, whose shards' ranges meet at most at their ends: those ends. Otherwise None."""
+    if not all(bounds.num_columns for bounds in ranges):
+        return None
+    ranges = sorted(ranges, key=lambda bounds: bounds[0].to_pylist())
+    shared = []
+    for before, after in zip(ranges, ranges[1:], strict=False):
+        end, start = before[0][1].as_py(), after[0][0].as_py()
+        if end > start:
+            return None
+        if end == start:
+            shared.append(CPU.tables.hash(after)[:1])
+    return shared
+
+
+def _ones(backend: Backend, draft: Draft) -> tuple[None, list[KeyedSums]]:
+    levels = backend.tables.to_arrow(draft.local_levels)
+    return None, [KeyedSums(levels, np.ones((len(levels), 1)))]
+
+
+def _repeated(totals: KeyedSums) -> list[Host]:
+    return [CPU.tables.hash(totals.keys)[totals.sums[:, 0] > 1]]

@@ -1,0 +1,90 @@
+"""Chooses the size of shards, the local effect, and whether to shuffle, from a pass over the keys alone."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import dask
+import numpy as np
+
+from hdfe_dask.backend import Host, Key
+from hdfe_dask.errors import FormulaError
+from hdfe_dask.partitioning.sketch import Sketch
+from hdfe_dask.reduce.engine import Capacity, Engine, Held
+from hdfe_dask.reduce.summaries import merge_all
+from hdfe_dask.sources.base import Part, Reader
+
+FEW_LEVELS = 512
+"""Effects with no more levels than this in all are cheaper to solve for than to partition by."""
+
+_USUAL_SHARD_BYTES = 40 << 20
+_USUAL_SHARDS = 256
+_LEAST_SHARD_ROWS = 200_000
+_COPIES_IN_A_TASK = 6
+_DRAWS_PER_SHARD = 64
+
+
+@dataclass(frozen=True)
+class Plan:
+    """
+    Attributes:
+        local: the effect that rows are grouped by, if any.
+        shards: how many the shuffle makes; 0 when the batches serve as they are read.
+        heavy: sorted hashes of the local levels that are too large for a shard, and are dealt to all.
+    """
+
+    local: Key | None
+    shards: int
+    heavy: Host
+
+
+def shard_rows(capacity: Capacity, rows: int, row_bytes: int) -> int:
+    """Small enough for a task's memory and to occupy all threads; larger for large data, to keep parcels large."""
+    chosen = dask.config.get("hdfe.shard_rows", None)
+    if chosen is not None:
+        if not isinstance(chosen, int) or chosen < 1:
+            raise FormulaError(f"The setting hdfe.shard_rows={chosen!r} must be a positive whole number.")
+        return chosen
+    size = min(max(_USUAL_SHARD_BYTES, rows * row_bytes // _USUAL_SHARDS), capacity.task_bytes // _COPIES_IN_A_TASK)
+    return max(min(size // row_bytes, max(-(-rows // capacity.threads), _LEAST_SHARD_ROWS)), 1)
+
+
+def make_plan(engine: Engine, reader: Reader, parts: Held[Part], rows: int, effects: Sequence[Key]) -> Plan:
+    none = np.empty(0, np.uint64)
+    if not effects:
+        return Plan(None, 0, none)
+    batches, sketches, draws = engine.reduce("survey", partial(_survey, reader, effects), parts)
+    local = max(effects, key=lambda key: sketches[key].levels)
+    if sum(sketch.levels for sketch in sketches.values()) <= FEW_LEVELS and batches > 1:
+        return Plan(None, 0, none)
+    # Rows that come grouped split one level at most between each batch and the next.
+    if sketches[local].straddles_at_most(min(batches - 1, int(sketches[local].levels) // 4)):
+        return Plan(local, 0, none)
+    hashes, hits = np.unique(np.concatenate(draws[local]), return_counts=True)
+    return Plan(local, -(-rows // reader.limit), hashes[hits >= _DRAWS_PER_SHARD // 2])
+
+
+def _survey(reader: Reader, effects: Sequence[Key], part: Part) -> tuple[int, dict[Key, Sketch], dict[Key, list[Host]]]:
+    """For each effect a sketch, and the hashes of a few rows drawn at random, in which large levels recur."""
+    backend, tables, xp = reader.backend, reader.backend.tables, reader.backend.xp
+    columns = list(dict.fromkeys(name for key in effects for name in key))
+    nothing = np.empty(0, np.uint64)
+    found = [(0, dict.fromkeys(effects, Sketch(nothing, np.empty(0))), {key: [nothing] for key in effects})]
+    for table in reader.batches(part, columns):
+        keys = tables.keys(table, columns, {})
+        for name in columns:
+            present = tables.present(keys, name)
+            if present is not None and not present.all():
+                keys = tables.take(keys, xp.flatnonzero(present))
+        sketches, draws = {}, {}
+        for key in effects:
+            hashes = tables.hash(tables.select(keys, key))
+            random = np.random.default_rng([len(hashes), *map(int, backend.to_host(hashes[-4:])), len(found)])
+            count = random.binomial(len(hashes), min(_DRAWS_PER_SHARD / reader.limit, 1.0))
+            sketches[key] = Sketch.of(backend, hashes)
+            draws[key] = [backend.to_host(hashes[xp.asarray(random.integers(max(len(hashes), 1), size=count))])]
+        found.append((1, sketches, draws))
+    merged: tuple[int, dict[Key, Sketch], dict[Key, list[Host]]] = merge_all(found)
+    return merged

@@ -1,0 +1,122 @@
+"""Drops rows that are alone on a level of some effect, until none is left, and counts what remains.
+
+A shard can drop a row by itself when no other shard has a row left on that level; such levels are
+*watched*. Each round tells the shards which levels have become so. Rounds keep no state: a shard works
+out its survivors afresh, which gives the same rows in whatever order they are peeled.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from hdfe_dask.backend import Array, Backend, Host
+from hdfe_dask.partitioning.link import lay_out
+from hdfe_dask.reduce.engine import Engine, Held
+from hdfe_dask.reduce.summaries import LevelSums
+from hdfe_dask.shard import Grouping, Index, group_codes
+
+
+@dataclass(frozen=True)
+class Counts:
+    """The sample: its rows, their weight, the demeaned groups, and the rows on each crossing and factor level."""
+
+    rows: int
+    weight: float
+    groups: int
+    crossing: Host
+    factors: Mapping[str, Host]
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """``frequency`` weights make a row count as several. ``factors`` gives each factor's number of codes."""
+
+    backend: Backend
+    drop_singletons: bool
+    frequency: bool
+    levels: int
+    factors: Mapping[str, int]
+    tile_rows: int
+
+    def choose(self, engine: Engine, indexes: Held[Index], rows: int) -> tuple[Held[Index], Counts]:
+        watched = np.full(self.levels, len(indexes) == 1)
+        while True:
+            left, weight, groups, sums, factors = engine.reduce("singletons", partial(self._count, watched), indexes)
+            on_level, shards = sums.dense(self.levels).T
+            if not self.drop_singletons or not (on_level == 1).any():
+                break
+            watched = shards <= 1
+        if left < rows:
+            before, indexes = indexes, engine.transform("sample", partial(self._filter, watched), indexes)
+            engine.release(before)
+        return indexes, Counts(left, weight, groups, on_level, factors)
+
+    def _survivors(self, watched: Host, index: Index) -> Array | None:
+        """(n,) which rows stay; None for all."""
+        if not self.drop_singletons or not index.size:
+            return None
+        backend, xp, layout = self.backend, self.backend.xp, index.layout
+        here, demeaned = xp.asarray(watched[index.levels]), layout.inverse > 0
+        lonely = (layout.offsets[1:] - layout.offsets[:-1] == 1) & demeaned
+        if not (lonely.any() or (here & (backend.kernels.totals(layout.crossing, None, len(here)) == 1)).any()):
+            return None
+        codes = xp.empty((index.size, layout.crossing.shape[1] + 1), "int32")
+        codes[:, :-1] = layout.crossing
+        codes[:, -1] = group_codes(backend, layout.offsets, index.size) + len(here)
+        alive = xp.ones(index.size, "bool")
+        repeated = layout.weights > 1 if self.frequency and layout.weights is not None else None
+        backend.kernels.peel(codes, repeated, xp.concatenate([here, demeaned]), alive)
+        return alive
+
+    def _count(self, watched: Host, index: Index) -> tuple[int, float, int, LevelSums, dict[str, Host]]:
+        backend, xp, layout = self.backend, self.backend.xp, index.layout
+        alive = self._survivors(watched, index)
+        share, weights, filled = None, layout.weights, layout.inverse > 0
+        if alive is not None:
+            share = alive.astype("float64")
+            weights = None if weights is None else weights * share
+            offsets = _offsets_among(xp, alive, layout.offsets)
+            filled = filled & (offsets[1:] > offsets[:-1])
+        rows = index.size if alive is None else int(xp.count_nonzero(alive))
+        counted = weights if self.frequency else share
+        on_level = backend.to_host(backend.kernels.totals(layout.crossing, counted, len(index.levels)))
+        factors = {
+            name: backend.to_host(
+                backend.kernels.totals(codes.astype("int32").reshape(-1, 1), share, self.factors[name])
+            )
+            for name, codes in index.factors.items()
+        }
+        weight = rows if weights is None else float(weights.sum())
+        return (
+            rows,
+            weight,
+            int(xp.count_nonzero(filled)),
+            LevelSums(index.levels, np.c_[on_level, on_level > 0]),
+            factors,
+        )
+
+    def _filter(self, watched: Host, index: Index) -> Index:
+        alive = self._survivors(watched, index)
+        if alive is None:
+            return index
+        xp, old = self.backend.xp, index.layout
+        rows = xp.flatnonzero(alive).astype("int32")
+        layout, cuts = lay_out(
+            self.backend,
+            _offsets_among(xp, alive, old.offsets),
+            old.inverse == 0,
+            None if old.weights is None else old.weights[rows],
+            xp.take(old.crossing, rows, axis=0),
+            self.tile_rows,
+        )
+        factors = {name: xp.take(codes, rows) for name, codes in index.factors.items()}
+        clusters = {key: Grouping(xp.take(found.codes, rows), found.levels) for key, found in index.clusters.items()}
+        return Index(layout, index.levels, rows, cuts, index.local_levels, factors, clusters)
+
+
+def _offsets_among(xp: Array, alive: Array, offsets: Array) -> Array:
+    return xp.concatenate([xp.zeros(1, "int64"), xp.cumsum(alive, dtype="int64")])[offsets]

@@ -1,0 +1,73 @@
+"""The events that a running fit emits, and the record of its stages."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class ProgressEvent:
+    """One step of a fit.
+
+    Attributes:
+        stage: what is being done, such as ``"read"`` or ``"absorb"``.
+        fraction: the share of the stage that is done, from 0 to 1; it can fall when more work turns up.
+        seconds: the time spent in the stage so far.
+        finished: whether the stage has ended.
+        iteration: the solver's iteration, while one runs.
+        residual: the solver's relative error, while one runs.
+    """
+
+    stage: str
+    fraction: float
+    seconds: float
+    finished: bool = False
+    iteration: int | None = None
+    residual: float | None = None
+
+
+Listener = Callable[[ProgressEvent], object]
+
+
+class Tracker:
+    """Times the stages of one fit and tells a listener how far each has come."""
+
+    def __init__(self, listener: Listener | None) -> None:
+        self.seconds: dict[str, float] = {}
+        self._listener = listener
+        self._stage = ""
+        self._since = 0.0
+        self._steps = 1
+        self._steps_done = 0
+        self._iterating = False
+
+    @contextmanager
+    def stage(self, name: str, steps: int = 1) -> Iterator[None]:
+        """A stage that is expected to take ``steps`` rounds of tasks."""
+        self._stage, self._since = name, time.perf_counter()
+        self._steps, self._steps_done, self._iterating = steps, 0, False
+        self._emit(0.0)
+        yield
+        self._emit(1.0, finished=True)
+        self.seconds[name] = self._elapsed()
+
+    def tasks(self, done: int, total: int) -> None:
+        """``done`` of the ``total`` tasks of the present round have finished."""
+        if not self._iterating:
+            self._emit((self._steps_done + done / total) / max(self._steps, self._steps_done + 1))
+        self._steps_done += done == total
+
+    def iteration(self, number: int, residual: float, fraction: float) -> None:
+        """A solver's iteration has finished; from here on the solver drives the stage's bar."""
+        self._iterating = True
+        self._emit(fraction, iteration=number, residual=residual)
+
+    def _elapsed(self) -> float:
+        return self.seconds.get(self._stage, 0.0) + time.perf_counter() - self._since
+
+    def _emit(
+        self, fraction: float, finished: bool = False, iteration: int | None = None, residual: float | None = None
+    ) -> None:
+        if self._listener is not None and self._stage:
+            self._listener(ProgressEvent(self._stage, fraction, self._elapsed(), finished, iteration, residual))

@@ -1,0 +1,1 @@
+"""Runs tasks on Dask: map, tree reduce, keep, exchange and release."""

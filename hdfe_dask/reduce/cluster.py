@@ -1,0 +1,232 @@
+"""The engine on a ``distributed`` cluster.
+
+Held values are futures with their lineage, and nothing is scattered, so whatever a lost worker held is
+computed again. Workers spill by Dask's own rules and share nothing but the input.
+"""
+
+from __future__ import annotations
+
+import pickle
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+from dask.task_spec import DataNode, Task, TaskRef
+from distributed import Client, KilledWorker, as_completed
+
+from hdfe_dask.errors import DeviceError
+from hdfe_dask.progress.events import Tracker
+from hdfe_dask.reduce import blas, memory
+from hdfe_dask.reduce.engine import A, B, Capacity, Engine, Graph, Held, T
+from hdfe_dask.reduce.sizes import Sized
+
+_WORKER_WAIT_SECONDS = 10
+
+
+class ClusterEngine(Engine):
+    """``limit``, if given, caps what is assumed of each worker's memory; the workers' own limits apply anyway."""
+
+    scheduler = "distributed"
+
+    def __init__(self, client: Client, limit: int | None, tracker: Tracker) -> None:
+        try:
+            client.wait_for_workers(1, timeout=_WORKER_WAIT_SECONDS)
+        except TimeoutError:
+            raise DeviceError(
+                "The cluster has no workers. Start some with `dask worker ADDRESS`, or scale the cluster up."
+            ) from None
+        workers = list(client.scheduler_info(n_workers=-1)["workers"].values())
+        here = memory.free() // 2
+        shares = [min(worker["memory_limit"] or here, limit or np.inf) / worker["nthreads"] for worker in workers]
+        self.capacity = Capacity(
+            workers=len(workers),
+            threads=sum(worker["nthreads"] for worker in workers),
+            task_bytes=int(np.clip(min(shares) / 4, 48 << 20, 1 << 30)),
+            solver_bytes=int(max(min(here, min(shares) / 2), 192 << 20)),
+        )
+        self.tracker = tracker
+        self.client = client
+        self._futures: dict[Any, Any] = {}
+
+    def hold(self, items: Sequence[T]) -> Held[T]:
+        name = f"input-{uuid.uuid4().hex}"
+        graph = {(name, i): DataNode((name, i), Sized(item)) for i, item in enumerate(items)}
+        return Held(self._submit(graph, list(graph)))
+
+    def adopt(
+        self, name: str, function: Callable[[Any], tuple[A, B]], delayed: Sequence[Any]
+    ) -> tuple[Held[A], Held[B]]:
+        token = uuid.uuid4().hex
+        step = dask.delayed(partial(_kept, partial(_one, function)), pure=False)
+        with self._failures():
+            made = self.client.compute(
+                [step(part, dask_key_name=(f"{name}-{token}", i)) for i, part in enumerate(delayed)]
+            )
+        return self._unzip(name, Held(self._await(self._track(made))))
+
+    def transform(self, name: str, function: Callable[..., T], *inputs: Held[Any]) -> Held[T]:
+        graph, leaves = self._map_graph(name, partial(_kept, function), inputs)
+        return Held(self._await(self._submit(graph, leaves)))
+
+    def expand(
+        self, name: str, function: Callable[..., Iterable[tuple[A, B]]], *inputs: Held[Any]
+    ) -> tuple[Held[A], Held[B]]:
+        return self._unzip(name, self.transform(name, partial(_listed, function), *inputs))
+
+    def exchange(
+        self,
+        name: str,
+        split: Callable[..., Iterable[Sequence[tuple[int, T]]]],
+        gather: Callable[[list[T]], tuple[A, B]],
+        count: int,
+        *inputs: Held[Any],
+    ) -> tuple[Held[A], Held[B]]:
+        """Parcels travel as the rows of a Dask DataFrame, whose ``set_index`` is the peer-to-peer shuffle."""
+        import dask.dataframe as dd
+
+        token = uuid.uuid4().hex
+        post = dask.delayed(_Opaque(partial(_post, split)), name=f"{name}-split-arguments-{token}", traverse=False)
+        unpack = dask.delayed(_Opaque(partial(_unpack, gather)), name=f"{name}-arguments-{token}", traverse=False)
+        call = dask.delayed(_run, pure=False)
+        rows = zip(*(held.refs for held in inputs), strict=True)
+        frames = [call(post, i, *refs, dask_key_name=(f"{name}-split-{token}", i)) for i, refs in enumerate(rows)]
+        with self._failures(), dask.config.set({"dataframe.convert-string": False}):
+            mail = dd.from_delayed(frames, meta=_envelopes(0, []), verify_meta=False)  # type: ignore[attr-defined]
+            boxes = mail.set_index("to", divisions=list(range(count + 1)), shuffle_method="p2p").to_delayed()
+            made = self.client.compute(
+                [call(unpack, box, dask_key_name=(f"{name}-{token}", i)) for i, box in enumerate(boxes)]
+            )
+        return self._unzip(name, Held(self._await(self._track(made))))
+
+    def release(self, *collections: Held[Any]) -> None:
+        for future in (future for held in collections for future in held.refs):
+            self._futures.pop(future.key, None)
+            future.release()
+
+    def close(self) -> None:
+        self.release(Held(list(self._futures.values())))
+
+    def make_room(self, size: int) -> None:
+        """Nothing is held in this process."""
+
+    @property
+    def spilled_bytes(self) -> None:
+        return None
+
+    @property
+    def _runner(self) -> Callable[..., Any]:
+        return _run
+
+    def _compute(self, graph: Graph, leaves: list[Any], root: Any) -> Any:
+        # A future of a leaf would pin its summary in memory, so only that of the root outlives its task.
+        result, *watched = self._submit(graph, [root, *(leaf for leaf in leaves if leaf != root)])
+        self._await(watched or [result], release=bool(watched))
+        with self._failures():
+            value = result.result()
+        self.release(Held([result]))
+        return value
+
+    def _unzip(self, name: str, lists: Held[Any]) -> tuple[Held[Any], Held[Any]]:
+        """Give the two parts of each pair in a collection of lists a future of their own."""
+        counts, token = self.collect(f"{name}-count", len, lists), uuid.uuid4().hex
+        places = [(future, i) for future, count in zip(lists.refs, counts, strict=True) for i in range(count)]
+        graph = {}
+        for part, label in enumerate(["index", "values"]):
+            for position, (future, i) in enumerate(places):
+                key = (f"{name}-{label}-{token}", position)
+                graph[key] = Task(key, _pick, TaskRef(future.key), i, part)
+        futures = self._submit(graph, list(graph))
+        self.release(lists)
+        return Held(futures[: len(places)]), Held(futures[len(places) :])
+
+    def _submit(self, graph: Graph, keys: list[Any]) -> list[Any]:
+        with self._failures():
+            return self._track(self.client.get(graph, keys, sync=False)) if keys else []
+
+    def _track(self, futures: Any) -> list[Any]:
+        self._futures.update((future.key, future) for future in futures)
+        return list(futures)
+
+    def _await(self, futures: list[Any], release: bool = False) -> list[Any]:
+        with self._failures():
+            for done, future in enumerate(as_completed(futures, loop=self.client.loop), 1):
+                if future.status in ("error", "cancelled"):
+                    future.result()
+                if release:
+                    self.release(Held([future]))
+                self.tracker.tasks(done, len(futures))
+        return futures
+
+    @contextmanager
+    def _failures(self) -> Iterator[None]:
+        try:
+            # Frames and coefficients go in the graph on purpose: scattered data would die with its worker.
+            with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
+                yield
+        except KilledWorker as error:
+            raise DeviceError(
+                f"Workers died each time they ran the task {error.task}, most likely for lack of memory. "
+                "Give them more, or pass a lower memory_limit to get smaller shards."
+            ) from error
+        except CancelledError as error:
+            raise DeviceError(f"The cluster cancelled the fit's tasks ({error}). Check that it is still up.") from error
+
+
+@dataclass(frozen=True)
+class _Opaque:
+    """A function that ``dask.delayed`` does not look into."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+
+def _run(function: Callable[..., Any], *arguments: Any) -> Any:
+    with blas.single_threaded():
+        return function(*(argument.value if isinstance(argument, Sized) else argument for argument in arguments))
+
+
+def _kept(function: Callable[..., Any], *items: Any) -> Sized:
+    return Sized(function(*items))
+
+
+def _one(function: Callable[..., Any], item: Any) -> list[Any]:
+    return [function(item)]
+
+
+def _listed(function: Callable[..., Iterable[Any]], *items: Any) -> list[Any]:
+    return list(function(*items))
+
+
+def _pick(pairs: Sized, position: int, part: int) -> Sized:
+    return Sized(pairs.value[position][part])
+
+
+def _envelopes(source: int, parcels: list[tuple[int, bytes]]) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "to": np.array([to for to, _ in parcels], np.int64),
+            "source": np.full(len(parcels), source, np.int64),
+            "number": np.arange(len(parcels)),
+            "parcel": pd.Series([parcel for _, parcel in parcels], dtype=object),
+        }
+    )
+
+
+def _post(split: Callable[..., Iterable[Sequence[tuple[int, Any]]]], source: int, *items: Any) -> pd.DataFrame:
+    return _envelopes(
+        source, [(to, pickle.dumps(parcel, protocol=5)) for batch in split(*items) for to, parcel in batch]
+    )
+
+
+def _unpack(gather: Callable[[list[Any]], Any], box: pd.DataFrame) -> Sized:
+    parcels = [pickle.loads(parcel) for parcel in box.sort_values(["source", "number"])["parcel"]]
+    return Sized([gather(parcels)] if parcels else [])

@@ -1,0 +1,83 @@
+"""Sums by key across shards, for keys that may have as many levels as there are rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from hdfe_dask.backend import Host
+from hdfe_dask.cpu import CPU
+from hdfe_dask.reduce.engine import Engine, Held
+from hdfe_dask.reduce.summaries import merge_all
+
+
+@dataclass(frozen=True)
+class KeyedSums:
+    """(L, K) sums for the L distinct rows of ``keys``."""
+
+    keys: pa.Table
+    sums: Host
+
+    @staticmethod
+    def merge(parts: list[KeyedSums]) -> KeyedSums:
+        codes, keys = CPU.tables.factorize(CPU.tables.concat([part.keys for part in parts]))
+        sums, start = np.zeros((len(keys), parts[0].sums.shape[1])), 0
+        for part in parts:
+            CPU.kernels.scatter(part.sums, None, codes[start : start + len(part.sums), None], sums)
+            start += len(part.sums)
+        return KeyedSums(keys, sums)
+
+    def buckets(self, count: int) -> list[KeyedSums]:
+        codes = (CPU.tables.hash(self.keys) % np.uint64(count)).astype(np.int32)
+        order, offsets = CPU.kernels.sort_codes(codes, count)
+        return [KeyedSums(self.keys.take(rows), self.sums[rows]) for rows in np.split(order, offsets[1:-1])]
+
+
+Emit = Callable[..., tuple[Any, list[KeyedSums]]]
+Finish = Callable[[KeyedSums], Any]
+
+
+def reduce_by_key(
+    engine: Engine, name: str, emit: Emit, finish: Finish, size: float, *inputs: Held[Any]
+) -> tuple[Any, list[Any]]:
+    """Add up keyed sums over all shards, and summarise the totals where they are.
+
+    ``emit`` gives a shard's plain summary and a list of keyed sums. The result is the merged plain summary
+    and ``finish`` of each list entry's totals. When the totals' ``size`` in bytes is too much for one task
+    they are exchanged by key, so the results of ``finish`` must add up over disjoint sets of keys.
+    """
+    buckets = int(4 * size // engine.capacity.task_bytes) + 1
+    if buckets == 1 or len(inputs[0]) == 1:
+        result: tuple[Any, list[Any]] = engine.reduce(
+            name, partial(_as_tuple, emit), *inputs, finish=partial(_end, finish)
+        )
+        return result
+    ends, rest = engine.exchange(name, partial(_split, emit, buckets), partial(_gather, finish), buckets, *inputs)
+    pieces = engine.fetch(ends)
+    engine.release(ends, rest)
+    return pieces[0][0], list(merge_all([tuple(finished) for _, finished in pieces]))
+
+
+def _as_tuple(emit: Emit, *items: Any) -> tuple[Any, tuple[KeyedSums, ...]]:
+    plain, keyed = emit(*items)
+    return plain, tuple(keyed)
+
+
+def _end(finish: Finish, merged: tuple[Any, tuple[KeyedSums, ...]]) -> tuple[Any, list[Any]]:
+    return merged[0], [finish(totals) for totals in merged[1]]
+
+
+def _split(emit: Emit, buckets: int, *items: Any) -> Iterator[list[tuple[int, Any]]]:
+    """The plain summary rides with bucket 0."""
+    plain, keyed = emit(*items)
+    parts = [sums.buckets(buckets) for sums in keyed]
+    yield [(b, (None if b else plain, tuple(part[b] for part in parts))) for b in range(buckets)]
+
+
+def _gather(finish: Finish, parcels: list[Any]) -> tuple[Any, None]:
+    return _end(finish, merge_all(parcels)), None

@@ -1,0 +1,41 @@
+"""How much memory this process has and uses."""
+
+import ctypes
+import sys
+from pathlib import Path
+
+import psutil
+import pyarrow as pa
+
+_CGROUP_FILES = [
+    ("memory.max", "memory.current", "memory.stat", "inactive_file"),
+    ("memory/memory.limit_in_bytes", "memory/memory.usage_in_bytes", "memory/memory.stat", "total_inactive_file"),
+]
+_trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
+
+
+def resident() -> int:
+    return int(psutil.Process().memory_info().rss)
+
+
+def free(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> int:
+    """Bytes that this process could still take: the least left by the machine and by each enclosing cgroup."""
+    room = [int(psutil.virtual_memory().available)]
+    lines = membership.read_text().splitlines() if membership.exists() else []
+    groups = {Path(line.split(":", 2)[2].lstrip("/")) for line in lines} | {Path()}
+    for group in {level for group in groups for level in (group, *group.parents)}:
+        for *names, cache in _CGROUP_FILES:
+            try:
+                limit, used, stat = ((root / Path(name).parent / group / Path(name).name).read_text() for name in names)
+                reclaimable = dict(line.split() for line in stat.splitlines()).get(cache, 0)
+                room.append(int(limit) - int(used) + int(reclaimable))
+            except (OSError, ValueError):
+                continue  # no such cgroup, or no limit on it
+    return max(min(room), 0)
+
+
+def give_back() -> None:
+    """Return freed pages to the system; the allocators keep them otherwise, and they count as resident."""
+    pa.default_memory_pool().release_unused()
+    if _trim is not None:
+        _trim(0)

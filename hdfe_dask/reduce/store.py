@@ -1,0 +1,190 @@
+"""Values kept in memory while they fit, and on disk past that."""
+
+from __future__ import annotations
+
+import itertools
+import mmap
+import pickle
+import shutil
+import tempfile
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hdfe_dask.errors import DeviceError
+from hdfe_dask.reduce import memory
+
+_ALIGN = 64
+
+
+class Closed(Exception):
+    """Ends a task that outlived its fit."""
+
+
+@dataclass(frozen=True)
+class _Record:
+    """A value on disk: its pickle, which is small, and the places of its arrays in a file."""
+
+    path: Path
+    header: bytes
+    spans: list[tuple[int, int]]
+
+
+@dataclass(eq=False)
+class Slot:
+    """One stored value. ``record`` is set once it has moved to disk."""
+
+    value: Any
+    size: int = 0
+    record: _Record | None = None
+
+    def load(self) -> Any:
+        value, record = self.value, self.record
+        return value if record is None else _read([record])[0]
+
+
+class Store:
+    """Thread-safe. Arrays are written as they lie in memory and mapped back, with no decoding.
+
+    Args:
+        capacity: the bytes that may stay in memory.
+        ceiling: the resident size of the process above which values go to disk whatever the count says.
+        parent: where the scratch folder is made, once it is needed; None for the system's default.
+    """
+
+    def __init__(self, capacity: int, ceiling: int, parent: str | None) -> None:
+        self.spilled = 0
+        self._capacity, self._ceiling, self._parent = capacity, ceiling, parent
+        self._used = self._freed = 0
+        self._in_memory: dict[Slot, None] = {}
+        self._files: dict[Path, threading.Lock] = {}
+        self._folder: Path | None = None
+        self._numbers = itertools.count()
+        self._lock = threading.Lock()
+        self._closed = False
+
+    def put(self, value: Any) -> Slot:
+        return self.put_many([(None, value)])[0]
+
+    def put_many(self, entries: list[tuple[str | None, Any]]) -> list[Slot]:
+        """Store (file name, value) pairs. Values that name the same file share it, and are freed together."""
+        if self._closed:
+            raise Closed
+        slots = [Slot(value, sum(len(buffer) for buffer in _dump(value)[1])) for _, value in entries]
+        size = sum(slot.size for slot in slots)
+        roomy = size < 4096 or self._below_ceiling()
+        with self._lock:
+            if roomy and self._used + size <= self._capacity:
+                self._used += size
+                self._in_memory.update(dict.fromkeys(slots))
+                return slots
+        for (name, _), slot in zip(entries, slots, strict=True):
+            self._spill(slot, name)
+        return slots
+
+    def take(self, slots: list[Slot]) -> list[Any]:
+        """Load values and free their slots, mapping each file once."""
+        records = [slot.record for slot in slots if slot.record is not None]
+        on_disk = iter(_read(records))
+        values = [slot.value if slot.record is None else next(on_disk) for slot in slots]
+        self.free(slots)
+        return values
+
+    def free(self, slots: list[Slot]) -> None:
+        paths = {slot.record.path for slot in slots if slot.record is not None}
+        with self._lock:
+            for slot in slots:
+                if slot in self._in_memory:
+                    del self._in_memory[slot]
+                    self._used -= slot.size
+                    self._freed += slot.size
+                slot.value = slot.record = None
+            overdue = self._freed > 128 << 20
+            if overdue:
+                self._freed = 0
+        for path in paths:
+            try:
+                path.unlink(missing_ok=True)
+            except PermissionError:
+                continue  # Windows keeps a mapped file; it goes with the folder
+        if overdue:
+            memory.give_back()
+
+    def shrink(self, capacity: int) -> None:
+        """Lower the capacity, moving the largest values to disk as needed. No task may be running."""
+        self._capacity = min(self._capacity, capacity)
+        if self._used <= self._capacity:
+            return
+        for slot in sorted(self._in_memory, key=lambda slot: -slot.size):
+            if self._used > self._capacity:
+                self._spill(slot, None)
+                del self._in_memory[slot]
+                self._used -= slot.size
+        memory.give_back()
+
+    def close(self, wait: Callable[[], None]) -> None:
+        """Refuse further values, ``wait`` for the writers to stop, and remove everything."""
+        self._closed = True
+        try:
+            wait()
+        finally:
+            self.free(list(self._in_memory))
+            if self._folder is not None:
+                shutil.rmtree(self._folder, ignore_errors=True)
+
+    def _below_ceiling(self) -> bool:
+        if memory.resident() <= self._ceiling:
+            return True
+        memory.give_back()
+        return memory.resident() <= self._ceiling
+
+    def _spill(self, slot: Slot, name: str | None) -> None:
+        header, buffers = _dump(slot.value)
+        spans = []
+        with self._scratch_errors():
+            with self._lock:
+                if self._folder is None:
+                    if self._parent:
+                        Path(self._parent).mkdir(parents=True, exist_ok=True)
+                    self._folder = Path(tempfile.mkdtemp(prefix="hdfe-", dir=self._parent or None))
+                path = self._folder / (name or f"value-{next(self._numbers)}")
+                writing = self._files.setdefault(path, threading.Lock())
+                self.spilled += slot.size
+            with writing, path.open("ab") as file:
+                for buffer in buffers:
+                    file.write(bytes(_ALIGN - file.tell() % _ALIGN))
+                    spans.append((file.tell(), len(buffer)))
+                    file.write(buffer)
+        slot.record, slot.value = _Record(path, header, spans), None
+
+    @contextmanager
+    def _scratch_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise DeviceError(
+                f"Cannot write to the scratch folder in {self._parent or tempfile.gettempdir()}: "
+                f"{error.strerror or error}. Free some space there, raise memory_limit, or point Dask's "
+                "temporary-directory (the variable DASK_TEMPORARY_DIRECTORY) at a larger disk."
+            ) from error
+
+
+def _dump(value: Any) -> tuple[bytes, list[memoryview]]:
+    buffers: list[pickle.PickleBuffer] = []
+    header = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
+    return header, [buffer.raw() for buffer in buffers]
+
+
+def _read(records: list[_Record]) -> list[Any]:
+    """The pickles never leave this process; only raw array bytes come from the files."""
+    views = {}
+    for path in {record.path for record in records if record.spans}:
+        with path.open("rb") as file:
+            views[path] = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY))
+    return [
+        pickle.loads(record.header, buffers=[views[record.path][start : start + size] for start, size in record.spans])
+        for record in records
+    ]

@@ -1,0 +1,123 @@
+"""The engine on Dask's threaded scheduler, inside the caller's process."""
+
+from __future__ import annotations
+
+import uuid
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+import dask
+import dask.threaded
+from dask.system import CPU_COUNT
+
+from hdfe_dask.progress.events import Tracker
+from hdfe_dask.reduce import memory
+from hdfe_dask.reduce.engine import A, B, Capacity, Engine, Graph, Held, T
+from hdfe_dask.reduce.store import Slot, Store
+
+_LEAST_TASK_BYTES = 48 << 20
+_MOST_TASK_BYTES = 1 << 30
+
+
+class ThreadEngine(Engine):
+    """Of the memory that ``limit`` leaves, up to a third is for running tasks and about half for held values."""
+
+    scheduler = "threads"
+
+    def __init__(self, limit: int | None, tracker: Tracker) -> None:
+        if limit is not None:
+            memory.give_back()
+        start = memory.resident()
+        room = memory.free() // 2 if limit is None else max(limit - start, 0)
+        threads = max(1, min(dask.config.get("num_workers", None) or CPU_COUNT, room // (3 * _LEAST_TASK_BYTES)))
+        task_bytes = min(max(room // (3 * threads), _LEAST_TASK_BYTES), _MOST_TASK_BYTES)
+        self._spare = int(0.85 * room) - threads * task_bytes
+        self.capacity = Capacity(1, threads, task_bytes, solver_bytes=max(self._spare, 4 * _LEAST_TASK_BYTES))
+        self.tracker = tracker
+        self._store = Store(self._spare, start + int(0.8 * room), dask.config.get("temporary-directory", None))
+        self._pool = ThreadPoolExecutor(threads, thread_name_prefix="hdfe")
+
+    def hold(self, items: Sequence[T]) -> Held[T]:
+        return Held([Slot(item) for item in items])
+
+    def adopt(
+        self, name: str, function: Callable[[Any], tuple[A, B]], delayed: Sequence[Any]
+    ) -> tuple[Held[A], Held[B]]:
+        keep = dask.delayed(lambda part: self._keep_pair(function(part)), pure=False, name=f"{name}-{uuid.uuid4().hex}")
+        return _unzip(dask.compute(*map(keep, delayed), scheduler="threads", pool=self._pool))
+
+    def transform(self, name: str, function: Callable[..., T], *inputs: Held[Any]) -> Held[T]:
+        return Held(self._map(name, lambda *items: self._store.put(function(*items)), inputs))
+
+    def expand(
+        self, name: str, function: Callable[..., Iterable[tuple[A, B]]], *inputs: Held[Any]
+    ) -> tuple[Held[A], Held[B]]:
+        lists = self._map(name, lambda *items: list(map(self._keep_pair, function(*items))), inputs)
+        return _unzip([pair for pairs in lists for pair in pairs])
+
+    def exchange(
+        self,
+        name: str,
+        split: Callable[..., Iterable[Sequence[tuple[int, T]]]],
+        gather: Callable[[list[T]], tuple[A, B]],
+        count: int,
+        *inputs: Held[Any],
+    ) -> tuple[Held[A], Held[B]]:
+        token = uuid.uuid4().hex
+
+        def post(batch: Sequence[tuple[int, T]]) -> list[tuple[int, Slot]]:
+            slots = self._store.put_many([(f"{token}-{to}", parcel) for to, parcel in batch])
+            return [(to, slot) for (to, _), slot in zip(batch, slots, strict=True)]
+
+        boxes: dict[int, list[Slot]] = defaultdict(list)
+        for batches in self._map(f"{name}-split", lambda *items: list(map(post, split(*items))), inputs):
+            for batch in batches:
+                for to, slot in batch:
+                    boxes[to].append(slot)
+        mail = self.hold([boxes[to] for to in sorted(boxes)])
+        return _unzip(self._map(name, lambda slots: self._keep_pair(gather(self._store.take(slots))), [mail]))
+
+    def release(self, *collections: Held[Any]) -> None:
+        self._store.free([slot for held in collections for slot in held.refs])
+
+    def close(self) -> None:
+        self._store.close(partial(self._pool.shutdown, wait=True, cancel_futures=True))
+
+    def make_room(self, size: int) -> None:
+        self._store.shrink(self._spare - size)
+
+    @property
+    def spilled_bytes(self) -> int:
+        return self._store.spilled
+
+    @property
+    def _runner(self) -> Callable[..., Any]:
+        return _run
+
+    def _keep_pair(self, pair: tuple[Any, Any]) -> tuple[Slot, Slot]:
+        return self._store.put(pair[0]), self._store.put(pair[1])
+
+    def _map(self, name: str, function: Callable[..., Any], inputs: Sequence[Held[Any]]) -> list[Any]:
+        graph, leaves = self._map_graph(name, function, inputs)
+        return list(self._compute(graph, leaves, leaves)) if leaves else []
+
+    def _compute(self, graph: Graph, leaves: list[Any], root: Any) -> Any:
+        waiting = set(leaves)
+
+        def after(key: Any, *_: Any) -> None:
+            if key in waiting:
+                waiting.remove(key)
+                self.tracker.tasks(len(leaves) - len(waiting), len(leaves))
+
+        return dask.threaded.get(graph, root, pool=self._pool, callbacks=[(None, None, None, after, None)])
+
+
+def _run(function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*(argument.load() if isinstance(argument, Slot) else argument for argument in arguments))
+
+
+def _unzip(pairs: Sequence[tuple[Slot, Slot]]) -> tuple[Held[Any], Held[Any]]:
+    return Held([light for light, _ in pairs]), Held([heavy for _, heavy in pairs])

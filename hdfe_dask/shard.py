@@ -1,0 +1,94 @@
+"""A shard: the rows that one task works on, sorted by the local effect."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Protocol
+
+from hdfe_dask.backend import Array, Backend, Host, Key, Layout, Table
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """(n,) codes into a table of the distinct keys of one shard."""
+
+    codes: Array
+    levels: Table
+
+
+@dataclass(frozen=True)
+class Index:
+    """All that a shard knows of its sample except the values, which are stored apart.
+
+    Passes that need only the structure (the Schur complement, nesting) never load the values.
+
+    Attributes:
+        layout: groups, weights and crossing codes of the n rows in the sample.
+        levels: (L,) ascending, on the host: the global number of each crossing level held here.
+        rows: (n,) where the sample lies among the stored values; None when it is all of them.
+        cuts: (tiles, 4) on the host: first row, end row, first group and end group of each tile.
+        local_levels: the key of each group; None when there is no local effect.
+        factors: by name, (n,) global codes of a categorical regressor.
+        clusters: each cluster key other than the local effect.
+    """
+
+    layout: Layout
+    levels: Host
+    rows: Array | None
+    cuts: Host
+    local_levels: Table | None
+    factors: Mapping[str, Array]
+    clusters: Mapping[Key, Grouping]
+
+    @property
+    def size(self) -> int:
+        return len(self.layout.crossing)
+
+
+class Columns(Protocol):
+    """Turns stored rows into the dense columns of a model."""
+
+    @property
+    def width(self) -> int: ...
+
+    def expand(self, backend: Backend, values: Array, factors: Mapping[str, Array]) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Tile:
+    """A run of dense rows that splits no demeaned group. ``rows`` says where it lies in the shard."""
+
+    values: Array
+    layout: Layout
+    rows: slice
+
+
+@dataclass(frozen=True)
+class Shard:
+    backend: Backend
+    index: Index
+    values: Array
+    columns: Columns
+
+    def tiles(self) -> Iterator[Tile]:
+        """The model's columns, a cache-sized run of rows at a time."""
+        index, layout, xp = self.index, self.index.layout, self.backend.xp
+        for start, stop, first, end in index.cuts.tolist():
+            rows = slice(start, stop)
+            stored = self.values[rows] if index.rows is None else xp.take(self.values, index.rows[rows], axis=0)
+            factors = {name: codes[rows] for name, codes in index.factors.items()}
+            part = Layout(
+                offsets=xp.clip(layout.offsets[first : end + 1], start, stop) - start,
+                inverse=layout.inverse[first:end],
+                weights=None if layout.weights is None else layout.weights[rows],
+                crossing=layout.crossing[rows],
+            )
+            yield Tile(self.columns.expand(self.backend, stored, factors), part, rows)
+
+
+def group_codes(backend: Backend, offsets: Array, size: int) -> Array:
+    """(size,) the run that each row lies in, given the runs' offsets."""
+    xp = backend.xp
+    starts = backend.kernels.totals(offsets[1:-1].astype("int32").reshape(-1, 1), None, size + 1)
+    return xp.cumsum(starts[:size].astype("int32"), dtype="int32")

@@ -1,0 +1,123 @@
+"""What every source provides."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
+
+import pyarrow as pa
+
+from hdfe_dask.backend import Backend, Table
+from hdfe_dask.errors import FormulaError, suggest
+from hdfe_dask.reduce.engine import Engine, Held
+from hdfe_dask.sources.schema import category_order, conform
+
+
+@dataclass(frozen=True)
+class Needs:
+    """The columns that a model uses, and how. Only a source without types (CSV) cares how.
+
+    Attributes:
+        columns: all of them.
+        numbers: those that are computed with.
+        labels: those whose values name levels. A column that is neither is whichever its values suggest.
+    """
+
+    columns: tuple[str, ...]
+    numbers: frozenset[str]
+    labels: frozenset[str]
+
+    def check(self, available: Collection[str], where: str) -> None:
+        for name in self.columns:
+            if name not in available:
+                raise FormulaError(f"Column {name!r} is not in {where}. {suggest(name, available)}")
+
+
+class Part(Protocol):
+    """Rows that one task reads."""
+
+    def read(self, schema: pa.Schema, limit: int) -> Iterator[list[tuple[str, pa.Table]]]:
+        """The schema's columns in batches of at most ``limit`` rows: lists of (origin, table), not yet cast."""
+
+
+@dataclass(frozen=True)
+class TablePart:
+    origin: str
+    table: pa.Table
+
+    def read(self, schema: pa.Schema, limit: int) -> Iterator[list[tuple[str, pa.Table]]]:
+        step = even_step(len(self.table), limit)
+        for start in range(0, len(self.table), step):
+            yield [(self.origin, self.table.select(schema.names).slice(start, step))]
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Reads parts as tables of one schema, on a device. It travels with tasks."""
+
+    backend: Backend
+    schema: pa.Schema
+    limit: int
+
+    def batches(self, part: Part, columns: Sequence[str]) -> Iterator[Table]:
+        for batch in part.read(pa.schema(map(self.schema.field, columns)), self.limit):
+            table = pa.concat_tables(conform(table, self.schema, origin) for origin, table in batch)
+            del batch
+            yield self.backend.tables.from_arrow(table)
+
+
+@dataclass(frozen=True)
+class Scan:
+    """An opened source.
+
+    Attributes:
+        schema: the needed columns, in the types that all files are read as.
+        rows: how many there are.
+        parts: divides the rows among tasks, given the rows wanted in each.
+        categorical: the columns that are stored with a list of categories.
+        notes: what the user should know about how the data were read.
+    """
+
+    schema: pa.Schema
+    rows: int
+    parts: Callable[[int], Held[Part]]
+    categorical: frozenset[str] = frozenset()
+    notes: tuple[str, ...] = ()
+
+
+class Source(ABC):
+    @abstractmethod
+    def scan(self, engine: Engine, needs: Needs) -> Scan: ...
+
+    def changed(self) -> bool:
+        """Whether the data are known to differ from when the source was opened."""
+        return False
+
+    @property
+    def portable(self) -> bool:
+        """Whether the source is a small reference that may be pickled with a fit."""
+        return False
+
+
+def even_step(rows: int, limit: int) -> int:
+    """The size of the fewest equal batches of at most ``limit`` rows."""
+    return max(-(-rows // max(-(-rows // limit), 1)), 1)
+
+
+def declared_order(engine: Engine, parts: Held[Part], field: pa.Field, limit: int) -> list[object] | None:
+    """The order of a categorical column's categories, if the data declare one that is not by value."""
+    return category_order(engine.reduce("categories", partial(_dictionaries, field, limit), parts, merge=_union))
+
+
+def _dictionaries(field: pa.Field, limit: int, part: Part) -> set[tuple[object, ...]]:
+    chunks = (
+        chunk for batch in part.read(pa.schema([field]), limit) for _, table in batch for chunk in table[0].chunks
+    )
+    return {tuple(chunk.dictionary.to_pylist()) for chunk in chunks if pa.types.is_dictionary(chunk.type)}
+
+
+def _union(sets: list[set[tuple[object, ...]]]) -> set[tuple[object, ...]]:
+    return set().union(*sets)

@@ -1,0 +1,202 @@
+"""Works out how a delimited text file is laid out, from its first megabyte."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import itertools
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from hdfe_dask.errors import DataError, FormulaError
+from hdfe_dask.sources.files import DataFile
+from hdfe_dask.sources.textfile import decode, open_text
+
+MISSING = ("", "NA", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "NAN", "NULL", "null", ".", "\\N")
+TRUE, FALSE = ("true", "True", "TRUE"), ("false", "False", "FALSE")
+
+_HEAD_BYTES = 1 << 20
+_HEAD_RECORDS = 1000
+_HEADER_WITHIN = 100
+_DELIMITERS = "\t;|, "
+_NUMBER_LIKE = re.compile(r"[-+−(]?[$€£]?\s?[\d.,' \u00a0\u202f]*\d[\d.,]*([eE][-+]?\d+)?\s?[%)$€£-]?")
+
+
+@dataclass(frozen=True)
+class Csv:
+    """CSV or TSV data with the options that settle what a file leaves open. Pass it as ``data``.
+
+    A plain path does just as well for a file that needs no option.
+
+    Args:
+        path: a file, folder, glob, URL or list of them.
+        delimiter: the character between fields.
+        decimal: ``"."`` or ``","``.
+        thousands: a character that groups digits.
+        encoding: a codec's name, such as ``"cp1250"``.
+        na_values: spellings of a missing value, besides the usual ones.
+        keep_default_na: False makes only empty fields and ``na_values`` missing, so that ``NA`` can be Namibia.
+        skip_rows: the number of lines above the header.
+    """
+
+    path: Any
+    _: KW_ONLY
+    delimiter: str | None = None
+    decimal: str | None = None
+    thousands: str | None = None
+    encoding: str | None = None
+    na_values: Sequence[str] = ()
+    keep_default_na: bool = True
+    skip_rows: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.delimiter is not None and (len(self.delimiter.encode()) != 1 or self.delimiter in '"\r\n'):
+            raise FormulaError(f"delimiter={self.delimiter!r} must be one ASCII character, such as ';'.")
+        if self.decimal not in (None, ".", ","):
+            raise FormulaError(f"decimal={self.decimal!r} must be '.' or ','.")
+        if self.thousands is not None and (len(self.thousands) != 1 or self.thousands == self.decimal):
+            raise FormulaError(f"thousands={self.thousands!r} must be one character, and not the decimal mark.")
+        if self.skip_rows is not None and self.skip_rows < 0:
+            raise FormulaError(f"skip_rows={self.skip_rows} must not be negative.")
+        try:
+            "".encode(self.encoding or "utf-8")
+            codecs.lookup(self.encoding or "utf-8")
+        except LookupError:
+            raise FormulaError(f"encoding={self.encoding!r} is not known. Try 'utf-8', 'cp1252' or 'utf-16'.") from None
+
+    @property
+    def missing(self) -> tuple[str, ...]:
+        extra = [self.na_values] if isinstance(self.na_values, str) else self.na_values
+        return (*(MISSING if self.keep_default_na else [""]), *map(str, extra))
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """One file's layout.
+
+    Attributes:
+        names: the columns, with "" for one that the header does not name.
+        start: the offset of the first row in the file's text, and ``line`` the number of its line.
+        seekable: whether blocks can be read from the middle of the file.
+        numeric: for each needed column that has values in the head, whether most look like numbers.
+    """
+
+    names: list[str]
+    delimiter: str
+    decimal: str
+    start: int
+    line: int
+    seekable: bool
+    numeric: dict[str, bool]
+
+
+@dataclass(frozen=True)
+class _Record:
+    fields: list[str]
+    end: int
+    line: int
+
+
+def sniff(file: DataFile, options: Csv, wanted: Sequence[str]) -> Dialect | None:
+    """None for a file of white space. The header is the early row that names most of the ``wanted`` columns."""
+    with open_text(file, options.encoding) as (stream, seekable):
+        head = stream.read(_HEAD_BYTES)
+    if b"\0" in head[:4096]:
+        raise DataError(f"{file.path} is neither Parquet nor delimited text. Save the table in one of those formats.")
+    skipped = len(codecs.BOM_UTF8) if head.startswith(codecs.BOM_UTF8) else 0
+    lines = io.StringIO(head[skipped:].decode("latin-1"), newline="").readlines()
+    if len(head) == _HEAD_BYTES and len(lines) > 1:
+        lines.pop()
+    spelling = {_normal(name): name for name in wanted}
+    best: tuple[tuple[int, bool, bool, int], str, list[_Record]] | None = None
+    for delimiter in options.delimiter or _DELIMITERS:
+        records = list(itertools.islice(_records(lines, delimiter, options.skip_rows or 0), _HEAD_RECORDS))
+        usual = Counter(len(record.fields) for record in records).most_common(1)
+        for at, record in enumerate(records[: _HEADER_WITHIN if options.skip_rows is None else 1]):
+            named = len(spelling.keys() & set(map(_normal, record.fields)))
+            fits = abs(len(record.fields) - usual[0][0]) <= 1
+            score = (named, fits and usual[0][0] > 1, delimiter != " ", -at)
+            if best is None or score > best[0]:
+                best = score, delimiter, records[at:]
+    if best is None:
+        return None
+    _, delimiter, (header, *rows) = best
+    names = _align([spelling.get(_normal(name), _normal(name)) for name in header.fields], rows)
+    samples = {
+        name: [row.fields[at].strip() for row in rows if len(row.fields) == len(names)]
+        for at, name in enumerate(names)
+        if name
+    }
+    samples = {name: [value for value in values if value not in options.missing] for name, values in samples.items()}
+    return Dialect(
+        names=names,
+        delimiter=delimiter,
+        decimal=options.decimal or _decimal_mark(file, options, delimiter, samples, wanted),
+        start=skipped + header.end,
+        line=header.line + 1,
+        seekable=seekable and b"\n" in head,
+        numeric={name: mostly_numbers(samples[name]) for name in wanted if samples.get(name)},
+    )
+
+
+def mostly_numbers(values: Sequence[str]) -> bool:
+    return 2 * sum(value in TRUE + FALSE or bool(_NUMBER_LIKE.fullmatch(value)) for value in values) > len(values)
+
+
+def _normal(name: str) -> str:
+    return unicodedata.normalize("NFC", name.strip().strip("\ufeff\u200b"))
+
+
+def _records(lines: list[str], delimiter: str, skip: int) -> Iterator[_Record]:
+    """The records that are not blank. Lines hold one character a byte, so that lengths are offsets."""
+    ends = list(itertools.accumulate(map(len, lines)))
+    reader = csv.reader(lines[skip:], delimiter=delimiter, skipinitialspace=delimiter != " ")
+    try:
+        for fields in reader:
+            if any(field.strip() for field in fields):
+                line = skip + reader.line_num
+                yield _Record([f if f.isascii() else decode(f.encode("latin-1")) for f in fields], ends[line - 1], line)
+    except csv.Error:
+        return
+
+
+def _align(names: list[str], rows: list[_Record]) -> list[str]:
+    """Allow for a delimiter that ends only the header or only the rows, and for R's unnamed first column."""
+    widths = {len(row.fields) for row in rows}
+    if widths == {len(names) - 1} and not names[-1]:
+        return names[:-1]
+    if widths == {len(names) + 1}:
+        return ["", *names] if any(row.fields[-1].strip() for row in rows) else [*names, ""]
+    return names
+
+
+def _decimal_mark(
+    file: DataFile, options: Csv, delimiter: str, samples: dict[str, list[str]], wanted: Sequence[str]
+) -> str:
+    """A value such as 1,5 or 0,125 shows the mark; 1,234 does not, since its mark may group thousands."""
+    if options.thousands in (".", ","):
+        return "," if options.thousands == "." else "."
+
+    def shown(mark: str, values: list[str]) -> bool:
+        plain = re.compile(rf"[-+]?[\d.,]*[{mark}]\d+([eE][-+]?\d+)?")
+        grouped = re.compile(rf"[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}")
+        return any(v.count(mark) == 1 and plain.fullmatch(v) and not grouped.fullmatch(v) for v in values)
+
+    used = {name: samples[name] for name in wanted if name in samples}
+    for columns in (used, samples):
+        marks = [mark for mark in ".," if any(shown(mark, values) for values in columns.values())]
+        if marks:
+            return marks[0]
+    unclear = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}" if delimiter == ";" else r"[-+]?[1-9]\d{0,2},\d{3}")
+    for name, values in used.items():
+        for value in filter(unclear.fullmatch, values if mostly_numbers(values) else []):
+            raise DataError(
+                f"Column {name!r} in {file.path} holds {value!r}, where {value[-4]!r} may mark decimals or thousands. "
+                "Say which with --decimal or --thousands (in Python, the arguments of hdfe_dask.Csv)."
+            )
+    return "."

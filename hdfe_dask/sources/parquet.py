@@ -1,0 +1,119 @@
+"""Parquet files, read by row group."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from hdfe_dask.errors import DataError
+from hdfe_dask.reduce.engine import Engine, Held
+from hdfe_dask.sources.base import Needs, Part, Scan, even_step
+from hdfe_dask.sources.files import DataFile, FileSource
+from hdfe_dask.sources.schema import categorical_columns, unify
+
+_FOOTERS_PER_TASK = 16
+_STREAM_BUFFER = 1 << 20
+
+
+@dataclass(frozen=True)
+class RowGroup:
+    file: DataFile
+    number: int
+    rows: int
+
+
+@dataclass(frozen=True)
+class ParquetPart:
+    """Row groups that make one batch together, or one row group that makes several."""
+
+    groups: tuple[RowGroup, ...]
+
+    def read(self, schema: pa.Schema, limit: int) -> Iterator[list[tuple[str, pa.Table]]]:
+        columns = schema.names
+        if sum(group.rows for group in self.groups) <= limit:
+            runs = itertools.groupby(self.groups, lambda group: group.file)
+            yield [(file.path, _read_whole(file, list(groups), columns)) for file, groups in runs]
+            return
+        for group in self.groups:
+            with group.file.open() as handle:
+                reader = _open(handle, buffer_size=_STREAM_BUFFER)
+                stored = _stored(reader, columns) or reader.schema_arrow.names[:1]
+                for batch in reader.iter_batches(
+                    even_step(group.rows, limit), [group.number], stored, use_threads=False
+                ):
+                    yield [(group.file.path, group.file.with_partition(pa.table(batch), columns, len(batch)))]
+
+
+class ParquetSource(FileSource):
+    def scan(self, engine: Engine, needs: Needs) -> Scan:
+        files = self.listing.files
+        lots = engine.hold([files[i : i + _FOOTERS_PER_TASK] for i in range(0, len(files), _FOOTERS_PER_TASK)])
+        footers = engine.reduce("footers", partial(_footers, needs.columns), lots)
+        filled = [(file, schema, sizes) for file, (schema, sizes) in zip(files, footers, strict=True) if sum(sizes)]
+        if not filled:
+            raise DataError(f"There are no rows in {', '.join(self.listing.roots)}.")
+        needs.check(dict.fromkeys(name for _, schema, _ in filled for name in schema.names), "the data")
+        groups = [
+            RowGroup(file, number, rows) for file, _, sizes in filled for number, rows in enumerate(sizes) if rows
+        ]
+        return Scan(
+            schema=unify([(file.path, schema) for file, schema, _ in filled], needs.columns),
+            rows=sum(group.rows for group in groups),
+            parts=partial(_parts, engine, groups),
+            categorical=categorical_columns(schema for _, schema, _ in filled),
+            notes=self.listing.notes,
+        )
+
+
+def _open(handle: Any, buffer_size: int = 0) -> pq.ParquetFile:
+    return pq.ParquetFile(handle, buffer_size=buffer_size, pre_buffer=False, page_checksum_verification=True)
+
+
+def _stored(reader: pq.ParquetFile, columns: Sequence[str]) -> list[str]:
+    names = set(reader.schema_arrow.names)
+    return [name for name in columns if name in names]
+
+
+def _read_whole(file: DataFile, groups: list[RowGroup], columns: Sequence[str]) -> pa.Table:
+    with file.open() as handle:
+        reader = _open(handle)
+        table = reader.read_row_groups([group.number for group in groups], _stored(reader, columns), use_threads=False)
+        return file.with_partition(table, columns, sum(group.rows for group in groups))
+
+
+def _footers(columns: Sequence[str], files: Sequence[DataFile]) -> list[tuple[pa.Schema, list[int]]]:
+    """Each file's schema and the sizes of its row groups. A column known to be all null gets the null type."""
+    found = []
+    for file in files:
+        with file.open() as handle:
+            reader = _open(handle)
+            groups = [reader.metadata.row_group(i) for i in range(reader.num_row_groups)]
+            leaves = {reader.schema.column(i).path: i for i in range(len(reader.schema))}
+            empty = {name for name in columns if name in leaves and all(_all_null(g, leaves[name]) for g in groups)}
+            fields = [(field.name, pa.null() if field.name in empty else field.type) for field in reader.schema_arrow]
+            fields += [(name, value.type) for name, value in file.partition.items() if name not in dict(fields)]
+        found.append((pa.schema(fields), [group.num_rows for group in groups]))
+    return found
+
+
+def _all_null(group: Any, column: int) -> bool:
+    statistics = group.column(column).statistics
+    return statistics is not None and statistics.has_null_count and statistics.null_count == group.num_rows
+
+
+def _parts(engine: Engine, groups: list[RowGroup], rows: int) -> Held[Part]:
+    runs: list[list[RowGroup]] = []
+    size = rows
+    for group in groups:
+        if size + group.rows > rows:
+            runs.append([])
+            size = 0
+        runs[-1].append(group)
+        size += group.rows
+    return engine.hold([ParquetPart(tuple(run)) for run in runs])
