@@ -92,6 +92,9 @@ class Kernels(Protocol):
     def pack(self, columns: Sequence[Array], origin: Host, dtype: type[np.floating[Any]]) -> tuple[Array, Array]:
         """(n, K) the columns less ``origin``, and (n,) whether all of a row's inputs are finite."""
 
+    def take(self, values: Array, rows: Array, /) -> Array:
+        """``values[rows]``, for float32 or float64 rows."""
+
     def place(self, values: Array, rows: Array, out: Array, /) -> None:
         """``out[rows] = values``."""
 

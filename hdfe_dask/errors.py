@@ -34,7 +34,7 @@ def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the known name nearest to a mistyped one, or else lists the known names."""
     names = list(known)
     by_case = {other.casefold(): other for other in names}
-    nearest = difflib.get_close_matches(name.casefold(), by_case, n=1)
+    nearest = difflib.get_close_matches(name.casefold(), by_case, n=1, cutoff=0.5)
     if nearest:
         return f"Did you mean {by_case[nearest[0]]!r}?"
     more = f" and {len(names) - 12} more" if len(names) > 12 else ""

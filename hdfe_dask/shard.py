@@ -76,7 +76,9 @@ class Shard:
         index, layout, xp = self.index, self.index.layout, self.backend.xp
         for start, stop, first, end in index.cuts.tolist():
             rows = slice(start, stop)
-            stored = self.values[rows] if index.rows is None else xp.take(self.values, index.rows[rows], axis=0)
+            stored = (
+                self.values[rows] if index.rows is None else self.backend.kernels.take(self.values, index.rows[rows])
+            )
             factors = {name: codes[rows] for name, codes in index.factors.items()}
             part = Layout(
                 offsets=xp.clip(layout.offsets[first : end + 1], start, stop) - start,

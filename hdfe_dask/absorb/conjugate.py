@@ -54,6 +54,12 @@ class ConjugateGradients:
             return 0.0
         return float(np.log10(np.max(self.error[self._active] / self._goal.error[self._active])))
 
+    @property
+    def height(self) -> float:
+        """The logarithm of the largest relative residual, whose fall gives the rate of convergence."""
+        relative = self._energy[self._active] / self._goal.error[self._active] ** 2
+        return float(np.log10(relative.max(initial=1e-300))) / 2
+
     def restart(self, product: Operator, precondition: Operator) -> None:
         """Go on from the present solution with another form of S or another preconditioner."""
         self._product, self._precondition = product, precondition

@@ -13,6 +13,7 @@ from scipy.linalg import cho_solve, cho_solve_banded, cholesky_banded, lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from hdfe_dask.absorb.conjugate import Operator
+from hdfe_dask.absorb.matrix import Bordered
 from hdfe_dask.backend import Array, Backend, Host
 
 DENSE_LEVELS = 1500
@@ -29,10 +30,12 @@ def diagonal(backend: Backend, entries: Host) -> Operator:
     return lambda residual: residual * inverse
 
 
-def dense(matrix: Any) -> Operator:
+def dense(matrix: Host) -> Operator:
     """A generalised inverse by pivoted Cholesky, which finds the rank and sets the redundant levels to zero."""
+    if not len(matrix):
+        return np.copy
     scale = np.sqrt(_reciprocal(matrix.diagonal()))
-    factor, pivots, rank, _ = lapack.dpstrf(matrix.toarray() * scale * scale[:, None], tol=_NULL_PIVOT)
+    factor, pivots, rank, _ = lapack.dpstrf(matrix * scale * scale[:, None], tol=_NULL_PIVOT)
     kept, factor = pivots[:rank] - 1, np.asfortranarray(factor[:rank, :rank])
 
     def solve(right: Host) -> Host:
@@ -46,69 +49,63 @@ def dense(matrix: Any) -> Operator:
     return solve
 
 
-def by_effect(backend: Backend, matrix: Any, ranges: Sequence[tuple[int, int]]) -> Operator:
+def by_effect(backend: Backend, matrix: Bordered, ranges: Sequence[tuple[int, int]]) -> Operator:
     """Inverts each effect's own block of S, which is a graph Laplacian, on the host.
 
-    This is what chains and rings need, where information crosses the graph one edge an iteration.
+    This is what thin graphs need, across which scaling carries information only one edge an iteration.
     """
-    blocks = [
-        (slice(start, stop), _block_inverse(matrix[start:stop, start:stop])) for start, stop in ranges if stop > start
-    ]
+    blocks: list[tuple[Any, Operator]] = [(matrix.hubs, dense(matrix.border[matrix.hubs]))]
+    for start, stop in ranges:
+        if stop > start and start not in matrix.hubs:
+            blocks.append((slice(start, stop), _block_inverse(matrix.inner[start:stop, start:stop])))
 
     def solve(residual: Array) -> Array:
-        right = backend.to_host(residual)
-        return backend.xp.asarray(np.concatenate([inverse(right[rows]) for rows, inverse in blocks]))
+        right, out = backend.to_host(residual), np.empty(residual.shape)
+        for rows, inverse in blocks:
+            out[rows] = inverse(right[rows])
+        return backend.xp.asarray(out)
 
     return solve
 
 
-def banded(backend: Backend, matrix: Any) -> Operator | None:
-    """The inverse of all of S, if its levels can be ordered into a narrow band with a border of a few hubs.
+def banded(backend: Backend, matrix: Bordered) -> Operator | None:
+    """The inverse of S, on the host, if its levels can be ordered into a narrow band, as on chains and rings.
 
-    The hubs are levels that meet most others, such as years. They are eliminated last, densely.
+    The hubs are eliminated last, densely. A small ridge makes the band definite.
     """
-    size, degrees = matrix.shape[0], np.diff(matrix.indptr)
-    is_hub = degrees > max(8 * np.median(degrees[degrees > 0]), 64)
-    hubs, rest = np.flatnonzero(is_hub), np.flatnonzero(~is_hub)
-    if size * len(hubs) ** 2 > _BAND_FLOPS or size * len(hubs) > 4 * matrix.nnz:
+    inner, hubs, size = matrix.inner, matrix.hubs, matrix.inner.shape[0]
+    widest = min((_BAND_FLOPS / size) ** 0.5, 8 * inner.nnz / size + 8)
+    if np.diff(inner.indptr).max() > 2 * widest + 1:
         return None
-    inner = sparse.csr_array(matrix[rest][:, rest])
     order = reverse_cuthill_mckee(inner, symmetric_mode=True)
-    place = np.argsort(order)
-    rows, columns = np.repeat(place, np.diff(inner.indptr)), place[inner.indices]
-    width = int((rows - columns).max(initial=0))
-    if size * width**2 > _BAND_FLOPS or size * width > 8 * matrix.nnz:
+    place = np.argsort(order).astype(np.int32)
+    columns = place[inner.indices]
+    depths = np.repeat(place, np.diff(inner.indptr)) - columns
+    if depths.max(initial=0) > widest:
         return None
-    band, lower = np.zeros((width + 1, len(rest)), order="F"), rows >= columns
-    band[(rows - columns)[lower], columns[lower]] = inner.data[lower]
-    band[0] = np.where(band[0] > 0, band[0] * (1 + _BAND_RIDGE), 1.0)
+    band, lower = np.zeros((depths.max(initial=0) + 1, size), order="F"), depths >= 0
+    band[depths[lower], columns[lower]] = inner.data[lower]
+    empty = band[0] <= 0
+    band[0] = np.where(empty, 1.0, band[0] * (1 + _BAND_RIDGE))
     try:
         factor = cholesky_banded(band, lower=True, overwrite_ab=True, check_finite=False)
     except np.linalg.LinAlgError:
         return None
-    rest = rest[order]
-    border = matrix[hubs][:, rest].toarray().T
 
-    def inner_solve(right: Host) -> Host:
-        solved: Host = cho_solve_banded((factor, True), right, check_finite=False)
+    def band_solve(right: Host) -> Host:
+        ordered = np.where(empty[:, None], 0.0, right[order])
+        solved: Host = cho_solve_banded((factor, True), ordered, check_finite=False)[place] if right.size else right
         return solved
 
-    reach = inner_solve(border)
-    corner = matrix[hubs][:, hubs].toarray()
-    corner_solve = (
-        dense(sparse.csr_array(corner * (1 + _BAND_RIDGE * np.eye(len(hubs))) - border.T @ reach))
-        if len(hubs)
-        else None
-    )
+    reach = band_solve(matrix.border)
+    corner = dense(matrix.border[hubs] * (1 + _BAND_RIDGE * np.eye(len(hubs))) - matrix.border.T @ reach)
 
     def solve(residual: Array) -> Array:
-        right, out = backend.to_host(residual), np.empty(residual.shape)
-        solved = inner_solve(right[rest])
-        if corner_solve is not None:
-            out[hubs] = corner_solve(right[hubs] - border.T @ solved)
-            solved -= reach @ out[hubs]
-        out[rest] = solved
-        return backend.xp.asarray(out)
+        right = backend.to_host(residual)
+        on_hubs = corner(right[hubs] - reach.T @ right)
+        out = band_solve(right) - reach @ on_hubs
+        out[hubs] = on_hubs
+        return backend.xp.asarray(np.ascontiguousarray(out))
 
     return solve
 
@@ -119,7 +116,7 @@ def _reciprocal(entries: Host) -> Host:
 
 def _block_inverse(block: Any) -> Operator:
     if block.shape[0] <= DENSE_LEVELS:
-        return dense(block)
+        return dense(block.toarray())
     # Rounding leaves the rows' sums near zero on either side; the factorisation needs them exact.
     edges = sparse.csr_array(sparse.triu(block, 1))
     edges.data = np.minimum(edges.data, 0.0)

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from hdfe_dask.backend import Array, Backend, Host
+from hdfe_dask.absorb.matrix import Bordered
+from hdfe_dask.backend import Array, Backend, Host, Layout
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.reduce.summaries import LevelSums, union
 from hdfe_dask.shard import Index
 
 ENTRY_BYTES = 60
 """Memory for each entry of the upper triangle, through merging and mirroring."""
+
+_MOST_HUBS = 32
 
 
 @dataclass(frozen=True)
@@ -59,25 +62,38 @@ def product(panel: Panel, effects: Array) -> Array:
 
 
 def estimate_cost(panel: Panel) -> Cost:
-    cost: Cost = panel.engine.reduce("schur-probe", partial(_probe, panel.backend), panel.indexes.pick([panel.fullest]))
+    task = partial(_probe, panel.backend, _divide(panel)[1])
+    cost: Cost = panel.engine.reduce("schur-probe", task, panel.indexes.pick([panel.fullest]))
     return cost
 
 
-def form(panel: Panel) -> Any | None:
-    """S as a sparse matrix, or None if it does not fit in the solver's memory."""
-    limit = panel.engine.capacity.solver_bytes // (2 * ENTRY_BYTES)
-    task_limit = panel.engine.capacity.task_bytes // 36
-    upper: _Upper = panel.engine.reduce(
-        "schur-matrix", partial(_upper, panel.backend, limit, task_limit), panel.indexes
-    )
+def form(panel: Panel) -> Bordered | None:
+    """S, or None if it does not fit in the solver's memory."""
+    capacity, size = panel.engine.capacity, panel.crossing_levels
+    hubs, others = _divide(panel)
+    limit = capacity.solver_bytes // (2 * ENTRY_BYTES)
+    task = partial(_part, panel.backend, hubs, others, limit, capacity.task_bytes // 36)
+    upper, border = panel.engine.reduce("schur-matrix", task, panel.indexes)
     if upper.matrix is None:
         return None
-    panel.engine.make_room(ENTRY_BYTES * upper.matrix.nnz)
-    half = _spread(upper.matrix, upper.levels.astype(np.int32), panel.crossing_levels)
+    panel.engine.make_room(ENTRY_BYTES * upper.matrix.nnz + border.sums.nbytes)
+    half = _spread(upper.matrix, upper.levels.astype(np.int32), size)
     del upper
     # The diagonal is in both halves.
-    half.data[half.indices == np.repeat(np.arange(half.shape[0], dtype=np.int32), np.diff(half.indptr))] /= 2
-    return sparse.csr_array(half + half.T)
+    half.data[half.indices == np.repeat(np.arange(size, dtype=np.int32), np.diff(half.indptr))] /= 2
+    return Bordered(sparse.csr_array(half + half.T), hubs, border.dense(size))
+
+
+def _divide(panel: Panel) -> tuple[Host, list[int]]:
+    """The levels of the smallest effects, whose columns of S are kept dense; and the positions of the other effects."""
+    hubs: list[int] = []
+    others = []
+    for at, block in sorted(enumerate(panel.blocks), key=lambda entry: entry[1].stop - entry[1].start):
+        if block.key != panel.local and len(hubs) + block.stop - block.start <= _MOST_HUBS:
+            hubs += range(block.start, block.stop)
+        else:
+            others.append(at)
+    return np.array(sorted(hubs), np.int64), sorted(others)
 
 
 def _spread(matrix: Any, place: Host, size: int) -> Any:
@@ -99,20 +115,32 @@ def _product(backend: Backend, effects: Host, index: Index) -> LevelSums:
     return LevelSums(index.levels, backend.to_host(backend.kernels.schur_product(index.layout, here)))
 
 
-def _upper(backend: Backend, limit: int, task_limit: int, index: Index) -> _Upper:
+def _only(backend: Backend, layout: Layout, effects: list[int]) -> Layout:
+    if len(effects) == layout.crossing.shape[1]:
+        return layout
+    return replace(
+        layout, crossing=backend.xp.take(layout.crossing, backend.xp.asarray(np.array(effects, int)), axis=1)
+    )
+
+
+def _part(
+    backend: Backend, hubs: Host, others: list[int], limit: int, task_limit: int, index: Index
+) -> tuple[_Upper, LevelSums]:
     size = len(index.levels)
-    found = backend.kernels.schur_matrix(index.layout, size, min(limit, task_limit))
-    if found is None:
-        return _Upper(index.levels, None, limit)
-    data, indices, indptr = found
-    return _Upper(index.levels, sparse.csr_array((data, indices, indptr.astype(np.int32)), (size, size)), limit)
+    border = (index.levels[:, None] == hubs).astype(float)
+    if len(hubs):
+        border = backend.to_host(backend.kernels.schur_product(index.layout, backend.xp.asarray(border)))
+    matrix = sparse.csr_array((size, size))
+    if others:
+        found = backend.kernels.schur_matrix(_only(backend, index.layout, others), size, min(limit, task_limit))
+        matrix = found and sparse.csr_array((found[0], found[1], found[2].astype(np.int32)), (size, size))
+    return _Upper(index.levels, matrix, limit), LevelSums(index.levels, border)
 
 
-def _probe(backend: Backend, index: Index) -> Cost:
+def _probe(backend: Backend, others: list[int], index: Index) -> Cost:
     """The work follows from the groups' sizes; the entries are counted by forming the part of one shard."""
-    layout, levels = index.layout, len(index.levels)
+    layout, levels = _only(backend, index.layout, others), len(index.levels)
     sizes = backend.to_host((layout.offsets[1:] - layout.offsets[:-1]) * (layout.inverse > 0))
-    cells = np.minimum(sizes * layout.crossing.shape[1], levels).astype(float)
-    work = float((cells**2).sum()) / 2 / index.size
-    found = backend.kernels.schur_matrix(layout, levels, 4 * index.size + 100_000) if work < 1000 else None
+    work = float((np.minimum(sizes * len(others), levels).astype(float) ** 2).sum()) / 2 / index.size
+    found = backend.kernels.schur_matrix(layout, levels, 2 * index.size + 100_000) if work < 1000 else None
     return Cost(work, np.inf if found is None else len(found[0]) / index.size)

@@ -4,8 +4,9 @@
 | --- | --- |
 | direct | few crossing levels: form S and factor it |
 | implicit | S has too many entries to be worth forming: each product is a round over the shards |
+| banded | S is formed, and its graph is a chain or a ring |
 | sparse | S is formed, and scaled by its diagonal |
-| banded, approximate Cholesky | S is formed, and its graph is so thin that scaling is not enough |
+| approximate Cholesky | S is formed, and scaling is not enough |
 """
 
 from __future__ import annotations
@@ -13,12 +14,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from hdfe_dask.absorb import preconditioners, schur
 from hdfe_dask.absorb.conjugate import ConjugateGradients, Goal, Operator
+from hdfe_dask.absorb.matrix import Bordered
 from hdfe_dask.backend import Host
 from hdfe_dask.errors import ConvergenceError
 from hdfe_dask.partitioning.panel import Panel
@@ -26,7 +27,7 @@ from hdfe_dask.partitioning.panel import Panel
 _VECTORS = 9
 """Arrays of the solution's size that are alive during an iteration and its reduction."""
 
-_ENTRIES_PER_ROW = 2.5
+_ENTRIES_PER_ROW = 2.0
 _WORK_PER_ROW = 4000
 _LOOK_BACK = 6
 
@@ -48,7 +49,7 @@ class Solver:
         self.iterations = 0
         self._panel, self._most = panel, most_iterations
         self._direct: Operator | None = None
-        self._matrix: Any = None
+        self._matrix: Bordered | None = None
         size = panel.crossing_levels
         cost = schur.estimate_cost(panel)
         is_small = size <= preconditioners.DENSE_LEVELS
@@ -56,7 +57,7 @@ class Solver:
             self._matrix = schur.form(panel)
         self.method = "direct"
         if is_small and self._matrix is not None:
-            self._direct = preconditioners.dense(self._matrix)
+            self._direct = preconditioners.dense(self._matrix.dense())
             return
         self._methods = self._escalation(cost)
         self._method = next(self._methods)
@@ -71,8 +72,8 @@ class Solver:
         width = int(np.clip(engine.capacity.solver_bytes // 2 // column_bytes, 1, 64))
         batches = -(-right.shape[1] // width)
         width = -(-right.shape[1] // batches)
-        entries = 0 if self._matrix is None else self._matrix.nnz
-        engine.make_room(width * column_bytes + 2 * right.nbytes + 12 * entries)
+        held = 0 if self._matrix is None else self._matrix.nbytes
+        engine.make_room(width * column_bytes + 2 * right.nbytes + held)
         spent = self.iterations
         for batch in range(batches):
             columns = slice(batch * width, (batch + 1) * width)
@@ -84,7 +85,7 @@ class Solver:
         backend, method = self._panel.backend, self._method
         start = backend.xp.asarray(np.ascontiguousarray(right))
         state = ConjugateGradients(backend, method.product, method.precondition, start, goal)
-        whole, path = max(state.distance, 1.0), [state.distance]
+        whole, path = max(state.distance, 1.0), [state.height]
         while not state.done:
             residual = float(np.max(state.error / np.where(goal.norm > 0, goal.norm, 1.0)))
             if spent >= self._most:
@@ -92,15 +93,15 @@ class Solver:
                     f"The fixed effects did not converge in {self._most:,} iterations: the relative error is still "
                     f"{residual:.1e}. Raise fixef_maxiter, or loosen fixef_tol."
                 )
-            if _forecast(path) > method.patience:
+            if _forecast(path, state.distance) > method.patience:
                 method = self._method = next(self._methods)
                 self.method = method.name
                 state.restart(method.product, method.precondition)
-                path = [state.distance]
+                path = [state.height]
                 continue
             state.step()
             spent += 1
-            path.append(state.distance)
+            path.append(state.height)
             self.iterations = max(self.iterations, spent)
             done = float(np.clip(1 - state.distance / whole, 0, 1))
             self._panel.engine.tracker.iteration(spent, residual, (batch + done) / batches)
@@ -115,17 +116,18 @@ class Solver:
             if self._matrix is None:
                 yield _Method("implicit", partial(schur.product, panel), scaling, np.inf)
         matrix = self._matrix
-        product = partial(backend.kernels.sparse_product, backend.kernels.sparse(matrix))
-        yield _Method("sparse", product, preconditioners.diagonal(backend, matrix.diagonal()), 120)
+        assert matrix is not None
+        product = matrix.operator(backend)
         if (band := preconditioners.banded(backend, matrix)) is not None:
             yield _Method("banded", product, band, 50)
+        yield _Method("sparse", product, preconditioners.diagonal(backend, matrix.diagonal()), 150)
         ranges = [(block.start, block.stop) for block in panel.blocks]
         yield _Method("approximate Cholesky", product, preconditioners.by_effect(backend, matrix, ranges), np.inf)
 
 
-def _forecast(path: list[float]) -> float:
-    """The iterations still needed at the recent rate, given the distance after each so far."""
+def _forecast(path: list[float], distance: float) -> float:
+    """The iterations still needed at the recent rate, given the residual's logarithm after each so far."""
     if len(path) <= _LOOK_BACK:
         return 0.0
-    back = max(_LOOK_BACK // 2, len(path) // 2)
-    return path[-1] * back / max(path[-1 - back] - path[-1], 1e-3)
+    back = len(path) // 2
+    return distance * back / max(path[-1 - back] - path[-1], 1e-3)

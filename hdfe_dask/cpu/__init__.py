@@ -12,7 +12,7 @@ from hdfe_dask.cpu import kernels, tables
 @dataclass(frozen=True)
 class Cpu:
     name: str = "cpu"
-    tile_bytes: int = 2 << 20
+    tile_bytes: int = 1 << 20
 
     @property
     def xp(self) -> Any:

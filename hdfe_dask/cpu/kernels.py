@@ -10,6 +10,7 @@ from hdfe_dask.cpu import keys, rows, schur
 
 _NO_WEIGHTS = np.empty(0)
 _NO_EFFECTS = np.empty((0, 0))
+_NARROW = 24
 _PACK_BYTES = 1 << 19
 
 
@@ -46,6 +47,12 @@ def pack(columns: Sequence[Array], origin: Host, dtype: type[np.floating[Any]]) 
     return out, finite
 
 
+def take(values: Array, rows_in: Array, /) -> Array:
+    out = np.empty((len(rows_in), values.shape[1]), values.dtype)
+    rows.take(values, rows_in.astype(np.int32, copy=False), out)
+    return out
+
+
 def place(values: Array, rows_out: Array, out: Array, /) -> None:
     rows.place(values, rows_out, out)
 
@@ -73,6 +80,8 @@ def scatter(values: Array, scale: Array | None, codes: Array, out: Array) -> Non
 
 
 def gram(values: Array, weights: Array | None) -> Array:
+    if values.shape[1] <= _NARROW:
+        return rows.gram(values, _given(weights))
     rooted = _rooted(values, weights)
     return np.dot(rooted.T, rooted)
 

@@ -1,11 +1,13 @@
 """Eight float64 columns of a row as one SIMD value.
 
 Rows are short and their width is known only at run time, so LLVM's loop vectoriser spends most of
-its time in checks and remainders. These intrinsics load and store under a mask instead: a row of
-11 columns is two vector operations, and sums over rows stay in registers. Indices are not checked.
+its time in checks and remainders. With these intrinsics a row of 11 columns is two vector
+operations, and sums over rows stay in registers. A row's last lanes are reached by a branch on their
+count, which always goes the same way; masked stores took three times as long on AMD processors, because
+they do not forward to later loads. Indices are not checked.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from llvmlite import ir
@@ -14,6 +16,9 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 WIDTH = 8
+AHEAD = 24
+"""How many rows ahead to prefetch: enough to cover a miss to main memory."""
+
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 
@@ -38,41 +43,73 @@ def _broadcast(builder: Any, scalar: Any) -> Any:
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, WIDTH), None))
 
 
-def _locate(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple[Any, Any, Any]:
-    """The vector type, address and mask of ``array[row, column : column + WIDTH]``."""
+def _by_count(context: Any, builder: Any, signature: Any, arguments: Any) -> Iterator[tuple[int, Any]]:
+    """Branch on how many columns ``array[row, column : column + WIDTH]`` has; yield each count and the address."""
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
     row, column = (context.cast(builder, arguments[i], signature.args[i], types.int64) for i in (1, 2))
     width = builder.extract_value(array.shape, 1)
-    vector = ir.VectorType(context.get_data_type(signature.args[0].dtype), WIDTH)
     address = builder.gep(array.data, [builder.add(builder.mul(row, width), column)])
-    left = _broadcast(builder, builder.trunc(builder.sub(width, column), _INT32))
-    mask = builder.icmp_signed("<", ir.Constant(ir.VectorType(_INT32, WIDTH), list(range(WIDTH))), left)
-    return vector, builder.bitcast(address, vector.as_pointer()), mask
+    left = builder.sub(width, column)
+
+    def branch(low: int, high: int) -> Iterator[tuple[int, Any]]:
+        if low == high:
+            yield (
+                low,
+                builder.bitcast(
+                    address, ir.VectorType(context.get_data_type(signature.args[0].dtype), low).as_pointer()
+                ),
+            )
+            return
+        middle = WIDTH if high == WIDTH else (low + high + 1) // 2
+        with builder.if_else(builder.icmp_signed(">=", left, _INT64(middle))) as (more, fewer):
+            with more:
+                yield from branch(middle, high)
+            with fewer:
+                yield from branch(low, middle - 1)
+
+    return branch(1, WIDTH)
 
 
-def _masked(builder: Any, action: str, vector: Any, result: Any, arguments: list[Any]) -> Any:
-    name = f"llvm.masked.{action}.v{WIDTH}f{64 if vector == _VECTOR else 32}.p0"
-    kind = ir.FunctionType(result, [argument.type for argument in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+def _lanes(builder: Any, vector: Any, picks: list[int]) -> Any:
+    return builder.shuffle_vector(
+        vector, ir.Constant(vector.type, None), ir.Constant(ir.VectorType(_INT32, len(picks)), picks)
+    )
 
 
 def _load(typing: Any, array: Any, row: Any, column: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector, address, mask = _locate(context, builder, signature, arguments)
-        value = _masked(builder, "load", vector, vector, [address, _INT32(4), mask, ir.Constant(vector, None)])
-        return value if vector == _VECTOR else builder.fpext(value, _VECTOR)
+        result = cgutils.alloca_once(builder, _VECTOR)
+        for count, address in _by_count(context, builder, signature, arguments):
+            value = _lanes(builder, builder.load(address, align=4), [min(lane, count) for lane in range(WIDTH)])
+            builder.store(value if value.type == _VECTOR else builder.fpext(value, _VECTOR), result)
+        return builder.load(result)
 
     return _LANES(array, row, column), generate
 
 
 def _store(typing: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector, address, mask = _locate(context, builder, signature, arguments)
-        narrowed = arguments[3] if vector == _VECTOR else builder.fptrunc(arguments[3], vector)
-        _masked(builder, "store", vector, ir.VoidType(), [narrowed, address, _INT32(4), mask])
+        for count, address in _by_count(context, builder, signature, arguments):
+            value, kind = _lanes(builder, arguments[3], list(range(count))), address.type.pointee
+            builder.store(value if value.type == kind else builder.fptrunc(value, kind), address, align=4)
         return context.get_dummy_value()
 
     return types.none(array, row, column, _LANES), generate
+
+
+def _prefetch(typing: Any, array: Any, row: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        matrix = context.make_array(signature.args[0])(context, builder, arguments[0])
+        stride = builder.extract_value(matrix.strides, 0)
+        offset = builder.mul(context.cast(builder, arguments[1], signature.args[1], types.int64), stride)
+        start = builder.gep(builder.bitcast(matrix.data, cgutils.voidptr_t), [offset])
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for byte in (_INT64(0), builder.lshr(stride, _INT64(1)), builder.sub(stride, _INT64(1))):
+            builder.call(hint, [builder.gep(start, [byte]), _INT32(0), _INT32(3), _INT32(1)])
+        return context.get_dummy_value()
+
+    return types.none(array, row), generate
 
 
 def _spread(typing: Any, scalar: Any) -> Any:
@@ -94,5 +131,8 @@ load: Callable[[Any, int, int], Any] = intrinsic(_load)
 """``array[row, column : column + WIDTH]`` of a float32 or float64 matrix, with zeros past its width."""
 
 store: Callable[[Any, int, int, Any], None] = intrinsic(_store)
+prefetch: Callable[[Any, int], None] = intrinsic(_prefetch)
+"""Start to fetch the first, middle and last bytes of a row. The row need not exist."""
+
 spread: Callable[[float], Any] = intrinsic(_spread)
 add, subtract, multiply = _binary("fadd"), _binary("fsub"), _binary("fmul")

@@ -4,7 +4,7 @@ import numpy as np
 
 from hdfe_dask.backend import Host
 from hdfe_dask.cpu.jit import kernel
-from hdfe_dask.cpu.lanes import WIDTH, add, load, multiply, spread, store, subtract
+from hdfe_dask.cpu.lanes import AHEAD, WIDTH, add, load, multiply, prefetch, spread, store, subtract
 
 
 @kernel("f8[1] f8[1] f8[1] f8[1] f8[1] i8 !f8[2] !b1[1]", "f8[1] f8[1] f8[1] f8[1] f8[1] i8 !f4[2] !b1[1]")
@@ -24,8 +24,17 @@ def pack(a: Host, b: Host, c: Host, d: Host, origin: Host, first: int, out: Host
 
 
 @kernel("f8[2] i4[1] !f8[2]", "f4[2] i4[1] !f4[2]")
+def take(values: Host, rows: Host, out: Host) -> None:
+    for i in range(rows.size):
+        prefetch(values, rows[min(i + AHEAD, rows.size - 1)])
+        for k in range(0, values.shape[1], WIDTH):
+            store(out, i, k, load(values, rows[i], k))
+
+
+@kernel("f8[2] i4[1] !f8[2]", "f4[2] i4[1] !f4[2]")
 def place(values: Host, rows: Host, out: Host) -> None:
     for i in range(rows.size):
+        prefetch(out, rows[min(i + AHEAD, rows.size - 1)])
         for k in range(0, values.shape[1], WIDTH):
             store(out, rows[i], k, load(values, i, k))
 
@@ -44,6 +53,10 @@ def demean(
             base = load(values, start, k) if inverse[g] > 0 else load(origin, 0, k)
             total = spread(0.0)
             for i in range(start, stop):
+                if k == 0:
+                    prefetch(values, i + AHEAD)
+                    for f in range(count):
+                        prefetch(effects, crossing[min(i + AHEAD, len(crossing) - 1), f])
                 row = subtract(load(values, i, k), base)
                 for f in range(count):
                     if crossing[i, f] >= 0:
@@ -73,12 +86,38 @@ def moments(values: Host, origin: Host, weights: Host) -> Host:
 @kernel("f8[2] f8[1] i4[2] !f8[2]")
 def scatter(values: Host, scale: Host, codes: Host, out: Host) -> None:
     for i in range(values.shape[0]):
+        for f in range(codes.shape[1]):
+            prefetch(out, codes[min(i + AHEAD, len(codes) - 1), f])
         factor = spread(scale[i] if scale.size else 1.0)
         for k in range(0, values.shape[1], WIDTH):
             row = multiply(load(values, i, k), factor)
             for f in range(codes.shape[1]):
                 if codes[i, f] >= 0:
                     store(out, codes[i, f], k, add(load(out, codes[i, f], k), row))
+
+
+@kernel("f8[2] f8[1]")
+def gram(values: Host, weights: Host) -> Host:
+    """values′ W values, four rows of it at a time. For narrow rows it beats BLAS."""
+    last = values.shape[1] - 1
+    out = np.zeros((values.shape[1] + 3, values.shape[1]))
+    for start in range(0, values.shape[0], 128):
+        for j in range(0, values.shape[1], 4):
+            j1, j2, j3 = min(j + 1, last), min(j + 2, last), min(j + 3, last)
+            for k in range(j - j % WIDTH, values.shape[1], WIDTH):
+                a = b = c = d = spread(0.0)
+                for i in range(start, min(start + 128, values.shape[0])):
+                    row = multiply(load(values, i, k), spread(weights[i])) if weights.size else load(values, i, k)
+                    a, b = add(a, multiply(row, spread(values[i, j]))), add(b, multiply(row, spread(values[i, j1])))
+                    c, d = add(c, multiply(row, spread(values[i, j2]))), add(d, multiply(row, spread(values[i, j3])))
+                store(out, j, k, add(load(out, j, k), a))
+                store(out, j + 1, k, add(load(out, j + 1, k), b))
+                store(out, j + 2, k, add(load(out, j + 2, k), c))
+                store(out, j + 3, k, add(load(out, j + 3, k), d))
+    for j in range(values.shape[1]):
+        for k in range(j):
+            out[j, k] = out[k, j]
+    return out[: values.shape[1]]
 
 
 @kernel("f8[2] f8[1] i8[1]")
@@ -122,6 +161,8 @@ def sparse_product(data: Host, indices: Host, indptr: Host, values: Host) -> Hos
         for k in range(0, values.shape[1], WIDTH):
             total = spread(0.0)
             for at in range(indptr[row], indptr[row + 1]):
+                if k == 0:
+                    prefetch(values, indices[min(at + AHEAD, indices.size - 1)])
                 total = add(total, multiply(load(values, indices[at], k), spread(data[at])))
             store(out, row, k, total)
     return out

@@ -8,7 +8,7 @@ import numpy as np
 
 from hdfe_dask.backend import Host
 from hdfe_dask.cpu.jit import inline, kernel
-from hdfe_dask.cpu.lanes import WIDTH, add, load, multiply, spread, store, subtract
+from hdfe_dask.cpu.lanes import AHEAD, WIDTH, add, load, multiply, prefetch, spread, store, subtract
 
 
 @inline
@@ -52,6 +52,10 @@ def product(offsets: Host, inverse: Host, weights: Host, crossing: Host, effects
     for g in range(inverse.size):
         start, stop = offsets[g], offsets[g + 1]
         count = _varying(crossing, start, stop, inverse[g] > 0, varying)
+        for i in range(start + AHEAD, min(stop + AHEAD, start + 4 * AHEAD, len(crossing))):
+            for v in range(count):
+                prefetch(effects, crossing[i, varying[v]])
+                prefetch(out, crossing[i, varying[v]])
         for k in range(0, effects.shape[1], WIDTH):
             mean = spread(0.0)
             if inverse[g] > 0:

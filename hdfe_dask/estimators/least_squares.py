@@ -83,7 +83,8 @@ def _check_identified(basis: Basis) -> None:
     if regressors and not len(basis.kept):
         cause = "absorbed by the fixed effects" if panel.sample.levels else "zero"
         raise DataError(
-            f"Every regressor is {cause}: {', '.join(regressors)}. Add one that varies within the effects, or remove an effect."
+            f"Every regressor is {cause}: {', '.join(regressors)}. "
+            "Add one that varies within the effects, or remove an effect."
         )
     if regressors and moments.absorbed[-1]:
         raise DataError(

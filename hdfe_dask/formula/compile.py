@@ -104,7 +104,7 @@ class _Compiler:
             if len(tree.args) > 2:
                 raise self._refuse("give the spline's options by name, as in df=4 or knots=[1, 2]")
             options = {str(keyword.arg): self._literal(keyword.value) for keyword in tree.keywords}
-            options |= {"df": self._literal(argument) for argument in tree.args[1:]}
+            options |= dict(zip(["df"], map(self._literal, tree.args[1:]), strict=False))
             frozen = {key: tuple(value) if isinstance(value, list) else value for key, value in options.items()}
             return Variable(self.name, Basis(function, self.node(tree.args[0]), tuple(frozen.items())))
         node = self.node(tree)

@@ -138,9 +138,9 @@ def products_of(encoder: Encoder) -> list[Product]:
         terms = [":".join(alias[variable] for variable in term.variables) for term in formula.terms]
         text = " + ".join(["1" if formula.intercept or formula.effects else "0", *terms])
         structure = formulaic.model_matrix(text, sample, context={}).model_spec.structure
-        scales = {frozenset(term.variables): term.scale for term in formula.terms}
+        scales = {frozenset(map(alias.get, term.variables)): term.scale for term in formula.terms}
         for entry in structure:
-            scale = scales.get(frozenset(by_alias.get(factor.expr) for factor in entry.term.factors), 1.0)
+            scale = scales.get(frozenset(factor.expr for factor in entry.term.factors), 1.0)
             for scoped in filter(lambda scoped: scoped.factors, entry.scoped_terms):
                 products.append(Product(tuple((by_alias[f.factor.expr], f.reduced) for f in scoped.factors), scale))
     return [*products, Product(((formula.outcome, False),))]

@@ -105,7 +105,7 @@ class Rows:
 
     def take(self, backend: Backend, rows: Array, dropped: tuple[int, int] = (0, 0)) -> Rows:
         weights = None if self.weights is None else self.weights[rows]
-        return Rows(backend.xp.take(self.values, rows, axis=0), weights, backend.tables.take(self.keys, rows), dropped)
+        return Rows(backend.kernels.take(self.values, rows), weights, backend.tables.take(self.keys, rows), dropped)
 
 
 @dataclass(frozen=True)
@@ -200,7 +200,8 @@ class Encoder:
         name = self.model.weights
         if len(weights) and (least := float(weights.min())) < 0:
             raise DataError(
-                f"The weights in column {name!r} include {least:g}. A weight cannot be negative: fix or drop those rows."
+                f"The weights in column {name!r} include {least:g}. "
+                "A weight cannot be negative: fix or drop those rows."
             )
         if self.model.frequency and len(broken := weights[weights != backend.xp.floor(weights)]):
             raise DataError(
@@ -213,7 +214,8 @@ def _check_types(variable: Variable, text: frozenset[str], logical: frozenset[st
     for name in text_inputs(variable.node):
         if name not in text:
             raise FormulaError(
-                f"{variable.name!r} compares column {name!r} with text, which it does not hold. Drop the quotation marks."
+                f"{variable.name!r} compares column {name!r} with text, which it does not hold. "
+                "Drop the quotation marks."
             )
     for node in walk(variable.node):
         if isinstance(node, Apply) and node.function == "invert" and not is_logical(node, logical):

@@ -13,6 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from hdfe_dask.backend import Array, Backend, Table
+from hdfe_dask.errors import DataError
 from hdfe_dask.formula import bases
 
 COMPARISONS = frozenset({"equal", "not_equal", "less", "less_equal", "greater", "greater_equal"})
@@ -113,6 +114,15 @@ class Evaluator:
                 return bases.evaluate(self._backend, node.function, values, dict(node.options))
         return [values]
 
+    def _require_exact(self, node: Node) -> None:
+        for name in numeric_inputs(node):
+            size = self._xp.abs(self._backend.tables.numbers(self._table, name))
+            if bool(((size >= 2.0**53) & (size < np.inf)).any()):
+                raise DataError(
+                    f"Column {name!r} holds integers too long for a formula to take their last digits exactly. "
+                    "Compute the term beforehand, and store it as a column."
+                )
+
     def _value(self, node: Node) -> Array:
         xp = self._xp
         if isinstance(node, Column):
@@ -124,6 +134,8 @@ class Evaluator:
         assert isinstance(node, Apply), "whole-data values are settled before rows are read"
         arguments = [self._value(argument) for argument in node.arguments]
         with np.errstate(all="ignore"):
+            if node.function in BITWISE | {"remainder", "mod", "floor_divide"}:
+                self._require_exact(node)
             if node.function == "where":
                 return xp.where(xp.isnan(arguments[0]), np.nan, xp.where(arguments[0] != 0, *arguments[1:]))
             if node.function == "invert":

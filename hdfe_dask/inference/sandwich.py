@@ -69,7 +69,8 @@ def sandwich(panel: Panel, bread: Host, scores: Scores, vcov: Vcov) -> Variance:
         values, vectors = np.linalg.eigh(matrix)
         matrix = (vectors * np.maximum(values, 0.0)) @ vectors.T
         notes = (
-            "The multi-way clustered variance was not positive semidefinite; its negative eigenvalues were set to zero.",
+            "The multi-way clustered variance was not positive semidefinite; "
+            "its negative eigenvalues were set to zero.",
         )
     np.fill_diagonal(matrix, np.maximum(np.diag(matrix), 0.0))
     return Variance(matrix, fewest - 1, _describe("CRV1", clusters, fewest - 1, corrections), notes)

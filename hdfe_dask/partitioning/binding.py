@@ -49,7 +49,7 @@ class Bound:
         elif column in self.scan.schema.names and pa.types.is_decimal(self.scan.schema.field(column).type):
             values = list(map(float, values))
         present = [code for code in range(len(values)) if rows[code]]
-        order = coding and coding.levels
+        order: Sequence[Any] | None = coding.levels if coding else None
         if order is None and column in self.scan.categorical:
             order = declared_order(self.engine, self.parts, self.scan.schema.field(column), self.reader.limit)
         elif order is None and factor.variable.bare:
@@ -85,7 +85,8 @@ def bind(runtime: Runtime, source: Source, model: Model) -> Bound:
 
     encoder = Encoder.bind(model, scan.schema, scan.categorical, runtime.precision, example)
     encoder = encoder.settled(Settler(over_rows).settle)
-    products, levels = products_of(encoder), {}
+    products = products_of(encoder)
+    levels: dict[str, int] = {}
     if encoder.factors or encoder.dtype == np.float32:
         head = replace(reader, limit=min(reader.limit, _HEAD_ROWS))
         ((levels, origin),) = engine.collect("head", partial(_head, head, encoder), parts.pick([0]))
@@ -126,7 +127,7 @@ def _head(reader: Reader, encoder: Encoder, part: Part) -> tuple[dict[str, int],
 
 def _texts(reader: Reader, name: str, part: Part) -> list[Any]:
     """A value of a text column, one that is no number if there is any."""
-    found = []
+    found: list[Any] = []
     for table in reader.batches(part, [name]):
         column = reader.backend.tables.to_arrow(table)[name].drop_null()
         odd = column.filter(pc.invert(pc.match_substring_regex(column, f"^{_NUMBER.pattern}$")))

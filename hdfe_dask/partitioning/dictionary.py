@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from hdfe_dask.backend import Array, Backend, Host, Table
 from hdfe_dask.cpu import CPU
@@ -25,24 +26,27 @@ class Distinct:
 
 @dataclass(frozen=True)
 class Dictionary:
-    """A level's number is the rank of its hash, so it does not depend on how the rows were divided.
+    """A level's number is its rank by value: it does not depend on the shards, and neighbours stay neighbours.
 
-    The seed is one under which no two levels share a hash. Workers then need only the hashes.
+    The seed is one under which no two levels share a hash, so workers need only the sorted ``hashes`` and
+    the ``numbers`` that go with them.
     """
 
     seed: int
     hashes: Host
+    numbers: Host
 
     @staticmethod
     def of(levels: pa.Table) -> tuple[Dictionary, pa.Table]:
         """The dictionary of distinct levels, and the levels in its order."""
+        levels = levels.sort_by([(pc.field(at), "ascending") for at in range(levels.num_columns)])
         for seed in itertools.count():
             hashes = CPU.tables.hash(levels, seed)
-            order = np.argsort(hashes)
-            hashes = hashes[order]
+            numbers = np.argsort(hashes)
+            hashes = hashes[numbers]
             if (hashes[1:] != hashes[:-1]).all():
                 break
-        return Dictionary(seed, hashes), levels.take(order)
+        return Dictionary(seed, hashes, numbers.astype(np.int32)), levels
 
     def __len__(self) -> int:
         return len(self.hashes)
@@ -50,7 +54,9 @@ class Dictionary:
     def look_up(self, backend: Backend, levels: Table) -> tuple[Host, Array]:
         """For distinct known levels: their numbers in ascending order, and each level's place among these."""
         hashes = backend.to_host(backend.tables.hash(levels, self.seed))
-        order = np.argsort(hashes)
-        place = np.empty(len(order), np.int32)
-        place[order] = np.arange(len(order), dtype=np.int32)
-        return np.searchsorted(self.hashes, hashes[order]), backend.xp.asarray(place)
+        by_hash = np.argsort(hashes)  # sorted queries walk the dictionary in order
+        numbers = self.numbers[np.searchsorted(self.hashes, hashes[by_hash])]
+        by_number = np.argsort(numbers)
+        place = np.empty(len(hashes), np.int32)
+        place[by_hash[by_number]] = np.arange(len(hashes), dtype=np.int32)
+        return numbers[by_number].astype(np.int64), backend.xp.asarray(place)

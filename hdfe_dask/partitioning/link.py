@@ -6,6 +6,7 @@ then not demeaned but solved for with the crossing levels.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -50,7 +51,7 @@ class Linker:
     def levels(self, draft: Draft) -> tuple[dict[Key, Distinct], dict[str, Distinct]]:
         tables = self.backend.tables
         effects = {key: draft.groupings[key].levels for key in self.crossing if key != self.local}
-        if self.local in self.crossing:
+        if self.local is not None and self.local in self.crossing:
             effects[self.local] = tables.take(draft.local_levels, self.backend.xp.flatnonzero(self.loose_groups(draft)))
         return (
             {key: Distinct(tables.to_arrow(levels)) for key, levels in effects.items()},
@@ -145,7 +146,7 @@ def _shared_ends(ranges: list[pa.Table]) -> list[Host] | None:
         return None
     ranges = sorted(ranges, key=lambda bounds: bounds[0].to_pylist())
     shared = []
-    for before, after in zip(ranges, ranges[1:], strict=False):
+    for before, after in itertools.pairwise(ranges):
         end, start = before[0][1].as_py(), after[0][0].as_py()
         if end > start:
             return None

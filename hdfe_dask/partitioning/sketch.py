@@ -41,6 +41,6 @@ class Sketch:
     def straddles_at_most(self, count: int) -> bool:
         """Whether the sample is in keeping with at most ``count`` levels lying in more than one batch."""
         if len(self.hashes) < _SIZE:
-            return np.count_nonzero(self.batches > 1) <= count
+            return bool(np.count_nonzero(self.batches > 1) <= count)
         expected = count * _SIZE / self.levels
         return bool(np.count_nonzero(self.batches > 1) <= expected + 3 * expected**0.5 + 1)

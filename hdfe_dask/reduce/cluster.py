@@ -98,7 +98,7 @@ class ClusterEngine(Engine):
         rows = zip(*(held.refs for held in inputs), strict=True)
         frames = [call(post, i, *refs, dask_key_name=(f"{name}-split-{token}", i)) for i, refs in enumerate(rows)]
         with self._failures(), dask.config.set({"dataframe.convert-string": False}):
-            mail = dd.from_delayed(frames, meta=_envelopes(0, []), verify_meta=False)  # type: ignore[attr-defined]
+            mail = dd.from_delayed(frames, meta=_envelopes(0, []), verify_meta=False)
             boxes = mail.set_index("to", divisions=list(range(count + 1)), shuffle_method="p2p").to_delayed()
             made = self.client.compute(
                 [call(unpack, box, dask_key_name=(f"{name}-{token}", i)) for i, box in enumerate(boxes)]

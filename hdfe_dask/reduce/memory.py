@@ -23,7 +23,7 @@ def free(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/sel
     room = [int(psutil.virtual_memory().available)]
     lines = membership.read_text().splitlines() if membership.exists() else []
     groups = {Path(line.split(":", 2)[2].lstrip("/")) for line in lines} | {Path()}
-    for group in {level for group in groups for level in (group, *group.parents)}:
+    for group in {level for own in groups for level in (own, *own.parents)}:
         for *names, cache in _CGROUP_FILES:
             try:
                 limit, used, stat = ((root / Path(name).parent / group / Path(name).name).read_text() for name in names)

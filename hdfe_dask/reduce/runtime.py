@@ -90,7 +90,8 @@ def _connect(client: Any, stack: ExitStack) -> Any:
         return stack.enter_context(Client(client, timeout=_CONNECT_SECONDS, set_as_default=False))
     except (OSError, ValueError, TypeError) as error:
         raise DeviceError(
-            f"Cannot reach a Dask scheduler at {client!r}: {error}. Check the address, and that the scheduler is running."
+            f"Cannot reach a Dask scheduler at {client!r}: {error}. "
+            "Check the address, and that the scheduler is running."
         ) from error
 
 
@@ -98,7 +99,7 @@ def _limit_in_bytes(limit: str | int | None) -> int | None:
     if limit is None:
         return None
     try:
-        size = parse_bytes(limit)
+        size = int(parse_bytes(limit))
     except (ValueError, TypeError, AttributeError, OverflowError):
         size = 0
     if size < 1024:

@@ -74,4 +74,4 @@ class Triangle:
 
     @staticmethod
     def merge(parts: list[Triangle]) -> Triangle:
-        return Triangle(np.linalg.qr(np.vstack([part.factor for part in parts]), mode="r"))
+        return Triangle(CPU.kernels.triangle(np.vstack([part.factor for part in parts]), None))

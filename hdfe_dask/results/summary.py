@@ -79,6 +79,10 @@ def stars(p: float) -> str:
 
 
 def summarise(fit: Fit) -> Summary:
+    return Summary("\n".join(table_lines(fit) + note_lines(fit)))
+
+
+def table_lines(fit: Fit) -> list[str]:
     lines = [title(fit), *(f"{name + ':':<17}{value}" for name, value in facts(fit)), ""]
     header, *rows = ([_printable(cell) for cell in row] for row in cells(fit))
     if rows:
@@ -86,11 +90,12 @@ def summarise(fit: Fit) -> Summary:
         rule = "-" * (sum(widths) + 2 * len(widths) - 3)
         lines += [_line(header, widths), rule, *(_line(row, widths) for row in rows), rule, MARKS, ""]
     lines.append("   ".join(f"{name} {value}" for name, value in measures(fit)))
-    for note in fit.notes:
-        lines += textwrap.wrap(
-            f"Note: {note}", 100, subsequent_indent="      ", break_long_words=False, break_on_hyphens=False
-        )
-    return Summary("\n".join(map(_printable, lines)))
+    return list(map(_printable, lines))
+
+
+def note_lines(fit: Fit) -> list[str]:
+    wrapper = textwrap.TextWrapper(100, "Note: ", " " * 6, break_long_words=False, break_on_hyphens=False)
+    return [line for note in fit.notes for line in wrapper.wrap(_printable(note))]
 
 
 def _counted(counts: dict[str, Any]) -> str:

@@ -87,7 +87,9 @@ class BlockParser:
         return pyarrow.csv.read_csv(
             pa.BufferReader(text),
             pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(text) + 1),
-            pyarrow.csv.ParseOptions(self.dialect.delimiter, newlines_in_values=True, invalid_row_handler=on_bad_row),
+            pyarrow.csv.ParseOptions(
+                delimiter=self.dialect.delimiter, newlines_in_values=True, invalid_row_handler=on_bad_row
+            ),
             pyarrow.csv.ConvertOptions(
                 column_types=dict.fromkeys(self.numbers, number_type) | dict.fromkeys(self.labels, pa.binary()),
                 include_columns=[*self.numbers, *self.labels],
@@ -106,7 +108,7 @@ class BlockParser:
             width = len(self.dialect.names)
             for line, fields in self._rows(text):
                 if len(fields) != width and any(field.strip() for field in fields):
-                    fault = f"has {len(fields)} fields, not {width}. Mend the row; if it is the last, the file may be truncated."
+                    fault = f"has {len(fields)} fields, not {width}. Mend it; if it is last, the file may be cut short."
                     raise BadBlock(line, "The row", fault) from None
             raise
 

@@ -119,7 +119,8 @@ def detect_format(listing: Listing) -> str:
     kinds = {_format(file) or "csv": file.path for file in listing.files}
     if len(kinds) > 1:
         raise DataError(
-            f"The data mix formats: {' and '.join(kinds.values())}. Name the files of one, with a glob such as '*.parquet'."
+            f"The data mix formats: {' and '.join(kinds.values())}. "
+            "Name the files of one, with a glob such as '*.parquet'."
         )
     return next(iter(kinds))
 

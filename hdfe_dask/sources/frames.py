@@ -24,7 +24,8 @@ def frame_source(data: Any) -> Source:
     if isinstance(data, (pd.DataFrame, pa.Table, pa.RecordBatch)) or hasattr(data, "collect_schema"):
         return FrameSource(data)
     raise DataError(
-        f"data cannot be a {type(data).__name__}. Pass a path, a list of paths, or a pandas, Polars, Arrow or Dask table."
+        f"data cannot be a {type(data).__name__}. "
+        "Pass a path, a list of paths, or a pandas, Polars, Arrow or Dask table."
     )
 
 

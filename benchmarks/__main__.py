@@ -1,0 +1,47 @@
+"""Runs the races and writes their tables into docs/benchmarks.md."""
+
+import argparse
+import os
+import platform
+import re
+from importlib.metadata import version
+from pathlib import Path
+
+import psutil
+
+from benchmarks.races import RACES, Track
+
+PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
+FULL_SIZE = 10_000_000
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("races", nargs="*", metavar="RACE", help=f"any of {', '.join(RACES)}; by default all")
+    parser.add_argument("--rows", type=float, default=FULL_SIZE, help="other sizes only print their tables")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--limit", type=float, default=300, help="seconds allowed for one fit")
+    parser.add_argument("--data", type=Path, default=Path(__file__).parent / "data", help="where panels are kept")
+    arguments = parser.parse_args()
+    for name in set(arguments.races) - set(RACES):
+        parser.error(f"there is no race named {name!r}")
+    track = Track(arguments.data, int(arguments.rows), arguments.repeats, arguments.limit)
+    for name in arguments.races or RACES:
+        table = f"{RACES[name](track)}\n\n{_conditions(track)}"
+        print(table, end="\n\n")
+        if track.rows == FULL_SIZE:
+            pattern = re.compile(f"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
+            PAGE.write_text(pattern.sub(lambda found, table=table: f"{found[1]}{table}\n{found[2]}", PAGE.read_text()))
+
+
+def _conditions(track: Track) -> str:
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    memory = psutil.virtual_memory().total / 1e9
+    machine = f"{os.cpu_count()} cores ({model[1] if model else platform.machine()}), {memory:.0f} GB"
+    libraries = ", ".join(f"{name} {version(name)}" for name in track.take_entrants())
+    return f"Measured on {machine}, with Python {platform.python_version()}, {libraries}."
+
+
+if __name__ == "__main__":
+    main()

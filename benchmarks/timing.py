@@ -1,0 +1,52 @@
+"""Times one job in a fresh process, and watches that process's memory from outside."""
+
+import contextlib
+import multiprocessing
+import time
+import warnings
+from dataclasses import dataclass
+from multiprocessing.connection import Connection
+from typing import Any
+
+import psutil
+
+
+@dataclass(frozen=True)
+class Result:
+    seconds: float
+    peak: float
+    estimate: float
+    error: float
+
+
+def measure(job: Any, warm_up: str, limit: float) -> Result | None:
+    """None if the job fails or takes more than ``limit`` seconds. Imports and a fit of ``warm_up`` are not timed."""
+    ours, theirs = multiprocessing.Pipe()
+    process = multiprocessing.get_context("spawn").Process(target=_work, args=(job, warm_up, theirs))
+    process.start()
+    theirs.close()
+    try:
+        ours.recv()
+        watched, peak, deadline = psutil.Process(process.pid), 0, time.monotonic() + limit
+        while not ours.poll(0.05):
+            if time.monotonic() > deadline:
+                return None
+            with contextlib.suppress(psutil.NoSuchProcess):
+                peak = max(peak, sum(p.memory_info().rss for p in (watched, *watched.children(recursive=True))))
+        seconds, estimate, error = ours.recv()
+        process.join(30)
+        return Result(seconds, peak / 1e9, estimate, error)
+    except EOFError:
+        return None
+    finally:
+        process.kill()
+        process.join()
+
+
+def _work(job: Any, warm_up: str, pipe: Connection) -> None:
+    warnings.simplefilter("ignore")
+    job.run(warm_up)
+    pipe.send("ready")
+    start = time.perf_counter()
+    answer = job.run(job.data)
+    pipe.send((time.perf_counter() - start, *answer))

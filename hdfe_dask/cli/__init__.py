@@ -1,0 +1,54 @@
+"""The ``hdfe`` command. Nothing numerical is imported until a command runs."""
+
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from cyclopts import App, CycloptsError
+
+from hdfe_dask.cli.demo import demo
+from hdfe_dask.cli.fit import fit
+from hdfe_dask.errors import HdfeError
+from hdfe_dask.version import __version__
+
+app = App(
+    name="hdfe",
+    version=__version__,
+    help="Regression with high-dimensional fixed effects on data too large for memory.",
+    result_action="return_value",
+)
+app.command(fit)
+app.command(demo)
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run one command and return its exit status."""
+    try:
+        app(list(arguments), exit_on_error=False)
+        sys.stdout.flush()
+    except CycloptsError:
+        return 2  # the parser has said what was wrong
+    except HdfeError as error:
+        return _fail(str(error), error.exit_status)
+    except MemoryError:
+        return _fail("The machine ran out of memory. Pass a lower --memory-limit, so that more goes to disk.", 4)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again as it exits
+        return 141
+    except KeyboardInterrupt:
+        return _fail("Interrupted.", 130)
+    return 0
+
+
+def main() -> NoReturn:
+    # A batch system's SIGTERM unwinds like Ctrl-C, so that scratch files are removed.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
+    sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    sys.exit(run(sys.argv[1:]))
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"hdfe: {message}", file=sys.stderr)
+    return status

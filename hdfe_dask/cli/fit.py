@@ -1,0 +1,70 @@
+"""``hdfe fit``."""
+
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
+
+import hdfe_dask as hd
+from hdfe_dask.cli.options import Reading, Where
+from hdfe_dask.cli.output import Output
+from hdfe_dask.errors import FormulaError
+
+
+def fit(
+    formula: str,
+    /,
+    *data: str,
+    cluster: Annotated[tuple[str, ...], Parameter(negative=(), show_default=False)] = (),
+    vcov: Literal["iid", "hetero", "HC1", "CRV1"] | None = None,
+    weights: str | None = None,
+    weights_type: Literal["aweights", "fweights"] = "aweights",
+    fixef_rm: Literal["singleton", "none"] = "singleton",
+    fixef_tol: float = 1e-8,
+    fixef_maxiter: int = 10_000,
+    collin_tol: float = 1e-9,
+    out: Output = Output(),
+    where: Where = Where(),
+    reading: Reading = Reading(),
+) -> None:
+    """Fit a linear model with fixed effects.
+
+    Parameters
+    ----------
+    formula
+        Such as 'wage ~ tenure + I(age ** 2) | worker + firm + year'.
+    data
+        Parquet or CSV: files, folders, globs or URLs.
+    cluster
+        Cluster the errors by these columns, as in 'firm' or 'firm + year'.
+    vcov
+        The variance. By default CRV1 with --cluster, and iid without.
+    weights
+        The column of weights.
+    weights_type
+        Analytic weights, or frequency weights that count repeated rows.
+    fixef_rm
+        Whether rows that are alone on a level of an effect are dropped.
+    fixef_tol
+        The error allowed in absorbing the effects, relative to each column.
+    fixef_maxiter
+        The solver's limit of iterations.
+    collin_tol
+        A regressor is dropped when no more than this share of its norm is unexplained.
+    """
+    kind = vcov or ("CRV1" if cluster else "iid")
+    if kind.startswith("CRV") != bool(cluster):
+        raise FormulaError(f"--vcov {kind} {'cannot be combined with' if cluster else 'needs'} --cluster.")
+    out.check(data)
+    result = hd.feols(
+        formula,
+        reading.data(data),
+        {kind: " + ".join(cluster)} if cluster else kind,
+        weights=weights,
+        weights_type=weights_type,
+        fixef_rm=fixef_rm,
+        fixef_tol=fixef_tol,
+        fixef_maxiter=fixef_maxiter,
+        collin_tol=collin_tol,
+        **where.keywords(),
+    )
+    out.send(result)

@@ -1,0 +1,137 @@
+import contextlib
+import json
+import os
+import pty
+import shlex
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import pytest
+
+import hdfe_dask as hd
+from hdfe_dask.cli import run
+from tests.support.data import panel
+from tests.support.reference import CASES
+
+FORMULA = "y ~ x1 + x2 | worker + firm"
+HDFE = [sys.executable, "-m", "hdfe_dask"]
+
+
+@pytest.fixture
+def path(frame, tmp_path):
+    frame.to_parquet(tmp_path / "panel.parquet")
+    return str(tmp_path / "panel.parquet")
+
+
+def test_json_equals_the_library(frame, path, capsys):
+    assert run(["fit", FORMULA, path, "--cluster", "firm", "--cluster", "year", "--weights", "w", "--json"]) == 0
+    expected = hd.feols(FORMULA, frame, {"CRV1": "firm + year"}, weights="w").to_dict()
+    assert json.loads(capsys.readouterr().out) | {"run": 0} == expected | {"run": 0}
+
+
+def test_the_table_goes_to_stdout_and_notes_to_stderr(path, tmp_path, capsys):
+    assert run(["fit", "y ~ x1 + region | firm", path, "--output", str(tmp_path / "fit.json")]) == 0
+    out, err = capsys.readouterr()
+    assert "Std. Error" in out
+    assert "region" in err
+    assert json.loads((tmp_path / "fit.json").read_text())["collinear"] == ["region"]
+    assert sorted(file.name for file in tmp_path.iterdir()) == ["fit.json", "panel.parquet"]
+
+
+def test_csv_flags(frame, tmp_path, capsys):
+    frame.assign(x1=frame.x1.mask(frame.index < 4)).to_csv(tmp_path / "t.txt", sep="\t", na_rep="-99")
+    assert run(["fit", "y ~ x1", str(tmp_path / "t.txt"), "--delimiter", "tab", "--na-values", "-99", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["nobs"] == 596
+
+
+def test_a_scheduler(path, cluster, capsys):
+    assert run(["fit", FORMULA, path, "--scheduler", cluster.scheduler.address, "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["run"]["workers"] == 2
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "words"),
+    [
+        (["y ~ x3", "PATH"], 2, "Did you mean"),
+        (["y ~ (", "PATH"], 2, "never closed"),
+        ([FORMULA], 2, "No data were given"),
+        ([FORMULA, "absent.parquet"], 2, "no file or folder"),
+        ([FORMULA, "PATH", "--weights", "x1"], 2, "negative"),
+        ([FORMULA, "PATH", "--vcov", "hetero", "--cluster", "firm"], 2, "cannot be combined"),
+        ([FORMULA, "PATH", "--output", "PATH"], 2, "names a data file"),
+        ([FORMULA, "PATH", "--output", "absent/fit.json"], 2, "Cannot write"),
+        ([FORMULA, "PATH", "--colour"], 2, "--colour"),
+        ([FORMULA, "PATH", "--device", "cuda"], 4, "cuda"),
+    ],
+)
+def test_errors_have_a_status_and_no_traceback(path, capsys, arguments, status, words):
+    assert run(["fit", *(path if word == "PATH" else word for word in arguments)]) == status
+    out, err = capsys.readouterr()
+    assert (out, words in err, "Traceback" in err) == ("", True, False)
+
+
+def test_no_convergence_has_status_3(tmp_path, capsys):
+    panel(rows=20_000, workers=5000, firms=2000).to_parquet(tmp_path / "p.parquet")
+    assert run(["fit", FORMULA, str(tmp_path / "p.parquet"), "--fixef-maxiter", "1"]) == 3
+    assert "did not converge" in capsys.readouterr().err
+
+
+def test_an_unreachable_scheduler_has_status_4(path, capsys, monkeypatch):
+    monkeypatch.setattr("hdfe_dask.reduce.runtime._CONNECT_SECONDS", 0.5)
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        assert run(["fit", FORMULA, path, "--scheduler", f"tcp://127.0.0.1:{closed.getsockname()[1]}"]) == 4
+    assert "Cannot reach a Dask scheduler" in capsys.readouterr().err
+
+
+def test_the_demo_gives_fixests_numbers_and_its_command_does_too(capsys):
+    assert run(["demo", "--json"]) == 0
+    out, err = capsys.readouterr()
+    expected = next(case for case in CASES if case["id"] == "ols/text-keys")["expect"]
+    assert {row["name"]: row["std_error"] for row in json.loads(out)["coefficients"]} == pytest.approx(expected["se"])
+    command = next(line for line in err.splitlines() if line.startswith("$ hdfe "))
+    assert run([*shlex.split(command)[2:], "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["coefficients"] == json.loads(out)["coefficients"]
+
+
+def test_help_imports_nothing_numerical():
+    code = (
+        "import sys; from hdfe_dask.cli import run; run(['fit', '--help']); print({'numpy', 'dask'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).endswith("set()\n")
+
+
+@pytest.mark.parametrize(("sent", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
+def test_a_signal_ends_the_command_cleanly(tmp_path, scratch, sent, status):
+    panel(rows=100_000, workers=20_000).to_parquet(tmp_path / "p.parquet")
+    env = os.environ | {"DASK_TEMPORARY_DIRECTORY": str(scratch), "DASK_HDFE__SHARD_ROWS": "100"}
+    command = [*HDFE, "fit", FORMULA, str(tmp_path / "p.parquet"), "--memory-limit", "1MB"]
+
+    def heed_interrupts():  # a test run in the background inherits an ignored SIGINT
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    with subprocess.Popen(command, env=env, stderr=subprocess.PIPE, text=True, preexec_fn=heed_interrupts) as process:
+        while process.poll() is None and not list(scratch.glob("*/*")):
+            time.sleep(0.02)
+        process.send_signal(sent)
+        assert "Traceback" not in process.communicate()[1]
+    assert (process.returncode, list(scratch.iterdir())) == (status, [])
+
+
+def test_bars_appear_on_a_terminal(path):
+    ours, theirs = pty.openpty()
+    env = os.environ | {"TERM": "xterm"}
+    with subprocess.Popen(
+        [*HDFE, "fit", FORMULA, path, "--json"], stdout=subprocess.PIPE, stderr=theirs, env=env
+    ) as process:
+        os.close(theirs)
+        screen = b""
+        with contextlib.suppress(OSError), os.fdopen(ours, "rb", 0) as terminal:  # Linux ends a terminal with EIO
+            while more := terminal.read(4096):
+                screen += more
+        assert json.loads(process.stdout.read())["nobs"] > 0
+    assert b"absorb" in screen
+    assert b"100%" in screen

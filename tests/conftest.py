@@ -1,0 +1,37 @@
+import dask
+import pytest
+from distributed import Client, LocalCluster, Nanny, SpecCluster
+from hypothesis import HealthCheck, settings
+
+from tests.support.data import panel
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def frame():
+    return panel()
+
+
+@pytest.fixture
+def scratch(tmp_path):
+    folder = tmp_path / "scratch"
+    folder.mkdir()
+    with dask.config.set({"temporary-directory": str(folder)}):
+        yield folder
+
+
+@pytest.fixture(scope="session")
+def cluster(tmp_path_factory):
+    """Two worker processes on loopback, each with a scratch folder of its own."""
+    with LocalCluster(n_workers=0, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as started:
+        for name in "ab":
+            options = {"nthreads": 1, "memory_limit": "3GB", "local_directory": str(tmp_path_factory.mktemp(name))}
+            started.worker_spec[name] = {"cls": Nanny, "options": {**options, "host": "127.0.0.1", "dashboard": False}}
+        started.sync(SpecCluster._correct_state, started)
+        with Client(started, set_as_default=False) as client:
+            client.wait_for_workers(2)
+            yield client

@@ -1,0 +1,73 @@
+"""The CPU kernels against dense linear algebra."""
+
+import numpy as np
+import pyarrow as pa
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+
+from hdfe_dask.cpu import kernels, tables
+from tests.support.layouts import dense_parts, random_layout
+
+SEEDS, WIDTHS = st.integers(0, 10**6), st.integers(1, 27)
+
+
+@settings(max_examples=60)
+@given(SEEDS, WIDTHS, st.booleans(), st.sampled_from([np.float32, np.float64]))
+def test_row_kernels(seed, width, weighted, dtype):
+    rng = np.random.default_rng(seed)
+    layout, levels = random_layout(rng, rng.integers(0, 6, size=12), weighted)
+    dummies, weights, within = dense_parts(layout, levels)
+    values, effects = rng.normal(size=(len(weights), width)).astype(dtype), rng.normal(size=(levels, width))
+    origin, contrast, wide = rng.normal(size=width), rng.normal(size=width), values.astype(float)
+
+    np.testing.assert_allclose(
+        kernels.demean(values, origin, layout, effects), within @ (wide - origin - dummies @ effects), atol=1e-12
+    )
+    np.testing.assert_allclose(
+        kernels.moments(values, origin, layout.weights), [weights @ (wide - origin) ** p for p in (1, 2)], atol=1e-12
+    )
+    np.testing.assert_allclose(kernels.gram(wide, layout.weights), wide.T * weights @ wide, atol=1e-12)
+    sums = np.zeros((levels, width))
+    kernels.scatter(wide, layout.weights, layout.crossing, sums)
+    np.testing.assert_allclose(sums, dummies.T * weights @ wide, atol=1e-12)
+    scores = np.array(
+        [part.sum(axis=0) for part in np.split(wide * (weights * (wide @ contrast))[:, None], layout.offsets[1:-1])]
+    )
+    np.testing.assert_allclose(
+        kernels.meat(wide, contrast, layout.weights, layout.offsets), scores.T @ scores, atol=1e-9
+    )
+
+    schur = dummies.T * weights @ within @ dummies
+    np.testing.assert_allclose(kernels.schur_product(layout, effects), schur @ effects, atol=1e-12)
+    np.testing.assert_allclose(kernels.schur_diagonal(layout, levels), np.diag(schur), atol=1e-12)
+    upper = sparse.csr_array(kernels.schur_matrix(layout, levels, 10**6), (levels, levels))
+    np.testing.assert_allclose(upper.toarray(), np.triu(schur), atol=1e-12)
+    np.testing.assert_allclose(kernels.sparse_product(kernels.sparse(upper), effects), upper @ effects, atol=1e-12)
+
+
+@given(SEEDS, st.sampled_from([3, 5000, 2**62]), st.sampled_from([0, 1, 9000]))
+def test_factorize_and_smallest(seed, span, size):
+    words = np.random.default_rng(seed).integers(-span, span, size) * 2
+    codes, levels = tables.factorize(pa.table({"k": words}))
+    assert np.array_equal(levels["k"].to_numpy()[codes], words)
+    assert len(levels) == len(set(words))
+    assert np.array_equal(kernels.smallest(words.view(np.uint64), 10), np.unique(words.view(np.uint64))[:10])
+
+
+def test_hashes_follow_the_value_and_not_the_type():
+    def hashes(values, kind):
+        return tables.hash(tables.keys(pa.table({"k": pa.array(values, kind)}), ["k"], {})).tolist()
+
+    assert hashes([7, 0, -3], pa.int8()) == hashes([7, 0, -3], pa.int64()) == hashes([7.0, -0.0, -3.0], pa.float32())
+    assert len(set(hashes(["7", "007", "", "\0", "12345678", "123456789"], pa.large_string()))) == 6
+
+
+@pytest.mark.parametrize("width", [1, 4, 5])
+def test_pack_flags_rows_that_are_not_finite(width):
+    columns = np.arange(4.0 * width).reshape(width, 4)
+    columns[-1, 1], columns[0, 3] = np.nan, -np.inf
+    packed, finite = kernels.pack(list(columns), np.ones(width), np.float32)
+    np.testing.assert_array_equal(packed, columns.T - 1)
+    assert finite.tolist() == [True, False, True, False]

@@ -1,0 +1,34 @@
+"""R's numbers, however the data are handed over and wherever the fit runs."""
+
+import pytest
+
+from tests.support.data import shard_rows, write_parts
+from tests.support.reference import CASES, check, table
+
+each_case = pytest.mark.parametrize("case", CASES, ids=[case["id"] for case in CASES])
+
+
+def _parts(case, folder, suffix):
+    frame = table(case["data"])
+    words = f"{case['formula']} {case.get('options')}"
+    used = frame[[name for name in frame if name in words]]
+    return write_parts(used.sample(frac=1, random_state=1), folder, 5, suffix), len(frame) // 4 + 1
+
+
+@each_case
+def test_from_a_frame(case):
+    assert check(case, table(case["data"])).run.scheduler == "threads"
+
+
+@each_case
+def test_from_csv_files(case, tmp_path):
+    assert check(case, _parts(case, tmp_path, "csv")[0]).run.shards >= 1
+
+
+@each_case
+def test_on_a_cluster(case, cluster, tmp_path):
+    folder, rows = _parts(case, tmp_path, "parquet")
+    with shard_rows(rows):
+        run = check(case, folder, client=cluster).run
+    assert (run.scheduler, run.workers) == ("distributed", 2)
+    assert run.shards > 1

@@ -1,0 +1,164 @@
+import bz2
+import csv
+import gzip
+import io
+import lzma
+import zipfile
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+import hdfe_dask as hd
+from hdfe_dask.sources import csv as csv_source
+from tests.support.data import panel, write_parts
+from tests.support.oracle import assert_same
+
+FORMULA = "y ~ x1 + kind | worker + firm"
+
+
+@pytest.fixture
+def frame():
+    frame = panel(rows=300, workers=40)[["y", "worker", "x1", "kind", "firm"]]
+    return frame.assign(kind=frame.kind.replace({"b": "Zürich", "c": "a, b"}), x1=frame.x1.mask(frame.index % 40 == 7))
+
+
+@pytest.fixture(params=[1500, 1 << 24], ids=["blocks", "whole"], autouse=True)
+def block_size(request, monkeypatch):
+    monkeypatch.setattr(csv_source, "_BLOCK_BYTES", request.param)
+
+
+@pytest.fixture
+def fit(tmp_path):
+    def from_bytes(content, formula=FORMULA, **options):
+        path = tmp_path / "table.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return hd.feols(formula, hd.Csv(path, **options) if options else path)
+
+    return from_bytes
+
+
+def text(frame, **options):
+    return frame.to_csv(index=False, **options)
+
+
+def zipped(content):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        archive.writestr("table.csv", content)
+    return buffer.getvalue()
+
+
+VARIANTS = {
+    "plain": text,
+    "utf-8 mark": lambda f: text(f).encode("utf-8-sig"),
+    "utf-16": lambda f: text(f, sep="\t").encode("utf-16"),
+    "utf-16 unmarked": lambda f: text(f).encode("utf-16-be"),
+    "windows-1252": lambda f: text(f, lineterminator="\r\n").encode("cp1252"),
+    "carriage returns": lambda f: text(f, lineterminator="\r"),
+    "decimal commas": lambda f: text(f, sep=";", decimal=","),
+    "quoted decimal commas": lambda f: text(f, decimal=","),
+    "semicolons": lambda f: "sep=;\n" + text(f, sep=";"),
+    "bars": lambda f: text(f, sep="|"),
+    "all quoted": lambda f: text(f, quoting=csv.QUOTE_ALL),
+    "title": lambda f: 'Wages, by firm\n"exported 2020",,,,\n\n' + text(f),
+    "empty rows": lambda f: text(f).replace("\n", "\n\n,,,,\n  \n", 20) + "\n\n",
+    "spaces": lambda f: text(f, sep=";", na_rep="NA").replace(";", " ; "),
+    "no last line break": lambda f: text(f).rstrip(),
+    "row names": lambda f: f.to_csv(index_label=False),
+    "trailing delimiter": lambda f: text(f).replace("\n", ",\n").replace(",\n", "\n", 1),
+    "quoted line breaks": lambda f: text(f.assign(remark='one\n1,2,3,4,5,6\n"two"')),
+    "stray quote": lambda f: text(f.assign(remark="disk")).replace("disk", '5" disk', 3),
+    "integers as decimals": lambda f: text(f[:150].astype({"worker": float})) + text(f[150:], header=False),
+    "gzip": lambda f: gzip.compress(text(f).encode()),
+    "bzip2": lambda f: bz2.compress(text(f).encode()),
+    "xz": lambda f: lzma.compress(text(f).encode("utf-16")),
+    "zstd": lambda f: pa.compress(text(f).encode(), "zstd", asbytes=True),
+    "zip": lambda f: zipped(text(f)),
+    **{f"missing as {word}": lambda f, word=word: text(f, na_rep=word) for word in ("NA", ".", "#N/A", "NULL", "NaN")},
+}
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_each_way_of_saving_gives_the_clean_result(frame, fit, variant):
+    assert_same(fit(VARIANTS[variant](frame)), hd.feols(FORMULA, frame), rtol=1e-12)
+
+
+def test_keys_are_compared_as_written(frame, fit):
+    codes = frame.worker.rank(method="dense").astype(int)
+    for worker in (
+        codes.map(lambda c: "0" * (c % 3) + str(c // 3 + 1)),
+        codes + 2**62,
+        codes.map(lambda c: str(10**25 + c)),
+    ):
+        assert_same(fit(text(frame.assign(worker=worker))), hd.feols(FORMULA, frame))
+
+
+def test_a_column_that_turns_decimal_late(fit):
+    frame = panel(rows=3000).round({"x1": 0}).astype({"x1": int})
+    frame = frame.astype({"x1": object, "firm": object})
+    frame.loc[2990:, "x1"], frame.loc[2990:, "firm"] = 0.25, 3.5
+    assert_same(fit(text(frame)), hd.feols(FORMULA, frame.astype({"x1": float, "firm": float})))
+
+
+def test_a_column_that_is_empty_at_first(fit):
+    frame = panel(rows=2000)
+    frame.loc[:1500, ["x1", "kind"]] = np.nan
+    assert_same(fit(text(frame)), hd.feols(FORMULA, frame))
+
+
+def test_true_and_false(frame, fit):
+    frame = frame.assign(y=frame.y > 0, x1=frame.x1 > 0, flag=frame.index % 3 == 0)
+    formula = "y ~ x1 + C(flag) | worker"
+    assert_same(fit(text(frame).replace("True", "TRUE"), formula), hd.feols(formula, frame))
+
+
+def test_files_with_different_layouts_and_hive_folders(frame, tmp_path, cluster):
+    for firm, part in frame.groupby("firm"):
+        part = part.drop(columns="firm").iloc[:, :: 1 if firm % 2 else -1]
+        write_parts(part, tmp_path / f"firm={firm}", 1, "csv", sep=";" if firm % 3 else ",")
+    (tmp_path / "firm=0" / "header-only.csv").write_text("y,worker,x1,kind\n")
+    for client in (None, cluster):
+        assert_same(hd.feols(FORMULA, tmp_path, client=client), hd.feols(FORMULA, frame))
+
+
+def test_options(frame, fit):
+    whole = frame.assign(
+        y=(frame.y * 1000).round(), x1=frame.x1.round(), kind=frame.kind.replace({"a": "NA", "Zürich": "Łódź"})
+    )
+    content = text(whole, float_format="{:,.0f}".format, na_rep="-").encode("cp1250")
+    with pytest.raises(hd.DataError, match="decimals or thousands"):
+        fit(content)
+    result = fit(content, thousands=",", encoding="cp1250", na_values=["-"], keep_default_na=False, skip_rows=0)
+    assert_same(result, hd.feols(FORMULA, whole))
+
+
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (
+            lambda f: text(f.assign(x1=f.x1.astype(object).mask(f.index == 250, "n/a?"))),
+            r"'x1' in .*table.csv, line 252, holds 'n/a\?'.*--na-values",
+        ),
+        (
+            lambda f: gzip.compress(text(f.assign(y=f.y.astype(object).mask(f.index == 99, "1,5"))).encode()),
+            "line 101, holds '1,5'.*--decimal",
+        ),
+        (lambda f: text(f.assign(x1="$" + f.x1.abs().round(2).astype(str))), r"line 2, holds '\$"),
+        (lambda f: text(f) + "1.5,100", "line 302, has 2 fields, not 5"),
+        (lambda f: gzip.compress(text(f).encode())[:-200], "Cannot read .*truncated"),
+        (lambda f: text(f[["y", "worker", "x1", "firm"]].assign(kind="a")).replace(",a\n", ',"a\n', 1), "never closed"),
+        (lambda f: text(f.assign(twin=1)).replace("twin", "x1"), "more than one column named 'x1'"),
+        (lambda f: text(f.head(0)), "no rows"),
+        (lambda f: "\n\n", "no rows"),
+        (lambda f: bytes(range(256)) * 9, "neither Parquet nor delimited text"),
+    ],
+)
+def test_a_bad_file_is_explained(frame, fit, spoil, words):
+    with pytest.raises(hd.DataError, match=words):
+        fit(spoil(frame))
+
+
+def test_an_unknown_column(frame, fit):
+    with pytest.raises(hd.FormulaError, match="Did you mean 'worker'"):
+        fit(text(frame, sep=";"), "y ~ x1 | wroker")

@@ -1,0 +1,39 @@
+"""Seeded panels, and ways to hand them over."""
+
+import dask
+import numpy as np
+import pandas as pd
+
+
+def panel(seed=0, rows=600, workers=90, firms=14, years=6):
+    """Unbalanced, with effects that are correlated with the regressors. Firms nest in regions."""
+    rng = np.random.default_rng(seed)
+    worker, firm, year = (rng.integers(size, size=rows) for size in (workers, firms, years))
+    effect = rng.normal(size=workers)[worker] + rng.normal(size=firms)[firm] + 0.1 * year
+    x1, x2 = rng.normal(size=(2, rows)) + 0.5 * effect
+    return pd.DataFrame(
+        {
+            "worker": worker * 7919 + 10**9,
+            "firm": firm,
+            "year": 2000 + year,
+            "region": firm % 4,
+            "cohort": worker % 7,
+            "kind": rng.choice(["b", "a", "c"], rows),
+            "x1": x1,
+            "x2": x2,
+            "w": rng.uniform(0.2, 3, rows),
+            "n": rng.integers(1, 4, rows),
+            "y": x1 - 0.5 * x2 + effect + rng.normal(size=rows) * (1 + (firm % 2)),
+        }
+    )
+
+
+def shard_rows(rows):
+    return dask.config.set({"hdfe.shard_rows": rows})
+
+
+def write_parts(frame, folder, count, suffix="parquet", **options):
+    folder.mkdir(exist_ok=True)
+    for number, rows in enumerate(np.array_split(np.arange(len(frame)), count)):
+        getattr(frame.iloc[rows], f"to_{suffix}")(folder / f"part-{number}.{suffix}", index=False, **options)
+    return str(folder)
