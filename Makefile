@@ -1,14 +1,20 @@
 PYTHON ?= python3
 VENV ?= .venv
+RAPIDS ?= .venv-cuda
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-rapids lint bench
 
 demo: $(VENV)/.demo
 	@$(BIN)/hdfe demo
 
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n 2
+
+# The same tests on the versions that RAPIDS pins, with those that need its packages. The install is about 4 GB.
+test-rapids: export NUMBA_CACHE_DIR = $(abspath $(RAPIDS))/numba
+test-rapids: $(RAPIDS)/.installed
+	$(RAPIDS)/bin/pytest -q -n 2
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -22,6 +28,12 @@ bench: $(VENV)/.bench
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.12")'
 	$(PYTHON) -m venv $(VENV)
+
+$(RAPIDS)/.installed: pyproject.toml constraints-rapids.txt
+	$(PYTHON) -m venv $(RAPIDS)
+	$(RAPIDS)/bin/pip install --quiet --constraint constraints-rapids.txt --editable '.[cuda12,test]'
+	$(RAPIDS)/bin/python -c 'import hdfe_dask.cpu.text, dask_cuda'
+	@touch $@
 
 # One stamp for each extra. Importing the kernels compiles them, once.
 $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/pip

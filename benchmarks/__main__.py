@@ -1,6 +1,7 @@
 """Runs the races and writes their tables into docs/benchmarks.md."""
 
 import argparse
+import multiprocessing
 import os
 import platform
 import re
@@ -20,16 +21,23 @@ def main() -> None:
     parser.add_argument("races", nargs="*", metavar="RACE", help=f"any of {', '.join(RACES)}; by default all")
     parser.add_argument("--rows", type=float, default=FULL_SIZE, help="other sizes only print their tables")
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--limit", type=float, default=300, help="seconds allowed for one fit")
+    parser.add_argument("--limit", type=float, default=120, help="seconds allowed for one fit")
     parser.add_argument("--data", type=Path, default=Path(__file__).parent / "data", help="where panels are kept")
+    parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu", help="cuda only prints its tables")
     arguments = parser.parse_args()
+    if arguments.device == "cuda":
+        from hdfe_dask.gpu.probe import probe
+
+        with multiprocessing.get_context("spawn").Pool(1) as pool:  # this process must not hold on to the GPU
+            if problem := pool.apply(probe).problem:
+                parser.exit(4, f"Skipped, because {problem}\n")
     for name in set(arguments.races) - set(RACES):
         parser.error(f"there is no race named {name!r}")
-    track = Track(arguments.data, int(arguments.rows), arguments.repeats, arguments.limit)
+    track = Track(arguments.data, int(arguments.rows), arguments.repeats, arguments.limit, arguments.device)
     for name in arguments.races or RACES:
         table = f"{RACES[name](track)}\n\n{_conditions(track)}"
         print(table, end="\n\n")
-        if track.rows == FULL_SIZE:
+        if track.rows == FULL_SIZE and track.device == "cpu":
             pattern = re.compile(f"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
             PAGE.write_text(pattern.sub(lambda found, table=table: f"{found[1]}{table}\n{found[2]}", PAGE.read_text()))
 

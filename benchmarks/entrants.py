@@ -22,7 +22,7 @@ class Job:
         formula = f"y ~ {' + '.join(REGRESSORS)} | {' + '.join(self.effects)}"
         options = {"vcov": {"CRV1": self.cluster}, **self.options}
         if self.library == "hdfe-stream":
-            fit = module.feols_stream(formula, f"{data}/*.parquet", **options)
+            fit = module.feols_stream(formula, f"{data}/*.parquet", verbose=False, **options)
             return float(fit.coef()["x1"]), float(fit.tidy()["Std. Error"][0])
         if self.library == "pyfixest":
             options |= {"lean": True, "copy_data": False}

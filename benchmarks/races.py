@@ -19,9 +19,11 @@ class Track:
     rows: int
     repeats: int
     limit: float
+    device: str
     entrants: dict[str, None] = field(default_factory=dict)
 
     def job(self, library: str, task: str, design: str, scale: float = 1, **options: object) -> Job:
+        options = {"device": self.device, **options} if library == "hdfe-dask" else options
         return Job(library, str(panel(self.data, design, int(self.rows * scale))), *TASKS[task], options)
 
     def race(self, jobs: Sequence[Job], once: Sequence[Job] = ()) -> list[Result | None]:

@@ -12,6 +12,7 @@ from hdfe_dask.version import __version__
 
 if TYPE_CHECKING:
     from hdfe_dask.estimators.feols import feols
+    from hdfe_dask.gpu.cluster import cuda_cluster
     from hdfe_dask.inference.options import ssc
     from hdfe_dask.sources.dialect import Csv
 
@@ -24,12 +25,18 @@ __all__ = [
     "HdfeError",
     "ProgressEvent",
     "__version__",
+    "cuda_cluster",
     "feols",
     "ssc",
 ]
 
 # Loaded on first use, so that `hdfe --help` does not wait for the numerical libraries.
-_HOMES = {"feols": "estimators.feols", "ssc": "inference.options", "Csv": "sources.dialect"}
+_HOMES = {
+    "cuda_cluster": "gpu.cluster",
+    "feols": "estimators.feols",
+    "ssc": "inference.options",
+    "Csv": "sources.dialect",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -8,6 +8,7 @@ int32 and offsets int64; every array is C-contiguous.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
@@ -69,9 +70,10 @@ class Tables(Protocol):
 
     def take(self, table: Table, rows: Array) -> Table: ...
 
-    def slice(self, table: Table, start: int, stop: int) -> Table: ...
-
     def concat(self, tables: Sequence[Table]) -> Table: ...
+
+    def extremes(self, table: Table) -> Table | None:
+        """The least and the greatest of some rows; None unless they are one column of numbers or times."""
 
     def hash(self, table: Table, seed: int = 0) -> Array:
         """(n,) uint64, the same on every device, and for 7 and 7.0."""
@@ -95,8 +97,8 @@ class Kernels(Protocol):
     def take(self, values: Array, rows: Array, /) -> Array:
         """``values[rows]``, for float32 or float64 rows."""
 
-    def place(self, values: Array, rows: Array, out: Array, /) -> None:
-        """``out[rows] = values``."""
+    def arrange(self, blocks: Sequence[Array], order: Array) -> Array:
+        """``concatenate(blocks)[order]``, where ``order`` is a permutation."""
 
     def totals(self, codes: Array, weights: Array | None, levels: int) -> Array:
         """(levels,) the weight on each level of (n, F) codes; −1 is skipped."""
@@ -147,6 +149,21 @@ class Kernels(Protocol):
         """``out = out * keep + other * scale``, with (K,) factors."""
 
 
+class Ingest(Protocol):
+    """Reading straight onto a device. Each schema gives the types wanted, all of which it `supports`."""
+
+    def supports(self, kind: pa.DataType) -> bool: ...
+
+    def read_parquet(self, path: str, schema: pa.Schema, groups: Sequence[int] | None, rows: range | None) -> Table:
+        """Some row groups of a local file, or else a range of its rows."""
+
+    def from_frame(self, frame: Any, schema: pa.Schema) -> Table:
+        """Columns of a cuDF DataFrame."""
+
+    def join(self, left: Table, right: Table) -> Table:
+        """The columns of two tables of the same length."""
+
+
 class Backend(Protocol):
     """A device. Instances are small and travel with tasks."""
 
@@ -167,4 +184,14 @@ class Backend(Protocol):
     def tile_bytes(self) -> int:
         """The size of the runs of dense rows that kernels work best on."""
 
+    @property
+    def shard_bytes(self) -> int:
+        """The size of shard that suits it, memory permitting."""
+
+    @property
+    def ingest(self) -> Ingest | None: ...
+
     def to_host(self, array: Array) -> Host: ...
+
+    def running(self) -> AbstractContextManager[None]:
+        """The context of a task."""

@@ -81,7 +81,7 @@ class Shard:
             )
             factors = {name: codes[rows] for name, codes in index.factors.items()}
             part = Layout(
-                offsets=xp.clip(layout.offsets[first : end + 1], start, stop) - start,
+                offsets=xp.minimum(xp.maximum(layout.offsets[first : end + 1], start), stop) - start,
                 inverse=layout.inverse[first:end],
                 weights=None if layout.weights is None else layout.weights[rows],
                 crossing=layout.crossing[rows],

@@ -11,6 +11,13 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True, scope="session")
+def cpu_by_default():
+    """On a machine with a GPU, only the tests that ask for it use it."""
+    with dask.config.set({"hdfe.device": "cpu"}):
+        yield
+
+
 @pytest.fixture
 def frame():
     return panel()

@@ -31,6 +31,10 @@ class Goal:
     def columns(self, chosen: slice | Host) -> Goal:
         return Goal(self.error[chosen], self.norm[chosen])
 
+    def relative(self, error: Host) -> float:
+        """The largest of the columns' errors, each over its column's norm."""
+        return float(np.max(error / np.where(self.norm > 0, self.norm, 1.0)))
+
 
 class ConjugateGradients:
     """Call `step` until ``done``. ``solution`` is (L, K) and ``error`` (K,)."""

@@ -54,11 +54,11 @@ def diagonal(panel: Panel) -> Host:
     return sums.dense(panel.crossing_levels)[:, 0]
 
 
-def product(panel: Panel, effects: Array) -> Array:
-    """S @ effects, in one round over the shards' indexes."""
-    task = partial(_product, panel.backend, panel.backend.to_host(effects))
+def product(panel: Panel, here: Backend, effects: Array) -> Array:
+    """S @ effects, in one round over the shards' indexes. Both arrays are on the device ``here``."""
+    task = partial(_product, panel.backend, here.to_host(effects))
     sums: LevelSums = panel.engine.reduce("schur-product", task, panel.indexes)
-    return panel.backend.xp.asarray(sums.dense(panel.crossing_levels))
+    return here.xp.asarray(sums.dense(panel.crossing_levels))
 
 
 def estimate_cost(panel: Panel) -> Cost:

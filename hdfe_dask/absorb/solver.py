@@ -1,133 +1,89 @@
-"""Solves S A = B by the cheapest method that works, moving to a stronger one when progress is slow.
-
-| method | when |
-| --- | --- |
-| direct | few crossing levels: form S and factor it |
-| implicit | S has too many entries to be worth forming: each product is a round over the shards |
-| banded | S is formed, and its graph is a chain or a ring |
-| sparse | S is formed, and scaled by its diagonal |
-| approximate Cholesky | S is formed, and scaling is not enough |
-"""
+"""Chooses how to solve S A = B for a panel, and where. docs/architecture.md lists the methods."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from hdfe_dask.absorb import preconditioners, schur
-from hdfe_dask.absorb.conjugate import ConjugateGradients, Goal, Operator
+from hdfe_dask.absorb.conjugate import Goal, Operator
+from hdfe_dask.absorb.iteration import Iteration, Method, Solved, formed_methods
 from hdfe_dask.absorb.matrix import Bordered
-from hdfe_dask.backend import Host
-from hdfe_dask.errors import ConvergenceError
+from hdfe_dask.backend import Backend, Host
+from hdfe_dask.cpu import CPU
 from hdfe_dask.partitioning.panel import Panel
+from hdfe_dask.sources.base import even_step
 
 _VECTORS = 9
 """Arrays of the solution's size that are alive during an iteration and its reduction."""
 
 _ENTRIES_PER_ROW = 2.0
 _WORK_PER_ROW = 4000
-_LOOK_BACK = 6
-
-
-@dataclass(frozen=True)
-class _Method:
-    """``patience`` is the number of further iterations that cost about as much as setting up the next method."""
-
-    name: str
-    product: Operator
-    precondition: Operator
-    patience: float
 
 
 class Solver:
     """``iterations`` is the most that any column has taken; ``method`` names the last one used."""
 
     def __init__(self, panel: Panel, most_iterations: int) -> None:
-        self.iterations = 0
+        self.iterations, self.method = 0, "direct"
         self._panel, self._most = panel, most_iterations
+        self._ranges = [(block.start, block.stop) for block in panel.blocks]
         self._direct: Operator | None = None
         self._matrix: Bordered | None = None
-        size = panel.crossing_levels
-        cost = schur.estimate_cost(panel)
-        is_small = size <= preconditioners.DENSE_LEVELS
+        self._here: Iteration | None = None
+        cost, is_small = schur.estimate_cost(panel), panel.crossing_levels <= preconditioners.DENSE_LEVELS
         if cost.work <= _WORK_PER_ROW and (is_small or cost.entries <= _ENTRIES_PER_ROW):
             self._matrix = schur.form(panel)
-        self.method = "direct"
+        # A cluster's client may have no GPU: a formed S is then solved on a worker's, and an implicit one on the CPU.
+        backend = panel.backend if panel.engine.scheduler == "threads" else CPU
         if is_small and self._matrix is not None:
             self._direct = preconditioners.dense(self._matrix.dense())
-            return
-        self._methods = self._escalation(cost)
-        self._method = next(self._methods)
-        self.method = self._method.name
+        elif self._matrix is None or backend == panel.backend:
+            self._here = Iteration(
+                backend, self._methods(backend, cost), most_iterations, panel.engine.tracker.iteration
+            )
 
     def solve(self, right: Host, goal: Goal) -> tuple[Host, Host]:
-        """The (L, K) solution, written over ``right``, and the (K,) error of each residualised column."""
+        """The (L, K) solution, and the (K,) error of each residualised column."""
         if self._direct is not None:
             return self._direct(right), np.minimum(goal.error, 1e-11 * goal.norm)
-        engine, error = self._panel.engine, np.empty(right.shape[1])
-        column_bytes = 8 * _VECTORS * len(right)
-        width = int(np.clip(engine.capacity.solver_bytes // 2 // column_bytes, 1, 64))
-        batches = -(-right.shape[1] // width)
-        width = -(-right.shape[1] // batches)
-        held = 0 if self._matrix is None else self._matrix.nbytes
-        engine.make_room(width * column_bytes + 2 * right.nbytes + held)
-        spent = self.iterations
-        for batch in range(batches):
-            columns = slice(batch * width, (batch + 1) * width)
-            solved = self._iterate(right[:, columns], goal.columns(columns), spent, batch, batches)
-            right[:, columns], error[columns] = self._panel.backend.to_host(solved.solution), solved.error
-        return right, error
+        engine, column_bytes = self._panel.engine, 8 * _VECTORS * len(right)
+        room = engine.capacity.solver_bytes // 2 if engine.backend == CPU else 2 * engine.capacity.task_bytes
+        width = even_step(right.shape[1], int(np.clip(room // column_bytes, 1, 64)))
+        engine.make_room(width * column_bytes + 2 * right.nbytes + (self._matrix.nbytes if self._matrix else 0))
+        if self._here is not None:
+            solved = self._here.solve(right, goal, width, self.iterations)
+        else:
+            task = partial(_solve_formed, engine.backend, self._ranges, self._most, right, goal, width, self.iterations)
+            solved = engine.reduce("solve", task, engine.hold([self._matrix]))
+        self.iterations, self.method = solved.iterations, solved.method
+        return solved.effects, solved.error
 
-    def _iterate(self, right: Host, goal: Goal, spent: int, batch: int, batches: int) -> ConjugateGradients:
-        backend, method = self._panel.backend, self._method
-        start = backend.xp.asarray(np.ascontiguousarray(right))
-        state = ConjugateGradients(backend, method.product, method.precondition, start, goal)
-        whole, path = max(state.distance, 1.0), [state.height]
-        while not state.done:
-            residual = float(np.max(state.error / np.where(goal.norm > 0, goal.norm, 1.0)))
-            if spent >= self._most:
-                raise ConvergenceError(
-                    f"The fixed effects did not converge in {self._most:,} iterations: the relative error is still "
-                    f"{residual:.1e}. Raise fixef_maxiter, or loosen fixef_tol."
-                )
-            if _forecast(path, state.distance) > method.patience:
-                method = self._method = next(self._methods)
-                self.method = method.name
-                state.restart(method.product, method.precondition)
-                path = [state.height]
-                continue
-            state.step()
-            spent += 1
-            path.append(state.height)
-            self.iterations = max(self.iterations, spent)
-            done = float(np.clip(1 - state.distance / whole, 0, 1))
-            self._panel.engine.tracker.iteration(spent, residual, (batch + done) / batches)
-        return state
-
-    def _escalation(self, cost: schur.Cost) -> Iterator[_Method]:
-        panel, backend = self._panel, self._panel.backend
+    def _methods(self, backend: Backend, cost: schur.Cost) -> Iterator[Method]:
+        panel = self._panel
         if self._matrix is None:
-            scaling = preconditioners.diagonal(backend, schur.diagonal(panel))
-            yield _Method("implicit", partial(schur.product, panel), scaling, 20 + cost.work / 5)
+            product, scaling = (
+                partial(schur.product, panel, backend),
+                preconditioners.diagonal(backend, schur.diagonal(panel)),
+            )
+            yield Method("implicit", product, scaling, 20 + cost.work / 5)
             self._matrix = schur.form(panel)
             if self._matrix is None:
-                yield _Method("implicit", partial(schur.product, panel), scaling, np.inf)
-        matrix = self._matrix
-        assert matrix is not None
-        product = matrix.operator(backend)
-        if (band := preconditioners.banded(backend, matrix)) is not None:
-            yield _Method("banded", product, band, 50)
-        yield _Method("sparse", product, preconditioners.diagonal(backend, matrix.diagonal()), 150)
-        ranges = [(block.start, block.stop) for block in panel.blocks]
-        yield _Method("approximate Cholesky", product, preconditioners.by_effect(backend, matrix, ranges), np.inf)
+                yield Method("implicit", product, scaling, np.inf)
+                return
+        yield from formed_methods(backend, self._matrix, self._ranges)
 
 
-def _forecast(path: list[float], distance: float) -> float:
-    """The iterations still needed at the recent rate, given the residual's logarithm after each so far."""
-    if len(path) <= _LOOK_BACK:
-        return 0.0
-    back = len(path) // 2
-    return distance * back / max(path[-1 - back] - path[-1], 1e-3)
+def _solve_formed(
+    backend: Backend,
+    ranges: list[tuple[int, int]],
+    limit: int,
+    right: Host,
+    goal: Goal,
+    width: int,
+    spent: int,
+    matrix: Bordered,
+) -> Solved:
+    return Iteration(backend, formed_methods(backend, matrix, ranges), limit).solve(right, goal, width, spent)

@@ -66,11 +66,13 @@ class Within:
         norm = np.sqrt(squares)
         right = sums.dense(self.panel.crossing_levels)
         del sums
-        effects, error = self.solver.solve(right, Goal(np.maximum(goal(norm), _FINEST * norm), norm))
+        aim = Goal(np.maximum(goal(norm), _FINEST * norm), norm)
+        effects, error = self.solver.solve(right, aim)
         if self.projection.effects is not None:
             effects += self.projection.effects
-        residual = float(np.max(error / np.where(norm > 0, norm, 1.0)))
-        return replace(self, projection=replace(self.projection, effects=effects), error=error, residual=residual)
+        return replace(
+            self, projection=replace(self.projection, effects=effects), error=error, residual=aim.relative(error)
+        )
 
 
 def absorb(panel: Panel, tolerance: float, most_iterations: int) -> Within:

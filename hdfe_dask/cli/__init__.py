@@ -9,6 +9,7 @@ from typing import NoReturn
 from cyclopts import App, CycloptsError
 
 from hdfe_dask.cli.demo import demo
+from hdfe_dask.cli.doctor import doctor
 from hdfe_dask.cli.fit import fit
 from hdfe_dask.errors import HdfeError
 from hdfe_dask.version import __version__
@@ -21,6 +22,7 @@ app = App(
 )
 app.command(fit)
 app.command(demo)
+app.command(doctor)
 
 
 def run(arguments: Sequence[str]) -> int:

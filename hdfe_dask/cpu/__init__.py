@@ -1,5 +1,6 @@
 """The CPU back end: NumPy arrays, Arrow tables and Numba kernels."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,8 @@ from hdfe_dask.cpu import kernels, tables
 class Cpu:
     name: str = "cpu"
     tile_bytes: int = 1 << 20
+    shard_bytes: int = 40 << 20
+    ingest: None = None
 
     @property
     def xp(self) -> Any:
@@ -28,6 +31,9 @@ class Cpu:
 
     def to_host(self, array: Array) -> Host:
         return np.asarray(array)
+
+    def running(self) -> AbstractContextManager[None]:
+        return nullcontext()
 
 
 CPU = Cpu()

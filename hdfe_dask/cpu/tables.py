@@ -10,7 +10,7 @@ from hdfe_dask.backend import Array, Host, Key, Table
 from hdfe_dask.cpu import keys as kernels
 
 _TICKS_PER_SECOND = {"ms": 10**3, "us": 10**6, "ns": 10**9}
-_BYTE_STRINGS = (pa.large_string(), pa.large_binary())
+BYTE_STRINGS = (pa.large_string(), pa.large_binary())
 
 
 def from_arrow(table: pa.Table) -> Table:
@@ -26,9 +26,8 @@ def numbers(table: Table, name: str) -> Array:
     if pa.types.is_decimal(column.type):
         column = column.cast(pa.string())  # Arrow's direct cast is not correctly rounded
     elif pa.types.is_temporal(column.type):
-        ticks = _flat(column).view(pa.int64() if column.type.bit_width == 64 else pa.int32())
-        per_unit = _TICKS_PER_SECOND.get(getattr(column.type, "unit", ""), 1)
-        return ticks.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False) / per_unit
+        ticks = _flat(column).view(storage_type(column.type))
+        return ticks.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False) / ticks_per_unit(column.type)
     return _flat(column.cast(pa.float64(), safe=False)).to_numpy(zero_copy_only=False)
 
 
@@ -57,21 +56,22 @@ def take(table: Table, rows: Array) -> Table:
     return table.take(rows) if table.num_columns else table
 
 
-def slice(table: Table, start: int, stop: int) -> Table:
-    return table.slice(start, stop - start)
-
-
 def concat(tables: Sequence[Table]) -> Table:
     return pa.concat_tables(tables).combine_chunks()
+
+
+def extremes(table: Table) -> Table | None:
+    if table.num_columns > 1 or table[0].type in (*BYTE_STRINGS, pa.bool_()):
+        return None
+    values = _flat(table[0]).view(storage_type(table[0].type)).to_numpy()
+    return table.take([values.argmin(), values.argmax()])
 
 
 def hash(table: Table, seed: int = 0) -> Array:
     hashes = np.full(len(table), seed, np.uint64)
     for column in map(_flat, table.columns if len(table) else []):
-        if column.type in _BYTE_STRINGS:
-            _, offsets, data = column.buffers()
-            bounds = np.frombuffer(offsets, np.int64)[column.offset :][: len(column) + 1]
-            words = kernels.text_words(np.frombuffer(data or b"", np.uint8), bounds, np.uint64(seed))
+        if column.type in BYTE_STRINGS:
+            words = kernels.text_words(*text_buffers(column), np.uint64(seed))
         elif pa.types.is_floating(column.type):
             words = kernels.float_words(column.to_numpy())
         else:
@@ -88,6 +88,25 @@ def factorize(table: Table) -> tuple[Array, Table]:
     return codes, table.take(first)
 
 
+def ticks_per_unit(kind: pa.DataType) -> int:
+    """What a column's stored integers are divided by to give seconds; 1 for days and for plain numbers."""
+    return _TICKS_PER_SECOND.get(getattr(kind, "unit", ""), 1)
+
+
+def storage_type(kind: pa.DataType) -> pa.DataType:
+    """The integers that a date or time is made of, or else the type itself."""
+    return (pa.int64() if kind.bit_width == 64 else pa.int32()) if pa.types.is_temporal(kind) else kind
+
+
+def text_buffers(column: pa.Array) -> tuple[Host, Host]:
+    """The bytes of a large string or binary array, and its (n + 1,) offsets into them."""
+    _, offsets, data = column.buffers()
+    bounds = (
+        np.frombuffer(offsets, np.int64)[column.offset :][: len(column) + 1] if len(column) else np.zeros(1, np.int64)
+    )
+    return np.frombuffer(data or b"", np.uint8), bounds
+
+
 def _flat(column: pa.ChunkedArray) -> pa.Array:
     return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
@@ -100,7 +119,7 @@ def _canonical(column: pa.ChunkedArray) -> pa.ChunkedArray:
 
 def _words(column: pa.Array) -> Host:
     """int64 words that are equal exactly where the column's values are."""
-    if column.type in _BYTE_STRINGS:
+    if column.type in BYTE_STRINGS:
         column = column.dictionary_encode().indices
     elif not (pa.types.is_boolean(column.type) or pa.types.is_integer(column.type)):
         column = column.view(pa.int64() if column.type.bit_width == 64 else pa.int32())

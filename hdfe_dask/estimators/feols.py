@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,8 @@ from hdfe_dask.formula.model import Model
 from hdfe_dask.formula.parse import parse_formula
 from hdfe_dask.inference.options import Corrections, Vcov
 from hdfe_dask.inference.sandwich import Variance, classical, sandwich
-from hdfe_dask.partitioning.panel import Sample
-from hdfe_dask.reduce.runtime import Settings
+from hdfe_dask.partitioning.panel import Panel, Sample
+from hdfe_dask.reduce.runtime import Runtime, Settings
 from hdfe_dask.results.fit import Fit
 from hdfe_dask.sources import open_source
 
@@ -71,40 +72,40 @@ def feols(
     variance = Vcov.parse(vcov, ssc)
     tolerances = Tolerances(fixef_rm, fixef_tol, fixef_maxiter, collin_tol)
     settings = Settings(client, device, memory_limit, precision, progress).resolved()
-    return _fit(Recipe(open_source(data), model, variance, tolerances, settings))
+    recipe = Recipe(open_source(data), model, variance, tolerances, settings)
+    return recipe.run(partial(_fit, recipe))
 
 
-def _fit(recipe: Recipe) -> LinearFit:
+def _fit(recipe: Recipe, runtime: Runtime, panel: Panel) -> LinearFit:
     """Least squares after projecting off the fixed effects (Frisch-Waugh-Lovell)."""
     limits, vcov = recipe.tolerances, recipe.vcov
-    with recipe.open() as (runtime, panel):
-        stage = runtime.engine.tracker.stage
-        with stage("absorb", steps=5):
-            within = absorb(panel, limits.fixef_tol, limits.fixef_maxiter)
-        with stage("solve"):
-            basis = independent_columns(within, limits.collin_tol, limits.fixef_tol)
-            solution = least_squares(basis)
-        with stage("variance", steps=2):
-            if vcov.kind == "iid":
-                variance = classical(panel.sample, solution.classical, vcov.corrections)
-            else:
-                variance = sandwich(panel, solution.bread, solution.scores, vcov)
-        names = tuple(panel.design.names[at] for at in basis.kept)
-        return LinearFit(
-            estimator="feols",
-            _names=names,
-            _values=solution.coefficients,
-            _collinear=tuple(name for name in panel.design.names[:-1] if name not in names),
-            _notes=(*sample_notes(panel), *basis.notes),
-            stats=solution.stats,
-            run=describe_run(runtime, basis.within),
-            _recipe=recipe,
-            _sample=panel.sample,
-            _classical=solution.classical,
-            _fingerprint=np.stack([basis.moments.mean, basis.moments.spread]),
-            **describe_sample(panel),
-            **_variance_fields(variance),
-        )
+    stage = runtime.engine.tracker.stage
+    with stage("absorb", steps=5):
+        within = absorb(panel, limits.fixef_tol, limits.fixef_maxiter)
+    with stage("solve"):
+        basis = independent_columns(within, limits.collin_tol, limits.fixef_tol)
+        solution = least_squares(basis)
+    with stage("variance", steps=2):
+        if vcov.kind == "iid":
+            variance = classical(panel.sample, solution.classical, vcov.corrections)
+        else:
+            variance = sandwich(panel, solution.bread, solution.scores, vcov)
+    names = tuple(panel.design.names[at] for at in basis.kept)
+    return LinearFit(
+        estimator="feols",
+        _names=names,
+        _values=solution.coefficients,
+        _collinear=tuple(name for name in panel.design.names[:-1] if name not in names),
+        _notes=(*sample_notes(panel), *basis.notes),
+        stats=solution.stats,
+        run=describe_run(runtime, basis.within),
+        _recipe=recipe,
+        _sample=panel.sample,
+        _classical=solution.classical,
+        _fingerprint=np.stack([basis.moments.mean, basis.moments.spread]),
+        **describe_sample(panel),
+        **_variance_fields(variance),
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -123,7 +124,7 @@ class LinearFit(Fit):
             variance = classical(self._sample, self._classical, recipe.vcov.corrections)
             return replace(self, _recipe=recipe, **_variance_fields(variance))
         recipe.check_unchanged()
-        again = _fit(recipe)
+        again = recipe.run(partial(_fit, recipe))
         if again.nobs < self.nobs and again.dropped.missing > self.dropped.missing and recipe.vcov.clusters:
             raise DataError(
                 f"The clusters are missing in rows that this fit used, so its sample cannot be kept. Fit the model "

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar
 
 from hdfe_dask.errors import DataError, FormulaError, require_choice
 from hdfe_dask.formula.model import Model
 from hdfe_dask.inference.options import Vcov
 from hdfe_dask.partitioning.panel import Panel, build_panel
-from hdfe_dask.reduce.runtime import Runtime, Settings, start
+from hdfe_dask.reduce.runtime import Runtime, Settings, run
 from hdfe_dask.sources.base import Source
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -61,15 +62,15 @@ class Recipe:
         if self.source is not None and self.source.changed():
             raise changed_error()
 
-    @contextmanager
-    def open(self) -> Iterator[tuple[Runtime, Panel]]:
+    def run(self, work: Callable[[Runtime, Panel], T]) -> T:
+        """Build the panel and do ``work`` on it."""
         if self.source is None:
             raise DataError(
                 "This needs the fit's rows, and a table in memory is not pickled with its fit. Fit the model again."
             )
         model = replace(self.model, clusters=tuple(self.vcov.terms))
-        with start(self.settings) as runtime:
-            yield runtime, build_panel(runtime, self.source, model, self.tolerances.fixef_rm == "singleton")
+        source, peel = self.source, self.tolerances.fixef_rm == "singleton"
+        return run(self.settings, lambda runtime: work(runtime, build_panel(runtime, source, model, peel)))
 
 
 def changed_error() -> DataError:

@@ -42,6 +42,7 @@ def describe_run(runtime: Runtime, within: Within) -> Record:
     labels = {effect.key: effect.label for effect in panel.model.formula.effects}
     return Record(
         device=runtime.backend.name,
+        host_terms=() if runtime.backend.name == "cpu" else panel.model.host_terms,
         scheduler=engine.scheduler,
         workers=engine.capacity.workers,
         threads=engine.capacity.threads,

@@ -20,6 +20,7 @@ from hdfe_dask.formula.nodes import (
     Constant,
     Evaluator,
     Node,
+    Whole,
     is_logical,
     numeric_inputs,
     text_inputs,
@@ -60,6 +61,15 @@ class Model:
     def key_columns(self) -> list[str]:
         keys = [*(effect.key for effect in self.formula.effects), *self.clusters]
         return list(dict.fromkeys(name for key in keys for name in key))
+
+    @property
+    def host_terms(self) -> tuple[str, ...]:
+        """The variables that need the host on any device: splines, and all that takes a statistic of all rows."""
+
+        def needs_host(node: Node) -> bool:
+            return isinstance(node, Whole) or (isinstance(node, Basis) and not dict(node.options).get("raw"))
+
+        return tuple(variable.name for variable in self.variables if any(map(needs_host, walk(variable.node))))
 
     def usage(self) -> tuple[tuple[str, ...], frozenset[str], frozenset[str]]:
         """All columns read; those computed with; those that name levels."""

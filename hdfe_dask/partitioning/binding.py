@@ -73,15 +73,15 @@ def bind(runtime: Runtime, source: Source, model: Model) -> Bound:
         raise DataError("There are no rows in the data. Check the path, or the filter that made the table.")
     row_bytes = 8 * max(len(model.variables), len(scan.schema) - len(model.key_columns))
     row_bytes += _KEY_BYTES * (len(model.formula.effects) + len(model.clusters))
-    reader = Reader(runtime.backend, scan.schema, shard_rows(engine.capacity, scan.rows, row_bytes))
+    reader = Reader(runtime.backend, scan.schema, shard_rows(engine, scan.rows, row_bytes))
     parts = scan.parts(reader.limit)
 
     def example(name: str) -> Any:
-        found = engine.reduce("find-text", partial(_texts, reader, name), parts)
+        found = engine.reduce("find-text", partial(_texts, reader.on_host(), name), parts)
         return max(found, key=lambda text: not _NUMBER.fullmatch(str(text)), default="")
 
     def over_rows(node: Node, summarise: Callable[[Host], Any]) -> Any:
-        return engine.reduce("whole-data", partial(_summary, reader, node, summarise), parts)
+        return engine.reduce("whole-data", partial(_summary, reader.on_host(), node, summarise), parts)
 
     encoder = Encoder.bind(model, scan.schema, scan.categorical, runtime.precision, example)
     encoder = encoder.settled(Settler(over_rows).settle)
@@ -98,7 +98,7 @@ def bind(runtime: Runtime, source: Source, model: Model) -> Bound:
 def _summary(reader: Reader, node: Node, summarise: Callable[[Host], Any], part: Part) -> Any:
     found = [summarise(np.empty(0))]
     for table in reader.batches(part, numeric_inputs(node) + text_inputs(node) or reader.schema.names[:1]):
-        values = reader.backend.to_host(Evaluator(reader.backend, table).columns(node)[0])
+        values = Evaluator(reader.backend, table).columns(node)[0]
         found = [merge_all([*found, summarise(values[np.isfinite(values)])])]
     return found[0]
 
@@ -108,6 +108,7 @@ def _head(reader: Reader, encoder: Encoder, part: Part) -> tuple[dict[str, int],
 
     float32 storage keeps the differences from that value, so that a large mean costs no digits.
     """
+    reader = reader.nearest(part, reader.schema.names)
     backend, tables, origin = reader.backend, reader.backend.tables, np.zeros(encoder.width)
     levels = {factor.variable.name: 0 for factor in encoder.factors}
     for table in reader.batches(part, reader.schema.names):
@@ -129,7 +130,7 @@ def _texts(reader: Reader, name: str, part: Part) -> list[Any]:
     """A value of a text column, one that is no number if there is any."""
     found: list[Any] = []
     for table in reader.batches(part, [name]):
-        column = reader.backend.tables.to_arrow(table)[name].drop_null()
+        column = table[name].drop_null()
         odd = column.filter(pc.invert(pc.match_substring_regex(column, f"^{_NUMBER.pattern}$")))
         if len(odd):
             return [odd[0].as_py()]

@@ -6,16 +6,17 @@ then not demeaned but solved for with the crossing levels.
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from hdfe_dask.backend import Array, Backend, Host, Key, Layout
 from hdfe_dask.cpu import CPU
+from hdfe_dask.cpu.tables import storage_type
 from hdfe_dask.partitioning.dictionary import Dictionary, Distinct
 from hdfe_dask.partitioning.plan import Plan
 from hdfe_dask.partitioning.shuffle import Draft, is_among
@@ -116,8 +117,7 @@ def find_loose(
     if plan.local is not None and largest > limit:
         found += engine.reduce("large-levels", partial(_large, backend, limit), drafts)
     if plan.local is not None and not plan.shards and len(drafts) > 1:
-        ranges = engine.collect("ranges", partial(_range, backend), drafts)
-        shared = _shared_ends([bounds for bounds in ranges if bounds is not None])
+        shared = _shared_ends(engine.reduce("ranges", partial(_range, backend), drafts))
         if shared is None:
             _, (shared,) = reduce_by_key(engine, "straddlers", partial(_ones, backend), _repeated, 32 * groups, drafts)
         found += shared
@@ -129,30 +129,23 @@ def _large(backend: Backend, limit: int, draft: Draft) -> list[Host]:
     return [backend.to_host(backend.tables.hash(draft.local_levels)[large])]
 
 
-def _range(backend: Backend, draft: Draft) -> pa.Table | None:
-    """The least and the greatest key of a shard, if the key has one part; else a table of no columns."""
+def _range(backend: Backend, draft: Draft) -> list[pa.Table | None]:
+    """The least and the greatest key of a shard that has rows; None for keys with no cheap order."""
     if not draft.size:
-        return None
-    levels = backend.tables.to_arrow(draft.local_levels)
-    if levels.num_columns > 1 or not (pa.types.is_integer(levels[0].type) or pa.types.is_floating(levels[0].type)):
-        return pa.table({})
-    keys = levels[0].to_numpy()
-    return levels.take([keys.argmin(), keys.argmax()])
+        return []
+    bounds = backend.tables.extremes(draft.local_levels)
+    return [None if bounds is None else backend.tables.to_arrow(bounds)]
 
 
-def _shared_ends(ranges: list[pa.Table]) -> list[Host] | None:
-    """For sorted input, whose shards' ranges meet at most at their ends: those ends. Otherwise None."""
-    if not all(bounds.num_columns for bounds in ranges):
+def _shared_ends(ranges: list[Any]) -> list[Host] | None:
+    """For sorted input, whose shards' ranges meet at most at their ends: those ends' hashes. Otherwise None."""
+    if any(bounds is None for bounds in ranges):
         return None
-    ranges = sorted(ranges, key=lambda bounds: bounds[0].to_pylist())
-    shared = []
-    for before, after in itertools.pairwise(ranges):
-        end, start = before[0][1].as_py(), after[0][0].as_py()
-        if end > start:
-            return None
-        if end == start:
-            shared.append(CPU.tables.hash(after)[:1])
-    return shared
+    table = CPU.tables.concat(ranges)
+    ends = table[0].combine_chunks().view(storage_type(table[0].type)).to_numpy().reshape(-1, 2)
+    order = np.lexsort((ends[:, 1], ends[:, 0]))
+    highs, lows = ends[order[:-1], 1], ends[order[1:], 0]
+    return None if (highs > lows).any() else [CPU.tables.hash(table)[2 * order[1:][highs == lows]]]
 
 
 def _ones(backend: Backend, draft: Draft) -> tuple[None, list[KeyedSums]]:

@@ -150,7 +150,7 @@ def build_panel(runtime: Runtime, source: Source, model: Model, drop_singletons:
     }
     return Panel(
         engine, backend, model, design, indexes, values, sample, plan.local, tuple(blocks), cluster_levels,
-        shuffled=bool(plan.shards), notes=bound.scan.notes,
+        shuffled=bool(plan.shards), notes=(*runtime.notes, *bound.scan.notes),
     )  # fmt: skip
 
 

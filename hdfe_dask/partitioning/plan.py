@@ -12,14 +12,13 @@ import numpy as np
 from hdfe_dask.backend import Host, Key
 from hdfe_dask.errors import FormulaError
 from hdfe_dask.partitioning.sketch import Sketch
-from hdfe_dask.reduce.engine import Capacity, Engine, Held
+from hdfe_dask.reduce.engine import Engine, Held
 from hdfe_dask.reduce.summaries import merge_all
 from hdfe_dask.sources.base import Part, Reader
 
 FEW_LEVELS = 512
 """Effects with no more levels than this in all are cheaper to solve for than to partition by."""
 
-_USUAL_SHARD_BYTES = 40 << 20
 _USUAL_SHARDS = 256
 _LEAST_SHARD_ROWS = 200_000
 _COPIES_IN_A_TASK = 6
@@ -40,14 +39,17 @@ class Plan:
     heavy: Host
 
 
-def shard_rows(capacity: Capacity, rows: int, row_bytes: int) -> int:
+def shard_rows(engine: Engine, rows: int, row_bytes: int) -> int:
     """Small enough for a task's memory and to occupy all threads; larger for large data, to keep parcels large."""
     chosen = dask.config.get("hdfe.shard_rows", None)
     if chosen is not None:
         if not isinstance(chosen, int) or chosen < 1:
             raise FormulaError(f"The setting hdfe.shard_rows={chosen!r} must be a positive whole number.")
         return chosen
-    size = min(max(_USUAL_SHARD_BYTES, rows * row_bytes // _USUAL_SHARDS), capacity.task_bytes // _COPIES_IN_A_TASK)
+    capacity = engine.capacity
+    size = min(
+        max(engine.backend.shard_bytes, rows * row_bytes // _USUAL_SHARDS), capacity.task_bytes // _COPIES_IN_A_TASK
+    )
     return max(min(size // row_bytes, max(-(-rows // capacity.threads), _LEAST_SHARD_ROWS)), 1)
 
 
@@ -68,8 +70,9 @@ def make_plan(engine: Engine, reader: Reader, parts: Held[Part], rows: int, effe
 
 def _survey(reader: Reader, effects: Sequence[Key], part: Part) -> tuple[int, dict[Key, Sketch], dict[Key, list[Host]]]:
     """For each effect a sketch, and the hashes of a few rows drawn at random, in which large levels recur."""
-    backend, tables, xp = reader.backend, reader.backend.tables, reader.backend.xp
     columns = list(dict.fromkeys(name for key in effects for name in key))
+    reader = reader.nearest(part, columns)
+    backend, tables, xp = reader.backend, reader.backend.tables, reader.backend.xp
     nothing = np.empty(0, np.uint64)
     found = [(0, dict.fromkeys(effects, Sketch(nothing, np.empty(0))), {key: [nothing] for key in effects})]
     for table in reader.batches(part, columns):

@@ -88,20 +88,8 @@ def _assemble(backend: Backend, local: Key | None, others: list[Key], parcels: l
         codes, levels = tables.factorize(tables.select(keys, local))
         order, offsets = backend.kernels.sort_codes(codes, len(levels))
         if len(parcels) > 1 or bool((codes[1:] < codes[:-1]).any()):
-            values = _in_order(backend, [parcel.values for parcel in parcels], order)
+            values = backend.kernels.arrange([parcel.values for parcel in parcels], order)
             weights = None if weights is None else weights[order]
             groupings = {key: Grouping(xp.take(found.codes, order), found.levels) for key, found in groupings.items()}
     incomplete, weightless = map(sum, zip(*(parcel.dropped for parcel in parcels), strict=True))
     return Draft(size, offsets, levels, groupings, weights, (incomplete, weightless)), values
-
-
-def _in_order(backend: Backend, blocks: list[Array], order: Array) -> Array:
-    """``concatenate(blocks)[order]`` in one copy."""
-    xp = backend.xp
-    place = xp.empty_like(order)
-    place[order] = xp.arange(len(order), dtype="int32")
-    out, start = xp.empty((len(order), blocks[0].shape[1]), blocks[0].dtype), 0
-    for block in blocks:
-        backend.kernels.place(block, place[start : start + len(block)], out)
-        start += len(block)
-    return out

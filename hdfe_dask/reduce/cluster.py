@@ -21,13 +21,13 @@ import pandas as pd
 from dask.task_spec import DataNode, Task, TaskRef
 from distributed import Client, KilledWorker, as_completed
 
+from hdfe_dask.backend import Backend
 from hdfe_dask.errors import DeviceError
 from hdfe_dask.progress.events import Tracker
 from hdfe_dask.reduce import blas, memory
+from hdfe_dask.reduce.boxes import Box, box
+from hdfe_dask.reduce.devices import Device
 from hdfe_dask.reduce.engine import A, B, Capacity, Engine, Graph, Held, T
-from hdfe_dask.reduce.sizes import Sized
-
-_WORKER_WAIT_SECONDS = 10
 
 
 class ClusterEngine(Engine):
@@ -35,13 +35,7 @@ class ClusterEngine(Engine):
 
     scheduler = "distributed"
 
-    def __init__(self, client: Client, limit: int | None, tracker: Tracker) -> None:
-        try:
-            client.wait_for_workers(1, timeout=_WORKER_WAIT_SECONDS)
-        except TimeoutError:
-            raise DeviceError(
-                "The cluster has no workers. Start some with `dask worker ADDRESS`, or scale the cluster up."
-            ) from None
+    def __init__(self, client: Client, device: Device, limit: int | None, tracker: Tracker) -> None:
         workers = list(client.scheduler_info(n_workers=-1)["workers"].values())
         here = memory.free() // 2
         shares = [min(worker["memory_limit"] or here, limit or np.inf) / worker["nthreads"] for worker in workers]
@@ -50,21 +44,21 @@ class ClusterEngine(Engine):
             threads=sum(worker["nthreads"] for worker in workers),
             task_bytes=int(np.clip(min(shares) / 4, 48 << 20, 1 << 30)),
             solver_bytes=int(max(min(here, min(shares) / 2), 192 << 20)),
-        )
-        self.tracker = tracker
+        ).within(device.room, max(worker["nthreads"] for worker in workers))
+        self.backend, self.tracker = device.backend, tracker
         self.client = client
         self._futures: dict[Any, Any] = {}
 
     def hold(self, items: Sequence[T]) -> Held[T]:
         name = f"input-{uuid.uuid4().hex}"
-        graph = {(name, i): DataNode((name, i), Sized(item)) for i, item in enumerate(items)}
+        graph = {(name, i): DataNode((name, i), Box(item)) for i, item in enumerate(items)}
         return Held(self._submit(graph, list(graph)))
 
     def adopt(
         self, name: str, function: Callable[[Any], tuple[A, B]], delayed: Sequence[Any]
     ) -> tuple[Held[A], Held[B]]:
         token = uuid.uuid4().hex
-        step = dask.delayed(partial(_kept, partial(_one, function)), pure=False)
+        step = dask.delayed(partial(self._runner, partial(_kept, self.backend, partial(_one, function))), pure=False)
         with self._failures():
             made = self.client.compute(
                 [step(part, dask_key_name=(f"{name}-{token}", i)) for i, part in enumerate(delayed)]
@@ -72,7 +66,7 @@ class ClusterEngine(Engine):
         return self._unzip(name, Held(self._await(self._track(made))))
 
     def transform(self, name: str, function: Callable[..., T], *inputs: Held[Any]) -> Held[T]:
-        graph, leaves = self._map_graph(name, partial(_kept, function), inputs)
+        graph, leaves = self._map_graph(name, partial(_kept, self.backend, function), inputs)
         return Held(self._await(self._submit(graph, leaves)))
 
     def expand(
@@ -93,15 +87,19 @@ class ClusterEngine(Engine):
 
         token = uuid.uuid4().hex
         post = dask.delayed(_Opaque(partial(_post, split)), name=f"{name}-split-arguments-{token}", traverse=False)
-        unpack = dask.delayed(_Opaque(partial(_unpack, gather)), name=f"{name}-arguments-{token}", traverse=False)
-        call = dask.delayed(_run, pure=False)
+        unpack = dask.delayed(
+            _Opaque(partial(_kept, self.backend, partial(_unpack, gather))),
+            name=f"{name}-arguments-{token}",
+            traverse=False,
+        )
+        call = dask.delayed(self._runner, pure=False)
         rows = zip(*(held.refs for held in inputs), strict=True)
         frames = [call(post, i, *refs, dask_key_name=(f"{name}-split-{token}", i)) for i, refs in enumerate(rows)]
         with self._failures(), dask.config.set({"dataframe.convert-string": False}):
             mail = dd.from_delayed(frames, meta=_envelopes(0, []), verify_meta=False)
             boxes = mail.set_index("to", divisions=list(range(count + 1)), shuffle_method="p2p").to_delayed()
             made = self.client.compute(
-                [call(unpack, box, dask_key_name=(f"{name}-{token}", i)) for i, box in enumerate(boxes)]
+                [call(unpack, part, dask_key_name=(f"{name}-{token}", i)) for i, part in enumerate(boxes)]
             )
         return self._unzip(name, Held(self._await(self._track(made))))
 
@@ -122,7 +120,7 @@ class ClusterEngine(Engine):
 
     @property
     def _runner(self) -> Callable[..., Any]:
-        return _run
+        return partial(_run, self.backend)
 
     def _compute(self, graph: Graph, leaves: list[Any], root: Any) -> Any:
         # A future of a leaf would pin its summary in memory, so only that of the root outlives its task.
@@ -141,7 +139,7 @@ class ClusterEngine(Engine):
         for part, label in enumerate(["index", "values"]):
             for position, (future, i) in enumerate(places):
                 key = (f"{name}-{label}-{token}", position)
-                graph[key] = Task(key, _pick, TaskRef(future.key), i, part)
+                graph[key] = Task(key, _pick, self.backend, TaskRef(future.key), i, part)
         futures = self._submit(graph, list(graph))
         self.release(lists)
         return Held(futures[: len(places)]), Held(futures[len(places) :])
@@ -189,13 +187,13 @@ class _Opaque:
         return self.function(*arguments)
 
 
-def _run(function: Callable[..., Any], *arguments: Any) -> Any:
-    with blas.single_threaded():
-        return function(*(argument.value if isinstance(argument, Sized) else argument for argument in arguments))
+def _run(backend: Backend, function: Callable[..., Any], *arguments: Any) -> Any:
+    with blas.single_threaded(), backend.running():
+        return function(*(argument.value if isinstance(argument, Box) else argument for argument in arguments))
 
 
-def _kept(function: Callable[..., Any], *items: Any) -> Sized:
-    return Sized(function(*items))
+def _kept(backend: Backend, function: Callable[..., Any], *items: Any) -> Box:
+    return box(backend, function(*items))
 
 
 def _one(function: Callable[..., Any], item: Any) -> list[Any]:
@@ -206,8 +204,8 @@ def _listed(function: Callable[..., Iterable[Any]], *items: Any) -> list[Any]:
     return list(function(*items))
 
 
-def _pick(pairs: Sized, position: int, part: int) -> Sized:
-    return Sized(pairs.value[position][part])
+def _pick(backend: Backend, pairs: Box, position: int, part: int) -> Box:
+    return box(backend, pairs.value[position][part])
 
 
 def _envelopes(source: int, parcels: list[tuple[int, bytes]]) -> pd.DataFrame:
@@ -227,6 +225,6 @@ def _post(split: Callable[..., Iterable[Sequence[tuple[int, Any]]]], source: int
     )
 
 
-def _unpack(gather: Callable[[list[Any]], Any], box: pd.DataFrame) -> Sized:
-    parcels = [pickle.loads(parcel) for parcel in box.sort_values(["source", "number"])["parcel"]]
-    return Sized([gather(parcels)] if parcels else [])
+def _unpack(gather: Callable[[list[Any]], Any], mail: pd.DataFrame) -> list[Any]:
+    parcels = [pickle.loads(parcel) for parcel in mail.sort_values(["source", "number"])["parcel"]]
+    return [gather(parcels)] if parcels else []

@@ -5,11 +5,12 @@ from __future__ import annotations
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
 from dask.task_spec import DataNode, List, Task, TaskRef
 
+from hdfe_dask.backend import Backend
 from hdfe_dask.progress.events import Tracker
 from hdfe_dask.reduce.summaries import merge_all
 
@@ -51,6 +52,12 @@ class Capacity:
     task_bytes: int
     solver_bytes: int
 
+    def within(self, device_room: int | None, tasks: int) -> Capacity:
+        """With the ``tasks`` that run at once on a GPU kept to a quarter of its room."""
+        return (
+            self if device_room is None else replace(self, task_bytes=min(self.task_bytes, device_room // (4 * tasks)))
+        )
+
 
 class Engine(ABC):
     """Runs pure functions over held collections. A function gets one item of each collection.
@@ -60,6 +67,7 @@ class Engine(ABC):
     """
 
     scheduler: str
+    backend: Backend
     capacity: Capacity
     tracker: Tracker
 

@@ -41,10 +41,6 @@ class Slot:
     size: int = 0
     record: _Record | None = None
 
-    def load(self) -> Any:
-        value, record = self.value, self.record
-        return value if record is None else _read([record])[0]
-
 
 class Store:
     """Thread-safe. Arrays are written as they lie in memory and mapped back, with no decoding.
@@ -71,8 +67,7 @@ class Store:
 
     def put_many(self, entries: list[tuple[str | None, Any]]) -> list[Slot]:
         """Store (file name, value) pairs. Values that name the same file share it, and are freed together."""
-        if self._closed:
-            raise Closed
+        self.check_open()
         slots = [Slot(value, sum(len(buffer) for buffer in _dump(value)[1])) for _, value in entries]
         size = sum(slot.size for slot in slots)
         roomy = size < 4096 or self._below_ceiling()
@@ -84,6 +79,13 @@ class Store:
         for (name, _), slot in zip(entries, slots, strict=True):
             self._spill(slot, name)
         return slots
+
+    def check_open(self) -> None:
+        if self._closed:
+            raise Closed
+
+    def load(self, slot: Slot) -> Any:
+        return slot.value if slot.record is None else _read([slot.record])[0]
 
     def take(self, slots: list[Slot]) -> list[Any]:
         """Load values and free their slots, mapping each file once."""

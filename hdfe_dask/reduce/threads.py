@@ -15,11 +15,14 @@ from dask.system import CPU_COUNT
 
 from hdfe_dask.progress.events import Tracker
 from hdfe_dask.reduce import memory
+from hdfe_dask.reduce.device_store import DeviceStore
+from hdfe_dask.reduce.devices import Device
 from hdfe_dask.reduce.engine import A, B, Capacity, Engine, Graph, Held, T
 from hdfe_dask.reduce.store import Slot, Store
 
 _LEAST_TASK_BYTES = 48 << 20
 _MOST_TASK_BYTES = 1 << 30
+_GPU_THREADS = 2  # one copies while the other computes
 
 
 class ThreadEngine(Engine):
@@ -27,17 +30,21 @@ class ThreadEngine(Engine):
 
     scheduler = "threads"
 
-    def __init__(self, limit: int | None, tracker: Tracker) -> None:
+    def __init__(self, device: Device, limit: int | None, tracker: Tracker) -> None:
         if limit is not None:
             memory.give_back()
         start = memory.resident()
         room = memory.free() // 2 if limit is None else max(limit - start, 0)
         threads = max(1, min(dask.config.get("num_workers", None) or CPU_COUNT, room // (3 * _LEAST_TASK_BYTES)))
+        if device.room is not None:
+            threads = min(threads, _GPU_THREADS)
         task_bytes = min(max(room // (3 * threads), _LEAST_TASK_BYTES), _MOST_TASK_BYTES)
         self._spare = int(0.85 * room) - threads * task_bytes
         self.capacity = Capacity(1, threads, task_bytes, solver_bytes=max(self._spare, 4 * _LEAST_TASK_BYTES))
-        self.tracker = tracker
-        self._store = Store(self._spare, start + int(0.8 * room), dask.config.get("temporary-directory", None))
+        self.capacity = self.capacity.within(device.room, threads)
+        self.backend, self.tracker = device.backend, tracker
+        host = self._spare, start + int(0.8 * room), dask.config.get("temporary-directory", None)
+        self._store = Store(*host) if device.room is None else DeviceStore(int(0.55 * device.room), *host)
         self._pool = ThreadPoolExecutor(threads, thread_name_prefix="hdfe")
 
     def hold(self, items: Sequence[T]) -> Held[T]:
@@ -46,7 +53,8 @@ class ThreadEngine(Engine):
     def adopt(
         self, name: str, function: Callable[[Any], tuple[A, B]], delayed: Sequence[Any]
     ) -> tuple[Held[A], Held[B]]:
-        keep = dask.delayed(lambda part: self._keep_pair(function(part)), pure=False, name=f"{name}-{uuid.uuid4().hex}")
+        step = partial(self._run, lambda part: self._keep_pair(function(part)))
+        keep = dask.delayed(step, pure=False, name=f"{name}-{uuid.uuid4().hex}")
         return _unzip(dask.compute(*map(keep, delayed), scheduler="threads", pool=self._pool))
 
     def transform(self, name: str, function: Callable[..., T], *inputs: Held[Any]) -> Held[T]:
@@ -95,7 +103,11 @@ class ThreadEngine(Engine):
 
     @property
     def _runner(self) -> Callable[..., Any]:
-        return _run
+        return self._run
+
+    def _run(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        with self.backend.running():
+            return function(*(self._store.load(item) if isinstance(item, Slot) else item for item in arguments))
 
     def _keep_pair(self, pair: tuple[Any, Any]) -> tuple[Slot, Slot]:
         return self._store.put(pair[0]), self._store.put(pair[1])
@@ -113,10 +125,6 @@ class ThreadEngine(Engine):
                 self.tracker.tasks(len(leaves) - len(waiting), len(leaves))
 
         return dask.threaded.get(graph, root, pool=self._pool, callbacks=[(None, None, None, after, None)])
-
-
-def _run(function: Callable[..., Any], *arguments: Any) -> Any:
-    return function(*(argument.load() if isinstance(argument, Slot) else argument for argument in arguments))
 
 
 def _unzip(pairs: Sequence[tuple[Slot, Slot]]) -> tuple[Held[Any], Held[Any]]:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Protocol
+from typing import Protocol, TypeGuard, runtime_checkable
 
 import pyarrow as pa
 
 from hdfe_dask.backend import Backend, Table
+from hdfe_dask.cpu import CPU
 from hdfe_dask.errors import FormulaError, suggest
 from hdfe_dask.reduce.engine import Engine, Held
 from hdfe_dask.sources.schema import category_order, conform
@@ -43,6 +44,16 @@ class Part(Protocol):
         """The schema's columns in batches of at most ``limit`` rows: lists of (origin, table), not yet cast."""
 
 
+@runtime_checkable
+class DevicePart(Protocol):
+    """A part that can reach a GPU without passing through the host."""
+
+    def fits(self, backend: Backend, schema: pa.Schema) -> bool:
+        """Whether these columns can, with no cast."""
+
+    def ingest(self, backend: Backend, schema: pa.Schema, limit: int) -> Iterator[Table]: ...
+
+
 @dataclass(frozen=True)
 class TablePart:
     origin: str
@@ -63,10 +74,24 @@ class Reader:
     limit: int
 
     def batches(self, part: Part, columns: Sequence[str]) -> Iterator[Table]:
-        for batch in part.read(pa.schema(map(self.schema.field, columns)), self.limit):
+        schema = pa.schema(map(self.schema.field, columns))
+        if self._is_direct(part, schema):
+            yield from part.ingest(self.backend, schema, self.limit)
+            return
+        for batch in part.read(schema, self.limit):
             table = pa.concat_tables(conform(table, self.schema, origin) for origin, table in batch)
             del batch
             yield self.backend.tables.from_arrow(table)
+
+    def on_host(self) -> Reader:
+        return replace(self, backend=CPU)
+
+    def nearest(self, part: Part, columns: Sequence[str]) -> Reader:
+        """For a look at rows that are not kept: on the device only if they get there without the host."""
+        return self if self._is_direct(part, pa.schema(map(self.schema.field, columns))) else self.on_host()
+
+    def _is_direct(self, part: Part, schema: pa.Schema) -> TypeGuard[DevicePart]:
+        return self.backend.ingest is not None and isinstance(part, DevicePart) and part.fits(self.backend, schema)
 
 
 @dataclass(frozen=True)
@@ -113,6 +138,8 @@ def declared_order(engine: Engine, parts: Held[Part], field: pa.Field, limit: in
 
 
 def _dictionaries(field: pa.Field, limit: int, part: Part) -> set[tuple[object, ...]]:
+    if field.name in (declared := getattr(part, "categories", {})):
+        return {declared[field.name]}
     chunks = (
         chunk for batch in part.read(pa.schema([field]), limit) for _, table in batch for chunk in table[0].chunks
     )

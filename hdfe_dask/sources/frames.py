@@ -1,4 +1,4 @@
-"""pandas, Polars, Arrow and Dask tables."""
+"""pandas, Polars, Arrow, cuDF and Dask tables."""
 
 from __future__ import annotations
 
@@ -10,22 +10,26 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from hdfe_dask.backend import Backend
 from hdfe_dask.errors import DataError
 from hdfe_dask.reduce.engine import Engine, Held
 from hdfe_dask.sources.base import Needs, Part, Scan, Source, TablePart, even_step
+from hdfe_dask.sources.device_frames import cudf_part
 from hdfe_dask.sources.schema import categorical_columns, observed_schema, unify
 
 _ORIGIN = "the table"
 
 
 def frame_source(data: Any) -> Source:
-    if _library(data) in ("dask", "dask_expr") and hasattr(data, "columns"):
+    if _library(data) in ("dask", "dask_expr", "dask_cudf") and hasattr(data, "columns"):
         return DaskSource(data)
+    if _library(data) == "cudf" and hasattr(data, "columns"):
+        return CudfSource(data)
     if isinstance(data, (pd.DataFrame, pa.Table, pa.RecordBatch)) or hasattr(data, "collect_schema"):
         return FrameSource(data)
     raise DataError(
         f"data cannot be a {type(data).__name__}. "
-        "Pass a path, a list of paths, or a pandas, Polars, Arrow or Dask table."
+        "Pass a path, a list of paths, or a pandas, Polars, Arrow, cuDF or Dask table."
     )
 
 
@@ -55,15 +59,33 @@ class DaskSource(Source):
     def scan(self, engine: Engine, needs: Needs) -> Scan:
         needs.check(_names(self.frame), _ORIGIN)
         chosen = self.frame[[name for name in self.frame.columns if str(name) in needs.columns]]
-        shapes, parts = engine.adopt("compute", partial(_partition, needs.columns), chosen.to_delayed())
-        found = engine.fetch(shapes)
-        schemas = [(f"partition {i}", schema) for i, (schema, _) in enumerate(found)]
-        return Scan(
-            schema=unify(schemas, needs.columns),
-            rows=sum(rows for _, rows in found),
-            parts=lambda rows: parts,
-            categorical=categorical_columns(schema for _, schema in schemas),
+        return _held(
+            engine,
+            needs,
+            *engine.adopt("compute", partial(_partition, engine.backend, needs.columns), chosen.to_delayed()),
         )
+
+
+@dataclass(frozen=True, eq=False)
+class CudfSource(Source):
+    frame: Any
+
+    def scan(self, engine: Engine, needs: Needs) -> Scan:
+        needs.check(_names(self.frame), _ORIGIN)
+        convert = partial(_partition, engine.backend, needs.columns)
+        whole = engine.hold([self.frame[list(needs.columns)]])
+        return _held(engine, needs, *engine.expand("convert", lambda frame: [convert(frame)], whole))
+
+
+def _held(engine: Engine, needs: Needs, shapes: Held[tuple[pa.Schema, int]], parts: Held[Part]) -> Scan:
+    found = engine.fetch(shapes)
+    schemas = [(f"partition {i}", schema) for i, (schema, _) in enumerate(found)]
+    return Scan(
+        schema=unify(schemas, needs.columns),
+        rows=sum(rows for _, rows in found),
+        parts=lambda rows: parts,
+        categorical=categorical_columns(schema for _, schema in schemas),
+    )
 
 
 def _library(data: Any) -> str:
@@ -106,7 +128,9 @@ def _to_arrow(frame: Any, columns: tuple[str, ...]) -> pa.Table:
     return pa.table(table)
 
 
-def _partition(columns: tuple[str, ...], frame: Any) -> tuple[tuple[pa.Schema, int], Part]:
+def _partition(backend: Backend, columns: tuple[str, ...], frame: Any) -> tuple[tuple[pa.Schema, int], Part]:
+    if _library(frame) == "cudf":
+        return cudf_part(backend, frame, columns, _ORIGIN)
     table = _to_arrow(frame, columns)
     return (observed_schema(table), len(table)), TablePart(_ORIGIN, table)
 

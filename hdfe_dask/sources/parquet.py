@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import glob
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,11 +12,13 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from hdfe_dask.backend import Backend, Table
 from hdfe_dask.errors import DataError
+from hdfe_dask.gpu.probe import is_out_of_memory
 from hdfe_dask.reduce.engine import Engine, Held
 from hdfe_dask.sources.base import Needs, Part, Scan, even_step
 from hdfe_dask.sources.files import DataFile, FileSource
-from hdfe_dask.sources.schema import categorical_columns, unify
+from hdfe_dask.sources.schema import categorical_columns, plain_type, unify
 
 _FOOTERS_PER_TASK = 16
 _STREAM_BUFFER = 1 << 20
@@ -24,7 +27,9 @@ _STREAM_BUFFER = 1 << 20
 @dataclass(frozen=True)
 class RowGroup:
     file: DataFile
+    schema: pa.Schema
     number: int
+    first: int
     rows: int
 
 
@@ -49,6 +54,28 @@ class ParquetPart:
                 ):
                     yield [(group.file.path, group.file.with_partition(pa.table(batch), columns, len(batch)))]
 
+    def fits(self, backend: Backend, schema: pa.Schema) -> bool:
+        ingest = backend.ingest
+        if ingest is None or not all(map(ingest.supports, schema.types)):
+            return False
+        return all(
+            group.file.local
+            and not glob.has_magic(group.file.path)
+            and not group.file.partition.keys() >= set(schema.names)
+            and all(plain_type(group.schema.field(f.name).type, f.name) == f.type for f in schema)
+            for group in self.groups
+        )
+
+    def ingest(self, backend: Backend, schema: pa.Schema, limit: int) -> Iterator[Table]:
+        if sum(group.rows for group in self.groups) <= limit:
+            runs = [list(run) for _, run in itertools.groupby(self.groups, lambda group: group.file)]
+            yield backend.tables.concat([_on_device(backend, run, schema, None) for run in runs])
+            return
+        for group in self.groups:
+            rows, step = range(group.first, group.first + group.rows), even_step(group.rows, limit)
+            for start in range(0, group.rows, step):
+                yield _on_device(backend, [group], schema, rows[start : start + step])
+
 
 class ParquetSource(FileSource):
     def scan(self, engine: Engine, needs: Needs) -> Scan:
@@ -59,8 +86,12 @@ class ParquetSource(FileSource):
         if not filled:
             raise DataError(f"There are no rows in {', '.join(self.listing.roots)}.")
         needs.check(dict.fromkeys(name for _, schema, _ in filled for name in schema.names), "the data")
+        filled = [(file, _only(schema, needs.columns), sizes) for file, schema, sizes in filled]
         groups = [
-            RowGroup(file, number, rows) for file, _, sizes in filled for number, rows in enumerate(sizes) if rows
+            RowGroup(file, schema, number, end - rows, rows)
+            for file, schema, sizes in filled
+            for number, (rows, end) in enumerate(zip(sizes, itertools.accumulate(sizes), strict=True))
+            if rows
         ]
         return Scan(
             schema=unify([(file.path, schema) for file, schema, _ in filled], needs.columns),
@@ -69,6 +100,10 @@ class ParquetSource(FileSource):
             categorical=categorical_columns(schema for _, schema, _ in filled),
             notes=self.listing.notes,
         )
+
+
+def _only(schema: pa.Schema, columns: Sequence[str]) -> pa.Schema:
+    return pa.schema(field for field in schema if field.name in columns)
 
 
 def _open(handle: Any, buffer_size: int = 0) -> pq.ParquetFile:
@@ -85,6 +120,24 @@ def _read_whole(file: DataFile, groups: list[RowGroup], columns: Sequence[str]) 
         reader = _open(handle)
         table = reader.read_row_groups([group.number for group in groups], _stored(reader, columns), use_threads=False)
         return file.with_partition(table, columns, sum(group.rows for group in groups))
+
+
+def _on_device(backend: Backend, groups: list[RowGroup], schema: pa.Schema, rows: range | None) -> Table:
+    """Row groups of one file, or a range of its rows, with the columns that its folders give."""
+    assert backend.ingest is not None
+    file, size = groups[0].file, sum(group.rows for group in groups) if rows is None else len(rows)
+    with file.open() as handle:
+        stored = _stored(_open(handle), schema.names)
+        try:
+            table = backend.ingest.read_parquet(
+                file.path, pa.schema(map(schema.field, stored)), [g.number for g in groups], rows
+            )
+        except (RuntimeError, ValueError) as error:
+            if is_out_of_memory(error):
+                raise
+            raise OSError(str(error)) from error
+    folders = file.with_partition(pa.table({}), [name for name in schema.names if name not in stored], size)
+    return backend.ingest.join(table, backend.tables.from_arrow(folders))
 
 
 def _footers(columns: Sequence[str], files: Sequence[DataFile]) -> list[tuple[pa.Schema, list[int]]]:

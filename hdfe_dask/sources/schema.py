@@ -17,7 +17,7 @@ def unify(schemas: Iterable[tuple[str, pa.Schema]], columns: Sequence[str]) -> p
             if count != 1:
                 fault = "lacks the column" if count == 0 else "has more than one column named"
                 raise DataError(f"{origin} {fault} {name!r}. Every file needs each column of the model exactly once.")
-            seen[name].setdefault(_plain(schema.field(name).type, name), origin)
+            seen[name].setdefault(plain_type(schema.field(name).type, name), origin)
     return pa.schema([(name, _common(name, kinds)) for name, kinds in seen.items()])
 
 
@@ -48,13 +48,13 @@ def category_order(dictionaries: Collection[tuple[Any, ...]]) -> list[Any] | Non
     return list(longest) or None
 
 
-def _plain(kind: pa.DataType, name: str) -> pa.DataType:
+def plain_type(kind: pa.DataType, name: str) -> pa.DataType:
     """The one type that stands for all the ways of storing the same values."""
     types = pa.types
     if types.is_dictionary(kind):
-        return _plain(kind.value_type, name)
+        return plain_type(kind.value_type, name)
     if isinstance(kind, pa.BaseExtensionType):
-        return _plain(kind.storage_type, name)
+        return plain_type(kind.storage_type, name)
     if types.is_nested(kind) or types.is_interval(kind):
         raise DataError(f"Column {name!r} holds {kind} values. A model needs one number or label a row.")
     if kind in (pa.string(), pa.string_view()):

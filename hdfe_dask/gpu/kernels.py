@@ -1,0 +1,246 @@
+"""The kernel protocol (`hdfe_dask.backend.Kernels`) on CUDA C++, cuBLAS, cuSOLVER and cuSPARSE."""
+
+import importlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from hdfe_dask.backend import Array, Host, Layout
+from hdfe_dask.gpu.launch import THREADS, blocks_for, cupy, for_each, launch, typed
+
+_REGISTER_WIDTHS = (4, 8, 16)
+_MEAT_THREADS = 128
+_WARP = 32
+_MOST_ROWS_FOR_A_THREAD = 64
+_MOST_ROWS_FOR_A_WARP = 4096
+_PRODUCTS_PER_ENTRY = 16
+
+
+def smallest(hashes: Array, count: int) -> Array:
+    return cupy().unique(hashes)[:count]
+
+
+def sort_codes(codes: Array, levels: int) -> tuple[Array, Array]:
+    xp = cupy()
+    order = xp.argsort(codes, kind="stable")
+    return order.astype("int32"), xp.searchsorted(codes[order], xp.arange(levels + 1, dtype=codes.dtype)).astype(
+        "int64"
+    )
+
+
+def pack(columns: Sequence[Array], origin: Host, dtype: type[np.floating[Any]]) -> tuple[Array, Array]:
+    xp, size = cupy(), len(columns[0])
+    held = [typed(column) for column in columns]
+    addresses = xp.asarray(np.array([column.data.ptr for column in held], np.uint64))
+    out, finite = xp.empty((size, len(held)), dtype), xp.empty(size, "bool")
+    launch(
+        f"rows.pack_{out.dtype}", blocks_for(size, THREADS), addresses, xp.asarray(origin), size, len(held), out, finite
+    )
+    return out, finite
+
+
+def take(values: Array, rows: Array, /) -> Array:
+    return cupy().take(values, rows, axis=0)
+
+
+def arrange(blocks: Sequence[Array], order: Array) -> Array:
+    return take(cupy().concatenate(blocks), order)
+
+
+def totals(codes: Array, weights: Array | None, levels: int) -> Array:
+    out = cupy().zeros(levels)
+    _accumulate(
+        "scatter", len(codes), 1, None, typed(weights), typed(codes, "int32"), codes.shape[1], len(codes), 1, out=out
+    )
+    return out
+
+
+def peel(codes: Array, repeated: Array | None, watched: Array, alive: Array) -> None:
+    """Each round drops all the rows that are alone at once."""
+    xp = cupy()
+    while True:
+        counts = totals(codes, alive if repeated is None else alive * (1.0 + repeated), len(watched))
+        lonely = xp.concatenate([xp.zeros(1, "bool"), watched & (counts == 1)])
+        if not bool(lonely.any()):
+            return
+        alive &= ~lonely[codes + 1].any(axis=1)
+
+
+def demean(values: Array, origin: Array, layout: Layout, effects: Array | None) -> Array:
+    xp, (size, width) = cupy(), values.shape
+    offsets, inverse, crossing = typed(layout.offsets, "int64"), typed(layout.inverse), typed(layout.crossing, "int32")
+    rows = (
+        typed(values, values.dtype),
+        typed(origin),
+        offsets,
+        inverse,
+        _groups(offsets, size),
+        crossing,
+        typed(effects),
+    )
+    shape = (crossing.shape[1], size, width)
+    sums, out = xp.zeros((len(inverse), width)), xp.empty((size, width))
+    _accumulate(f"group_sums_{values.dtype}", size, width, *rows, *shape, typed(layout.weights), out=sums)
+    for_each(f"rows.demean_{values.dtype}", size * width, *rows, *shape, sums, out)
+    return out
+
+
+def moments(values: Array, origin: Array, weights: Array | None) -> Array:
+    (size, width), rows = values.shape, typed(values, values.dtype)
+    out = cupy().zeros((2, width))
+    _accumulate(f"moments_{values.dtype}", size, 2 * width, rows, typed(origin), typed(weights), size, width, out=out)
+    return out
+
+
+def scatter(values: Array, scale: Array | None, codes: Array, out: Array) -> None:
+    arguments = typed(values), typed(scale), typed(codes, "int32"), codes.shape[1], *values.shape
+    _accumulate("scatter", *values.shape, *arguments, out=out)
+
+
+def gram(values: Array, weights: Array | None) -> Array:
+    rooted = _rooted(values, weights)
+    return rooted.T @ rooted if len(values) else cupy().zeros((values.shape[1],) * 2)
+
+
+def triangle(values: Array, weights: Array | None) -> Array:
+    return cupy().linalg.qr(_rooted(values, weights), mode="r")
+
+
+def meat_method(size: int, width: int, clusters: int, largest: int) -> str:
+    """A fused kernel runs as long as its largest cluster takes, so that one decides."""
+    if width > _REGISTER_WIDTHS[-1] or largest > _MOST_ROWS_FOR_A_WARP:
+        return "scores"
+    return "thread" if largest <= _MOST_ROWS_FOR_A_THREAD and size <= clusters * _WARP // 2 else "warp"
+
+
+def meat(values: Array, contrast: Array, weights: Array | None, offsets: Array) -> Array:
+    xp, (size, width), clusters = cupy(), values.shape, len(offsets) - 1
+    out = xp.zeros((width, width))
+    if not size:
+        return out
+    offsets = typed(offsets, "int64")
+    method = meat_method(size, width, clusters, int((offsets[1:] - offsets[:-1]).max()))
+    if method == "scores":
+        residuals, scores = values @ contrast, xp.zeros((clusters, width))
+        scatter(
+            values,
+            residuals if weights is None else residuals * weights,
+            _groups(offsets, size).reshape(size, 1),
+            scores,
+        )
+        return gram(scores, None)
+    name = f"meat.meat_by_{method}_{next(room for room in _REGISTER_WIDTHS if room >= width)}"
+    rows = typed(values), typed(contrast), typed(weights), offsets, clusters, width
+    if method == "thread":
+        launch(name, blocks_for(clusters, _MEAT_THREADS), *rows, out, threads=_MEAT_THREADS)
+    else:
+        per_warp = int(np.clip(1024 * clusters // size, 1, _WARP))  # about a thousand rows
+        launch(
+            name, blocks_for(clusters, per_warp * _MEAT_THREADS // _WARP), *rows, per_warp, out, threads=_MEAT_THREADS
+        )
+    return out + xp.triu(out, 1).T
+
+
+def schur_diagonal(layout: Layout, levels: int) -> Array:
+    groups, crossing = _varying(layout)
+    cells = _by_level(groups, crossing, layout.weights, len(layout.inverse), levels)
+    if cells is None:
+        return cupy().zeros(levels)
+    share = layout.inverse[_groups(typed(cells.indptr, "int64"), len(cells.data))]
+    return totals(cells.indices.reshape(-1, 1), cells.data * (1.0 - cells.data * share), levels)
+
+
+def schur_product(layout: Layout, effects: Array) -> Array:
+    xp, (size, count), width = cupy(), layout.crossing.shape, effects.shape[1]
+    groups, crossing = _varying(layout)
+    rows, shape = (crossing, typed(effects), typed(layout.weights), groups), (count, size, width)
+    sums, out = xp.zeros((len(layout.inverse), width)), xp.zeros(effects.shape)
+    _accumulate("schur_sums", size, width, *rows, *shape, out=sums)
+    _accumulate("schur_scatter", size, width, *rows, typed(layout.inverse), sums, *shape, out=out)
+    return out
+
+
+def schur_matrix(layout: Layout, levels: int, limit: int) -> tuple[Host, Host, Host] | None:
+    """D′ W D − C′ diag(inverse) C, where C holds each group's weight on each level."""
+    xp, size, count = cupy(), len(layout.crossing), len(layout.inverse)
+    groups, crossing = _varying(layout)
+    rows = xp.arange(size, dtype="int32")
+    total = scipy.sparse.csr_array((levels, levels))
+    demeaned = xp.where((layout.inverse > 0)[groups][:, None], crossing, np.int32(-1))
+    cells = _by_level(groups, demeaned, layout.weights, count, levels)
+    if cells is not None:
+        # cuSPARSE's memory grows with the products that it forms, and not only with the result.
+        lengths = (cells.indptr[1:] - cells.indptr[:-1]).astype("float64")
+        if float((lengths * lengths).sum()) > _PRODUCTS_PER_ENTRY * limit:
+            return None
+    for left, scale in ((_by_level(rows, crossing, None, size, levels), layout.weights), (cells, -layout.inverse)):
+        if left is not None:
+            right = left.copy()
+            if scale is not None:
+                right.data *= scale[_groups(typed(left.indptr, "int64"), len(left.data))]
+            product = left.T.tocsr() @ right
+            if product.nnz > 2 * limit:
+                return None
+            total = total + scipy.sparse.csr_array(scipy.sparse.triu(product.get()))
+    return (total.data, total.indices, total.indptr) if total.nnz <= limit else None
+
+
+def sparse(matrix: Any) -> Any:
+    parts = matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    return _sparse().csr_matrix(tuple(map(cupy().asarray, parts)), shape=matrix.shape) if matrix.nnz else None
+
+
+def sparse_product(matrix: Any, values: Array) -> Array:
+    return cupy().zeros(values.shape) if matrix is None else typed(matrix @ values)
+
+
+def dots(left: Array, right: Array) -> Array:
+    out = cupy().zeros(left.shape[1])
+    _accumulate("dots", *left.shape, typed(left), typed(right), *left.shape, out=out)
+    return out
+
+
+def combine(out: Array, keep: Array, other: Array, scale: Array) -> None:
+    for_each("rows.combine", out.size, typed(keep), typed(other), typed(scale), *out.shape, out)
+
+
+def _sparse() -> Any:
+    return importlib.import_module("cupyx.scipy.sparse")
+
+
+def _rooted(values: Array, weights: Array | None) -> Array:
+    return values if weights is None else values * cupy().sqrt(weights)[:, None]
+
+
+def _accumulate(kernel: str, size: int, width: int, *arguments: Any, out: Array) -> None:
+    """Launch a kernel built on ``accumulate``. Wide rows get shorter blocks, so that there are enough of them."""
+    block_rows = int(np.clip(32768 // max(width, 1) // 8 * 8, 64, 2048))
+    launch(f"rows.{kernel}", blocks_for(size, block_rows) if out.size else 0, *arguments, block_rows, out)
+
+
+def _groups(offsets: Array, size: int) -> Array:
+    groups = cupy().empty(size, "int32")
+    for_each("rows.row_groups", size, offsets, len(offsets) - 1, size, groups)
+    return groups
+
+
+def _varying(layout: Layout) -> tuple[Array, Array]:
+    """Each row's group, and its crossing codes with −1 where demeaning removes the effect from the group."""
+    xp, (size, count) = cupy(), layout.crossing.shape
+    offsets, crossing = typed(layout.offsets, "int64"), typed(layout.crossing, "int32")
+    groups, varies = _groups(offsets, size), xp.zeros((len(layout.inverse), count), "bool")
+    for_each("rows.mark_varying", size * count, crossing, offsets, typed(layout.inverse), groups, count, size, varies)
+    return groups, typed(xp.where(xp.take(varies, groups, axis=0), crossing, np.int32(-1)), "int32")
+
+
+def _by_level(owners: Array, crossing: Array, weights: Array | None, count: int, levels: int) -> Any:
+    """(count, levels) CSR: the weight that the rows of each owner put on each level. None if it is empty."""
+    xp = cupy()
+    entries = xp.flatnonzero(crossing.reshape(-1) >= 0)
+    if not len(entries):
+        return None
+    rows = entries // crossing.shape[1]
+    data = xp.ones(len(rows)) if weights is None else weights[rows]
+    return _sparse().coo_matrix((data, (owners[rows], crossing.reshape(-1)[entries])), shape=(count, levels)).tocsr()

@@ -1,0 +1,140 @@
+"""Compares every kernel of a back end with the CPU's, on seeded rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from scipy import sparse
+
+from hdfe_dask.backend import Backend, Host, Layout
+from hdfe_dask.cpu import CPU
+
+_TOLERANCE = 1e-10
+_LEVELS = (700, 6)
+
+
+@dataclass(frozen=True)
+class Case:
+    """Groups of the given sizes, in rows of ``width`` columns."""
+
+    sizes: Sequence[int]
+    width: int
+    weighted: bool = True
+    dtype: type[np.floating[Any]] = np.float64
+    seed: int = 0
+
+
+QUICK = (Case([0, 1, 3, 2] * 40, 7), Case([31, 0, 32, 33, 300], 11, False, np.float32))
+FULL = (
+    *QUICK,
+    *(Case([1, 2, 0, 9, 33] * 30, width, width % 2 == 0) for width in (1, 4, 5, 16)),
+    *(Case([1, 31, 32, 33, 0, 1500], width, width % 2 == 0, np.float32) for width in (2, 8, 9)),
+    Case([5000, 0, 1, 70], 3),
+    Case([1, 31, 32, 33, 0, 90], 17),
+    Case([40, 0, 1, 130], 200, False),
+    Case([0, 0], 3),
+)
+
+
+def disagreements(backend: Backend, cases: Sequence[Case]) -> list[str]:
+    """The kernels whose results differ from the CPU's, each with the first case that shows it."""
+    found: dict[str, str] = {}
+    for case in cases:
+        for (name, ours), (_, theirs) in zip(_results(backend, case), _results(CPU, case), strict=True):
+            if not _close(ours, theirs):
+                found.setdefault(name, f"{name} ({sum(case.sizes)} rows of {case.width} {np.dtype(case.dtype)})")
+    return list(found.values())
+
+
+def _close(ours: Any, theirs: Any) -> bool:
+    if isinstance(theirs, pa.Table):
+        return bool(ours.equals(theirs))
+    if (ours.shape, ours.dtype) != (theirs.shape, theirs.dtype):
+        return False
+    if theirs.dtype.kind != "f":
+        return bool(np.array_equal(ours, theirs))
+    scale = np.abs(theirs[np.isfinite(theirs)]).max(initial=1.0)
+    return bool(np.allclose(ours, theirs, rtol=0, atol=_TOLERANCE * scale, equal_nan=True))
+
+
+def _results(backend: Backend, case: Case) -> Iterator[tuple[str, Any]]:
+    rng = np.random.default_rng(case.seed)
+    for part in (_row_results, _key_results):
+        for name, result in part(backend, case, rng):
+            yield name, result if isinstance(result, (np.ndarray, pa.Table)) else backend.to_host(result)
+
+
+def _layout(case: Case, rng: np.random.Generator, up: Callable[[Host], Any]) -> Layout:
+    """Half of the groups never change their first effect, and a fifth are not demeaned."""
+    count = len(case.sizes)
+    group = np.repeat(np.arange(count), case.sizes)
+    weights = rng.uniform(0.5, 2, len(group)) if case.weighted else None
+    total = np.bincount(group, weights, count)
+    inverse = np.divide(np.arange(count) % 5 != 4, total, out=np.zeros(count), where=total > 0)
+    wide, narrow = (rng.integers(levels, size=len(group)) for levels in _LEVELS)
+    crossing = np.c_[np.where(group % 2, wide, group % _LEVELS[0]), np.where(narrow, narrow + _LEVELS[0], -1)]
+    offsets = np.r_[0, np.cumsum(case.sizes)].astype(np.int64)
+    return Layout(
+        up(offsets), up(inverse), None if weights is None else up(weights), up(np.ascontiguousarray(crossing, np.int32))
+    )
+
+
+def _row_results(backend: Backend, case: Case, rng: np.random.Generator) -> Iterator[tuple[str, Any]]:
+    xp, kernels, up = backend.xp, backend.kernels, backend.xp.asarray
+    size, width, levels = sum(case.sizes), case.width, sum(_LEVELS)
+    layout, columns, origin = _layout(case, rng, up), rng.normal(size=(width, size)), rng.normal(size=width)
+    effects, contrast, weights = up(rng.normal(size=(levels, width))), up(rng.normal(size=width)), layout.weights
+
+    values = kernels.pack(list(map(up, columns)), origin, case.dtype)[0]
+    yield "pack", values
+    columns[-1, ::7], columns[0, ::5] = np.nan, np.inf
+    yield "pack", kernels.pack(list(map(up, columns)), origin, case.dtype)[1]
+    order = up(rng.permutation(size).astype(np.int32))
+    yield "arrange", kernels.arrange([values[: size // 3], values[size // 3 :]], order)
+    yield "take", kernels.take(values, order)
+    yield "demean", kernels.demean(values, up(origin), layout, None)
+    rows = kernels.demean(values, up(origin), layout, effects)
+    yield "demean", rows
+    yield "moments", kernels.moments(values, up(origin), weights)
+    sums = xp.ones((levels, width))
+    kernels.scatter(rows, weights, layout.crossing, sums)
+    yield "scatter", sums
+    yield "totals", kernels.totals(layout.crossing, weights, levels)
+    yield "gram", kernels.gram(rows, weights)
+    if size:
+        factor = kernels.triangle(rows, weights)
+        yield "triangle", factor.T @ factor
+    yield "meat", kernels.meat(values.astype("float64"), contrast, weights, layout.offsets)
+    yield "schur_diagonal", kernels.schur_diagonal(layout, levels)
+    yield "schur_product", kernels.schur_product(layout, effects)
+    upper = sparse.csr_array(kernels.schur_matrix(layout, levels, levels**2), (levels, levels))
+    yield "schur_matrix", upper.toarray()
+    yield "sparse_product", kernels.sparse_product(kernels.sparse(upper), effects)
+    yield "dots", kernels.dots(effects, sums)
+    kernels.combine(sums, contrast, effects, up(origin))
+    yield "combine", sums
+    alive = xp.ones(size, "bool")
+    kernels.peel(layout.crossing, up(rng.random(size) < 0.1), up(rng.random(levels) < 0.9), alive)
+    yield "peel", alive
+
+
+def _key_results(backend: Backend, case: Case, rng: np.random.Generator) -> Iterator[tuple[str, Any]]:
+    tables, kernels, size = backend.tables, backend.kernels, sum(case.sizes)
+    draws = rng.integers(-20, 20, size)
+    text = pa.array(["é" * (abs(draw) % 11) + str(draw) * (draw % 3) for draw in draws.tolist()], pa.large_string())
+    table = tables.from_arrow(pa.table({"whole": draws + 2**62, "real": rng.permutation(draws) / 2, "text": text}))
+    table = tables.keys(table, ["whole", "real", "text"], {})
+    yield "matches", tables.matches(table, "text", ["", "é1"])
+    for key in (("whole",), ("real",), ("text",), ("real", "text")):
+        hashes = tables.hash(tables.select(table, key), seed=len(key) - 1)
+        yield "hash", hashes
+        yield "smallest", kernels.smallest(hashes, 16)
+        codes, levels = tables.factorize(tables.select(table, key))
+        yield "factorize", codes
+        yield "factorize", tables.to_arrow(tables.concat([levels, levels]))
+        for part in kernels.sort_codes(codes, len(levels) + 2):
+            yield "sort_codes", part

@@ -1,0 +1,32 @@
+import shutil
+
+import pytest
+
+from hdfe_dask.gpu.probe import probe
+from tests.support import cuda
+
+
+@pytest.fixture
+def emulated():
+    if not shutil.which("g++"):
+        pytest.skip("the CUDA emulator needs g++")
+    cuda.install()
+    yield cuda.DEVICE
+    cuda.uninstall()
+
+
+@pytest.fixture
+def ready(emulated):
+    """The emulated device after its self-test, so that the counts are those of the test alone."""
+    assert probe().problem is None
+    emulated.reset()
+    return emulated
+
+
+@pytest.fixture(params=["emulated", pytest.param("real", marks=pytest.mark.gpu)])
+def gpu(request):
+    """The same test on the emulator and, under ``pytest -m gpu``, on hardware."""
+    if request.param == "emulated":
+        request.getfixturevalue("emulated")
+    elif probe().problem and not probe().faulty:
+        pytest.skip(f"needs a GPU: {probe().problem}")

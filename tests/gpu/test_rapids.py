@@ -1,0 +1,158 @@
+"""Checks against the real RAPIDS packages that need no GPU. ``make test-rapids`` installs them."""
+
+import ast
+import importlib.util
+import inspect
+import pkgutil
+import re
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pyarrow as pa
+import pytest
+from distributed import Client
+
+import hdfe_dask as hd
+from hdfe_dask.gpu import CUDA, launch, probe, selftest
+from hdfe_dask.reduce.boxes import DeviceBox, box
+from tests.support import cuda
+from tests.support.cuda import fake_cupy
+from tests.support.data import panel, shard_rows, write_parts
+from tests.support.oracle import assert_same
+
+pytestmark = [
+    pytest.mark.rapids,
+    pytest.mark.skipif(importlib.util.find_spec("dask_cuda") is None, reason="needs the cuda12 extra"),
+]
+
+
+@pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
+@pytest.mark.parametrize("file", launch.FILES)
+def test_kernels_compile_with_no_register_spills(file, architecture):
+    from cuda.bindings import nvrtc
+
+    _, program = nvrtc.nvrtcCreateProgram(launch.source(file).encode(), f"{file}.cu".encode(), 0, [], [])
+    options = [
+        option.encode() for option in (*launch.OPTIONS, f"--gpu-architecture={architecture}", "--ptxas-options=-v")
+    ]
+    (status,) = nvrtc.nvrtcCompileProgram(program, len(options), options)
+    log = b" " * nvrtc.nvrtcGetProgramLogSize(program)[1]
+    nvrtc.nvrtcGetProgramLog(program, log)
+    assert status == nvrtc.nvrtcResult.NVRTC_SUCCESS, log.decode()
+    reports = re.findall(r"(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill loads", log.decode())
+    assert len(reports) >= log.count(b"Compiling entry function") > 0
+    assert set(reports) == {("0", "0", "0")}, log.decode()
+    assert b"warning" not in log
+
+
+def signature_of(target):
+    """From ``inspect``, or from the line that Cython writes at the top of a docstring."""
+    try:
+        return inspect.signature(target)
+    except (TypeError, ValueError):
+        listed = re.match(r"[\w.]+\((.*)\)", target.__doc__.strip())[1]
+        names = re.sub(r"(?:^|(?<=, ))(?:[\w.]+ )+(?=\w+(?:=|,|$))", "", listed)
+        return inspect.signature(eval(compile(ast.parse(f"lambda {names}: 0", mode="eval"), "", "eval")))
+
+
+def bind(path, count, keywords):
+    if path.endswith(".__init__"):
+        path, count = path.removesuffix(".__init__"), count - 1
+    target = pkgutil.resolve_name(path)
+    if hasattr(target, "nin"):
+        assert (count, keywords) == (target.nin, ())
+        return
+    if path.endswith("_matrix"):  # their first base passes everything on to the next
+        target, count = target.__bases__[1].__init__, count + 1
+    signature = signature_of(target)
+    is_unbound = next(iter(signature.parameters), "") == "self" and path.endswith((".tocsr", "Index.to_arrow"))
+    signature.bind(*[None] * (count + is_unbound), **dict.fromkeys(keywords))
+    assert set(keywords) <= set(signature.parameters) or path.startswith("cupy.ndarray"), "swallowed by **kwargs"
+
+
+def test_our_calls_bind_to_the_real_signatures(tmp_path):
+    """The calls are recorded while the library runs on the stand-ins."""
+    for name in ("cudf", "cupy", "cupyx.scipy.sparse", "rmm.allocators.cupy"):
+        importlib.import_module(name)
+    frame = panel(rows=1500, workers=700).astype({"firm": str, "kind": "category"})
+    frame.loc[::40, ["x1", "firm"]] = None
+    cuda.install()
+    try:
+        assert selftest.disagreements(CUDA, selftest.FULL[:4]) == []
+        for data in (
+            write_parts(frame, tmp_path, 2, row_group_size=600),
+            cuda.fake_cudf.DataFrame(pa.Table.from_pandas(frame)),
+        ):
+            with shard_rows(400), dask.config.set({"hdfe.device_memory_limit": 150_000}):
+                hd.feols(
+                    "y ~ x1 * kind + log(w) | worker + firm", data, {"CRV1": "firm + year"}, device="cuda", weights="w"
+                )
+        probe._probe.cache_clear()
+        probe.probe()
+    finally:
+        cuda.uninstall()
+    assert len(cuda.DEVICE.calls) > 80
+    faults = []
+    for call in sorted(cuda.DEVICE.calls):
+        try:
+            bind(*call)
+        except Exception as error:
+            faults.append((call, repr(error)))
+    assert not faults, "\n".join(map(str, faults))
+
+
+def test_the_stand_ins_offer_nothing_that_the_real_packages_lack():
+    for module, names in fake_cupy.contents().items():
+        for name in names.keys() - {"state"}:
+            assert pkgutil.resolve_name(f"{module}:{name}") is not None
+    import pylibcudf
+
+    assert {"INT32", "INT64"} <= set(pylibcudf.TypeId.__members__)
+    assert hasattr(pylibcudf.gpumemoryview, "ptr")
+
+
+def test_real_frames_are_recognised():
+    import cudf
+    import dask_cudf
+
+    assert cudf.DataFrame.__module__.partition(".")[0] == "cudf"
+    assert issubclass(dask_cudf.DataFrame, dd.DataFrame)
+    assert dask_cudf.DataFrame.__module__.partition(".")[0] == "dask_cudf"
+
+
+def test_dask_cuda_spills_and_restores_our_shards(tmp_path):
+    from dask_cuda.device_host_file import DeviceHostFile
+
+    store = DeviceHostFile(str(tmp_path), device_memory_limit=100_000, memory_limit=100_000)
+    cuda.install()
+    try:
+        for at in range(4):
+            store[at] = box(CUDA, {"values": CUDA.xp.asarray(np.full(10_000, float(at)))})
+        assert (len(store.device), len(store.host), len(store.disk)) == (1, 1, 2)
+        assert isinstance(store[0], DeviceBox)
+        assert [float(store[at].value["values"].sum()) for at in range(4)] == [0, 10_000, 20_000, 30_000]
+    finally:
+        cuda.uninstall()
+
+
+def test_the_cluster_helper_passes_options_that_exist(monkeypatch):
+    import dask_cuda
+    from distributed import LocalCluster
+
+    known = {*inspect.signature(dask_cuda.LocalCUDACluster).parameters, *inspect.signature(LocalCluster).parameters}
+    monkeypatch.setattr(dask_cuda, "LocalCUDACluster", dict)
+    options = hd.cuda_cluster(n_workers=1)
+    assert set(options) <= known
+    assert options["host"] == "127.0.0.1"
+
+
+def test_a_fit_on_a_real_dask_cuda_cluster_with_cpu_kernels(monkeypatch):
+    monkeypatch.setenv("DASK_CUDA_TEST_DISABLE_DEVICE_SPECIFIC", "1")
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0")
+    frame, formula = panel(rows=3000, workers=900), "y ~ x1 + x2 | worker + firm"
+    no_gpu = {"device_memory_limit": None, "rmm_pool_size": None, "rmm_allocator_external_lib_list": None}
+    with hd.cuda_cluster(**no_gpu) as cluster, Client(cluster, set_as_default=False) as client, shard_rows(800):
+        fit = hd.feols(formula, frame, {"CRV1": "firm"}, client=client, device="cpu")
+    assert (fit.run.scheduler, fit.run.shuffled) == ("distributed", True)
+    assert_same(fit, hd.feols(formula, frame, {"CRV1": "firm"}))
