@@ -4,10 +4,12 @@ import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from benchmarks.entrants import Job
 from benchmarks.panels import panel
 from benchmarks.timing import Result, measure
+from benchmarks.workflow import FIVE, IV, OLS, Step, in_every_form
 
 TASKS = {"ols2": (["worker", "year"], "worker"), "ols3": (["worker", "firm", "year"], "firm")}
 PEERS = ["fereg", "pyfixest", "hdfe-stream"]
@@ -26,14 +28,14 @@ class Track:
         options = {"device": self.device, **options} if library == "hdfe-dask" else options
         return Job(library, str(panel(self.data, design, int(self.rows * scale))), *TASKS[task], options)
 
-    def race(self, jobs: Sequence[Job], once: Sequence[Job] = ()) -> list[Result | None]:
+    def race(self, jobs: Sequence[Any], once: Sequence[Any] = (), warm_up: Path | None = None) -> list[Result | None]:
         """The run of median time for each job. Jobs take turns, so that a busy spell slows them alike."""
-        warm_up = str(panel(self.data, "random", 20_000))
+        warm_up = warm_up or panel(self.data, "random", 20_000)
         runs: list[list[Result | None]] = [[] for _ in (*jobs, *once)]
         for turn in range(self.repeats):
             for job, results in zip([*jobs, *(once if turn == 0 else ())], runs, strict=False):
                 self.entrants[job.library] = None
-                results.append(measure(job, warm_up, self.limit))
+                results.append(measure(job, str(warm_up), self.limit))
                 print(job.library, Path(job.data).name, results[-1], file=sys.stderr)
         return [sorted(results, key=lambda r: r.seconds if r else float("inf"))[len(results) // 2] for results in runs]
 
@@ -76,4 +78,23 @@ def bounded(track: Track) -> str:
     )
 
 
-RACES: dict[str, Callable[[Track], str]] = {"linear": linear, "bounded": bounded}
+def workflow(track: Track) -> str:
+    data, small = (in_every_form(panel(track.data, "akm", rows)) for rows in (track.rows, 20_000))
+    steps = {
+        "one outcome, from Parquet": ("hdfe-dask", OLS, "raw"),
+        "five outcomes": ("hdfe-dask", FIVE, "raw"),
+        "IV with one instrument": ("hdfe-dask", IV, "raw"),
+        "one outcome, from prepared data": ("hdfe-dask", OLS, "prepared"),
+        "one outcome, from CSV": ("hdfe-dask", OLS, "csv"),
+        "`pandas.read_csv`, then fereg": ("fereg", OLS, "csv"),
+    }
+    jobs = [Step(library, str(data), formula, form, track.device) for library, formula, form in steps.values()]
+    results = track.race(jobs[:-1], once=jobs[-1:], warm_up=small)
+    rows = [
+        [name, cell(result), f"{result.seconds / results[0].seconds:.2f}" if result and results[0] else ""]
+        for name, result in zip(steps, results, strict=True)
+    ]
+    return table(["ols3 akm", "time, peak memory", "time over the first row's"], rows)
+
+
+RACES: dict[str, Callable[[Track], str]] = {"linear": linear, "bounded": bounded, "workflow": workflow}

@@ -11,9 +11,15 @@ from hdfe_dask.progress.events import ProgressEvent
 from hdfe_dask.version import __version__
 
 if TYPE_CHECKING:
+    from hdfe_dask.estimators.demean import demean
     from hdfe_dask.estimators.feols import feols
+    from hdfe_dask.estimators.saving import load
+    from hdfe_dask.exports.prepare import prepare
+    from hdfe_dask.exports.write_bin import write_bin
     from hdfe_dask.gpu.cluster import cuda_cluster
     from hdfe_dask.inference.options import ssc
+    from hdfe_dask.results.etable import etable
+    from hdfe_dask.results.plots import coefplot, iplot
     from hdfe_dask.sources.dialect import Csv
 
 __all__ = [
@@ -25,13 +31,27 @@ __all__ = [
     "HdfeError",
     "ProgressEvent",
     "__version__",
+    "coefplot",
     "cuda_cluster",
+    "demean",
+    "etable",
     "feols",
+    "iplot",
+    "load",
+    "prepare",
     "ssc",
+    "write_bin",
 ]
 
 # Loaded on first use, so that `hdfe --help` does not wait for the numerical libraries.
 _HOMES = {
+    "demean": "estimators.demean",
+    "load": "estimators.saving",
+    "prepare": "exports.prepare",
+    "write_bin": "exports.write_bin",
+    "etable": "results.etable",
+    "coefplot": "results.plots",
+    "iplot": "results.plots",
     "cuda_cluster": "gpu.cluster",
     "feols": "estimators.feols",
     "ssc": "inference.options",

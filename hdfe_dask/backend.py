@@ -31,6 +31,20 @@ Key: TypeAlias = tuple[str, ...]
 
 
 @dataclass(frozen=True)
+class Slopes:
+    """Varying slopes, for n rows.
+
+    Attributes:
+        basis: (n, S) the local effect's slopes, made orthonormal and of mean zero within each demeaned group.
+        codes: (n, C) the level of each crossing slope, or −1; and ``loadings``, what that level is multiplied by.
+    """
+
+    basis: Array
+    codes: Array
+    loadings: Array
+
+
+@dataclass(frozen=True)
 class Layout:
     """How a run of rows loads on the fixed effects.
 
@@ -39,12 +53,14 @@ class Layout:
         inverse: (G,) one over the group's weight; 0 for a group that is not demeaned here.
         weights: (n,), or None for equal weights.
         crossing: (n, F) each row's crossing levels, as rows of an (L, K) array; −1 for none.
+        slopes: kernels ignore these; `hdfe_dask.absorb.operators` builds on the kernels to handle them.
     """
 
     offsets: Array
     inverse: Array
     weights: Array | None
     crossing: Array
+    slopes: Slopes | None = None
 
 
 class Tables(Protocol):
@@ -65,6 +81,9 @@ class Tables(Protocol):
 
     def keys(self, table: Table, names: Sequence[str], computed: dict[str, Array]) -> Table:
         """The named columns in a form fit for the methods below, followed by ``computed``."""
+
+    def filled(self, table: Table) -> Table:
+        """Keys with zero or the empty string in place of what is missing."""
 
     def select(self, table: Table, key: Key) -> Table: ...
 
@@ -133,8 +152,14 @@ class Kernels(Protocol):
     def schur_product(self, layout: Layout, effects: Array) -> Array:
         """(L, K) D′ W M D effects."""
 
-    def schur_matrix(self, layout: Layout, levels: int, limit: int) -> tuple[Host, Host, Host] | None:
-        """The upper triangle of D′ W M D as CSR (data, indices, indptr) on the host; None past ``limit`` entries."""
+    def schur_matrix(self, layout: Layout, levels: int, limit: int) -> Any | None:
+        """The upper triangle of D′ W M D as a SciPy matrix; None past ``limit`` entries."""
+
+    def outer_sum(self, owners: Array, codes: Array, data: Array, scale: Array, levels: int, limit: int) -> Any | None:
+        """The upper triangle of Σ scale[o] v v′ as a SciPy matrix; None past ``limit`` entries.
+
+        The v of owner o adds up the (n, F) ``data`` of its rows on the levels that their ``codes`` name.
+        """
 
     def sparse(self, matrix: Any) -> Any:
         """A SciPy CSR matrix in the form that ``sparse_product`` takes."""

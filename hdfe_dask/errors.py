@@ -46,3 +46,10 @@ def require_choice(option: str, value: object, choices: Iterable[str]) -> None:
     allowed = list(choices)
     if not isinstance(value, str) or value not in allowed:
         raise FormulaError(f"{option}={value!r} is not known. {suggest(str(value), allowed)}")
+
+
+def require_column(**options: object) -> None:
+    """Refuse each option that is given and is not a name."""
+    for option, value in options.items():
+        if not isinstance(value, (str, type(None))):
+            raise FormulaError(f"{option} must be the name of a column, not a {type(value).__name__}.")

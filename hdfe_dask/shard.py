@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
-from hdfe_dask.backend import Array, Backend, Host, Key, Layout, Table
+from hdfe_dask.backend import Array, Backend, Host, Key, Layout, Slopes, Table
 
 
 @dataclass(frozen=True)
@@ -73,20 +73,27 @@ class Shard:
 
     def tiles(self) -> Iterator[Tile]:
         """The model's columns, a cache-sized run of rows at a time."""
-        index, layout, xp = self.index, self.index.layout, self.backend.xp
-        for start, stop, first, end in index.cuts.tolist():
-            rows = slice(start, stop)
+        index = self.index
+        for rows, layout in tile_layouts(self.backend, index):
             stored = (
                 self.values[rows] if index.rows is None else self.backend.kernels.take(self.values, index.rows[rows])
             )
             factors = {name: codes[rows] for name, codes in index.factors.items()}
-            part = Layout(
-                offsets=xp.minimum(xp.maximum(layout.offsets[first : end + 1], start), stop) - start,
-                inverse=layout.inverse[first:end],
-                weights=None if layout.weights is None else layout.weights[rows],
-                crossing=layout.crossing[rows],
-            )
-            yield Tile(self.columns.expand(self.backend, stored, factors), part, rows)
+            yield Tile(self.columns.expand(self.backend, stored, factors), layout, rows)
+
+
+def tile_layouts(backend: Backend, index: Index) -> Iterator[tuple[slice, Layout]]:
+    layout, slopes, xp = index.layout, index.layout.slopes, backend.xp
+    for start, stop, first, end in index.cuts.tolist():
+        rows = slice(start, stop)
+        part = Layout(
+            offsets=xp.minimum(xp.maximum(layout.offsets[first : end + 1], start), stop) - start,
+            inverse=layout.inverse[first:end],
+            weights=None if layout.weights is None else layout.weights[rows],
+            crossing=layout.crossing[rows],
+            slopes=slopes and Slopes(slopes.basis[rows], slopes.codes[rows], slopes.loadings[rows]),
+        )
+        yield rows, part
 
 
 def group_codes(backend: Backend, offsets: Array, size: int) -> Array:

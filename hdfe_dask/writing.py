@@ -1,6 +1,7 @@
 """Outputs that appear whole or not at all."""
 
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,8 +21,40 @@ def whole_file(target: Path) -> Iterator[Path]:
         yield draft
         draft.replace(target)
     except OSError as error:
-        raise DataError(
-            f"Cannot write {target}: {error.strerror or error}. Check the folder and its free space."
-        ) from error
+        raise _unwritable(target, error) from error
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def whole_folder(target: Path) -> Iterator[Path]:
+    """Likewise for a folder. One that is there already is removed only after the new one has taken its place."""
+    draft, old = (target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.{end}") for end in ("part", "old"))
+    try:
+        draft.mkdir(parents=True)
+        yield draft
+        if target.exists():
+            target.rename(old)
+        draft.rename(target)
+    except OSError as error:
+        raise _unwritable(target, error) from error
+    finally:
+        if old.exists() and not target.exists():
+            old.rename(target)
+        for leftover in (draft, old):
+            shutil.rmtree(leftover, ignore_errors=True)
+
+
+def local_target(path: str | os.PathLike[str]) -> Path:
+    if not os.fspath(path) or "://" in os.fspath(path):
+        raise DataError(
+            f"Cannot write {os.fspath(path)!r}. Give a path on a mounted disk, and upload the result afterwards."
+        )
+    return Path(path).expanduser().resolve()
+
+
+def _unwritable(target: Path, error: OSError) -> DataError:
+    return DataError(
+        f"Cannot write {target}: {error.strerror or error}. Check the folder and its free space; on a cluster, "
+        "every worker must see it."
+    )

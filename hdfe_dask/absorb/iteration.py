@@ -39,10 +39,11 @@ class Solved:
 
 
 def formed_methods(backend: Backend, matrix: Bordered, ranges: Sequence[tuple[int, int]]) -> Iterator[Method]:
+    """``ranges`` are the blocks that are graph Laplacians. With varying slopes there are none."""
     product = matrix.operator(backend)
     if (band := preconditioners.banded(backend, matrix)) is not None:
         yield Method("banded", product, band, 50)
-    yield Method("sparse", product, preconditioners.diagonal(backend, matrix.diagonal()), 150)
+    yield Method("sparse", product, preconditioners.diagonal(backend, matrix.diagonal()), 150 if ranges else np.inf)
     yield Method("approximate Cholesky", product, preconditioners.by_effect(backend, matrix, ranges), np.inf)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from hdfe_dask.absorb import operators
 from hdfe_dask.absorb.matrix import Bordered
 from hdfe_dask.backend import Array, Backend, Host, Layout
 from hdfe_dask.partitioning.panel import Panel
@@ -19,6 +20,7 @@ ENTRY_BYTES = 60
 """Memory for each entry of the upper triangle, through merging and mirroring."""
 
 _MOST_HUBS = 32
+_NOISE = 1e-11
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,11 @@ def form(panel: Panel) -> Bordered | None:
     del upper
     # The diagonal is in both halves.
     half.data[half.indices == np.repeat(np.arange(size, dtype=np.int32), np.diff(half.indptr))] /= 2
-    return Bordered(sparse.csr_array(half + half.T), hubs, border.dense(size))
+    inner = sparse.csr_array(half + half.T)
+    if panel.plain is not None:  # a level that local slopes explain has only rounding noise left
+        real = sparse.diags_array((inner.diagonal() > _NOISE * diagonal(panel)).astype(float))
+        inner = sparse.csr_array(real @ inner @ real)
+    return Bordered(inner, hubs, border.dense(size))
 
 
 def _divide(panel: Panel) -> tuple[Host, list[int]]:
@@ -89,7 +95,7 @@ def _divide(panel: Panel) -> tuple[Host, list[int]]:
     hubs: list[int] = []
     others = []
     for at, block in sorted(enumerate(panel.blocks), key=lambda entry: entry[1].stop - entry[1].start):
-        if block.key != panel.local and len(hubs) + block.stop - block.start <= _MOST_HUBS:
+        if panel.plain is None and block.key != panel.local and len(hubs) + block.stop - block.start <= _MOST_HUBS:
             hubs += range(block.start, block.stop)
         else:
             others.append(at)
@@ -106,13 +112,13 @@ def _spread(matrix: Any, place: Host, size: int) -> Any:
 
 
 def _diagonal(backend: Backend, index: Index) -> LevelSums:
-    entries = backend.kernels.schur_diagonal(index.layout, len(index.levels))
+    entries = operators.scale(backend, index)
     return LevelSums(index.levels, backend.to_host(entries)[:, None])
 
 
 def _product(backend: Backend, effects: Host, index: Index) -> LevelSums:
     here = backend.xp.asarray(effects if len(effects) == len(index.levels) else np.take(effects, index.levels, axis=0))
-    return LevelSums(index.levels, backend.to_host(backend.kernels.schur_product(index.layout, here)))
+    return LevelSums(index.levels, backend.to_host(operators.product(backend, index, here)))
 
 
 def _only(backend: Backend, layout: Layout, effects: list[int]) -> Layout:
@@ -132,8 +138,7 @@ def _part(
         border = backend.to_host(backend.kernels.schur_product(index.layout, backend.xp.asarray(border)))
     matrix = sparse.csr_array((size, size))
     if others:
-        found = backend.kernels.schur_matrix(_only(backend, index.layout, others), size, min(limit, task_limit))
-        matrix = found and sparse.csr_array((found[0], found[1], found[2].astype(np.int32)), (size, size))
+        matrix = operators.matrix(backend, _only(backend, index.layout, others), size, min(limit, task_limit))
     return _Upper(index.levels, matrix, limit), LevelSums(index.levels, border)
 
 
@@ -141,6 +146,7 @@ def _probe(backend: Backend, others: list[int], index: Index) -> Cost:
     """The work follows from the groups' sizes; the entries are counted by forming the part of one shard."""
     layout, levels = _only(backend, index.layout, others), len(index.levels)
     sizes = backend.to_host((layout.offsets[1:] - layout.offsets[:-1]) * (layout.inverse > 0))
-    work = float((np.minimum(sizes * len(others), levels).astype(float) ** 2).sum()) / 2 / index.size
-    found = backend.kernels.schur_matrix(layout, levels, 2 * index.size + 100_000) if work < 1000 else None
-    return Cost(work, np.inf if found is None else len(found[0]) / index.size)
+    count = len(others) + (layout.slopes.codes.shape[1] if layout.slopes else 0)
+    work = float((np.minimum(sizes * count, levels).astype(float) ** 2).sum()) / 2 / index.size
+    found = operators.matrix(backend, layout, levels, 2 * index.size + 100_000) if work < 1000 else None
+    return Cost(work, np.inf if found is None else found.nnz / index.size)

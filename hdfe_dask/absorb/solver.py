@@ -29,7 +29,7 @@ class Solver:
     def __init__(self, panel: Panel, most_iterations: int) -> None:
         self.iterations, self.method = 0, "direct"
         self._panel, self._most = panel, most_iterations
-        self._ranges = [(block.start, block.stop) for block in panel.blocks]
+        self._ranges = [(block.start, block.stop) for block in panel.blocks if panel.plain is None]
         self._direct: Operator | None = None
         self._matrix: Bordered | None = None
         self._here: Iteration | None = None

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from hdfe_dask.absorb import operators
 from hdfe_dask.absorb.conjugate import Goal
 from hdfe_dask.absorb.solver import Solver
 from hdfe_dask.backend import Array, Host
@@ -36,7 +37,7 @@ class Projection:
         origin = xp.asarray(self.origin)
         effects = None if self.effects is None else xp.asarray(np.take(self.effects, shard.index.levels, axis=0))
         for tile in shard.tiles():
-            yield tile, shard.backend.kernels.demean(tile.values, origin, tile.layout, effects)
+            yield tile, operators.residualise(shard.backend, tile.values, origin, tile.layout, effects)
 
 
 @dataclass(frozen=True)
@@ -78,10 +79,10 @@ class Within:
 def absorb(panel: Panel, tolerance: float, most_iterations: int) -> Within:
     """Project off the effects, to ``tolerance`` relative to each column. With an intercept, only centre."""
     centre = panel.peek("centre", _first_mean)
-    origin = centre.copy() if panel.model.formula.effects or panel.model.has_constant else -panel.design.shift
-    origin[: panel.model.has_constant] = 0.0
+    origin = centre.copy() if panel.model.effects or panel.model.has_constant else -panel.design.shift
+    origin[panel.design.constant] = 0.0
     within = Within(panel, centre, Projection(origin), None, np.zeros(len(centre)))
-    if not panel.crossing_levels:
+    if not panel.blocks:
         return within
     panel.engine.make_room(4 * 8 * panel.crossing_levels * len(centre))
     return replace(within, solver=Solver(panel, most_iterations)).tightened(lambda norm: tolerance * norm)
@@ -109,7 +110,7 @@ def _right_side(projection: Projection, shard: Shard) -> tuple[LevelSums, Host]:
     for tile, residuals in projection.tiles(shard):
         if projection.effects is not None:
             # Small residuals of large values have group means of rounding noise, which S cannot account for.
-            residuals = backend.kernels.demean(residuals, zero, tile.layout, None)
-        backend.kernels.scatter(residuals, tile.layout.weights, tile.layout.crossing, sums)
+            residuals = operators.residualise(backend, residuals, zero, tile.layout, None)
+        operators.add_by_level(backend, residuals, tile.layout, sums)
         squares += backend.kernels.moments(residuals, zero, tile.layout.weights)[1]
     return LevelSums(shard.index.levels, backend.to_host(sums)), backend.to_host(squares)

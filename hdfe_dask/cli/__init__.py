@@ -11,6 +11,7 @@ from cyclopts import App, CycloptsError
 from hdfe_dask.cli.demo import demo
 from hdfe_dask.cli.doctor import doctor
 from hdfe_dask.cli.fit import fit
+from hdfe_dask.cli.store import convert, prepare
 from hdfe_dask.errors import HdfeError
 from hdfe_dask.version import __version__
 
@@ -21,6 +22,8 @@ app = App(
     result_action="return_value",
 )
 app.command(fit)
+app.command(prepare)
+app.command(convert)
 app.command(demo)
 app.command(doctor)
 

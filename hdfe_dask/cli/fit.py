@@ -15,9 +15,10 @@ def fit(
     /,
     *data: str,
     cluster: Annotated[tuple[str, ...], Parameter(negative=(), show_default=False)] = (),
-    vcov: Literal["iid", "hetero", "HC1", "CRV1"] | None = None,
+    vcov: Literal["iid", "hetero", "HC1", "CRV1", "CRV3"] | None = None,
     weights: str | None = None,
     weights_type: Literal["aweights", "fweights"] = "aweights",
+    split: str | None = None,
     fixef_rm: Literal["singleton", "none"] = "singleton",
     fixef_tol: float = 1e-8,
     fixef_maxiter: int = 10_000,
@@ -31,9 +32,9 @@ def fit(
     Parameters
     ----------
     formula
-        Such as 'wage ~ tenure + I(age ** 2) | worker + firm + year'.
+        Such as 'wage ~ tenure + I(age ** 2) | worker + firm + year'. A data.bin needs none.
     data
-        Parquet or CSV: files, folders, globs or URLs.
+        Parquet, CSV, Stata or data.bin: files, folders, globs or URLs.
     cluster
         Cluster the errors by these columns, as in 'firm' or 'firm + year'.
     vcov
@@ -42,6 +43,8 @@ def fit(
         The column of weights.
     weights_type
         Analytic weights, or frequency weights that count repeated rows.
+    split
+        Fit the rows with each value of this column apart.
     fixef_rm
         Whether rows that are alone on a level of an effect are dropped.
     fixef_tol
@@ -51,6 +54,13 @@ def fit(
     collin_tol
         A regressor is dropped when no more than this share of its norm is unexplained.
     """
+    if not data and formula.endswith(".bin") and "~" not in formula.rpartition("/")[2]:
+        from hdfe_dask.sources.binary import BinSource
+        from hdfe_dask.sources.files import Listing
+
+        header, data = BinSource(Listing.find(formula)).header, (formula,)
+        formula, weights = header.formula, weights or ("weight" if header.has_weights else None)
+        cluster = cluster or (("cluster",) if header.has_cluster and (vcov or "CRV").startswith("CRV") else ())
     kind = vcov or ("CRV1" if cluster else "iid")
     if kind.startswith("CRV") != bool(cluster):
         raise FormulaError(f"--vcov {kind} {'cannot be combined with' if cluster else 'needs'} --cluster.")
@@ -61,6 +71,7 @@ def fit(
         {kind: " + ".join(cluster)} if cluster else kind,
         weights=weights,
         weights_type=weights_type,
+        split=split,
         fixef_rm=fixef_rm,
         fixef_tol=fixef_tol,
         fixef_maxiter=fixef_maxiter,

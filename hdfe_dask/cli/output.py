@@ -5,18 +5,18 @@ from __future__ import annotations
 import json
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated, Any
 
 from cyclopts import Parameter
 
+import hdfe_dask as hd
 from hdfe_dask.errors import DataError
 from hdfe_dask.writing import whole_file
 
-if TYPE_CHECKING:
-    from hdfe_dask.results.fit import Fit
+_TABLES = {".md": "md", ".html": "html", ".tex": "tex"}
 
 
 @Parameter(name="*", group="Output")
@@ -26,7 +26,7 @@ class Output:
     "Print the result as JSON."
 
     output: Path | None = None
-    "Also write the result to this file: as the table if it ends in .txt, else as JSON."
+    "Also write the result to this file: as a table if it ends in .txt, .md, .html or .tex, else as a saved fit."
 
     def check(self, inputs: Sequence[str]) -> None:
         """Refuse before the fit what would fail or do harm after it."""
@@ -41,13 +41,24 @@ class Output:
         }:
             raise DataError(f"--output {target} names a data file. Choose a name that ends in .json or .txt.")
 
-    def send(self, fit: Fit) -> None:
+    def send(self, result: Any) -> None:
+        """``result`` is a fit, or several."""
+        from hdfe_dask.estimators.saving import save
         from hdfe_dask.results.summary import note_lines, table_lines
 
-        as_json = json.dumps(fit.to_dict(), indent=2, allow_nan=False)
-        print(as_json if self.json else "\n".join(table_lines(fit)), flush=True)
-        for line in note_lines(fit):
-            print(line, file=sys.stderr)
-        if self.output is not None:
-            with whole_file(self.output) as draft:
-                draft.write_text(f"{fit if self.output.suffix == '.txt' else as_json}\n", encoding="utf-8")
+        fits = list(result.values()) if isinstance(result, Mapping) else [result]
+        if self.json:
+            print(json.dumps(result.to_dict(), indent=2, allow_nan=False), flush=True)
+        for at, fit in enumerate(fits):
+            if not self.json:
+                print("\n" * bool(at) + "\n".join(table_lines(fit)), flush=True)
+            for line in note_lines(fit):
+                print(line, file=sys.stderr)
+        if self.output is None:
+            return
+        table = _TABLES.get(self.output.suffix)
+        if table is None and self.output.suffix != ".txt":
+            save(result, self.output)
+            return
+        with whole_file(self.output) as draft:
+            draft.write_text(f"{result}\n" if table is None else hd.etable(result, table), encoding="utf-8")

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from hdfe_dask.backend import Array, Host, Layout
 from hdfe_dask.cpu import keys, rows, schur
@@ -126,9 +127,23 @@ def schur_product(layout: Layout, effects: Array) -> Array:
     return schur.product(*_parts(layout), effects)
 
 
-def schur_matrix(layout: Layout, levels: int, limit: int) -> tuple[Host, Host, Host] | None:
-    data, indices, indptr = schur.outer_sum(*schur.factors(*_parts(layout), levels), levels, limit)
-    return (data, indices, indptr) if len(indptr) else None
+def schur_matrix(layout: Layout, levels: int, limit: int) -> Any | None:
+    return _upper(schur.outer_sum(*schur.factors(*_parts(layout), levels), levels, limit), levels)
+
+
+def outer_sum(owners: Array, codes: Array, data: Array, scale: Array, levels: int, limit: int) -> Any | None:
+    held = codes >= 0
+    places = np.broadcast_to(owners[:, None], codes.shape)[held], codes[held]
+    terms = scipy.sparse.coo_array((data[held], places), (len(scale), levels)).tocsr()
+    found = schur.outer_sum(
+        scale, terms.data, terms.indices.astype(np.int32), terms.indptr.astype(np.int64), levels, limit
+    )
+    return _upper(found, levels)
+
+
+def _upper(found: tuple[Host, Host, Host], levels: int) -> Any | None:
+    data, indices, indptr = found
+    return scipy.sparse.csr_array((data, indices, indptr.astype(np.int32)), (levels, levels)) if len(indptr) else None
 
 
 def sparse(matrix: Any) -> Any:

@@ -48,6 +48,18 @@ def keys(table: Table, names: Sequence[str], computed: dict[str, Array]) -> Tabl
     return pa.table({name: _canonical(column) for name, column in columns.items()})
 
 
+def filled(table: Table) -> Table:
+    def fill(column: pa.Array) -> pa.Array:
+        if column.type in BYTE_STRINGS:
+            return column.fill_null(pa.scalar("", pa.large_string()).cast(column.type))
+        if pa.types.is_floating(column.type):
+            return pc.if_else(pc.is_finite(column), column, 0.0).fill_null(0.0)
+        plain = column.view(storage_type(column.type))
+        return plain.fill_null(pa.scalar(0).cast(plain.type)).view(column.type)
+
+    return pa.table({name: fill(_flat(table[name])) for name in table.column_names})
+
+
 def select(table: Table, key: Key) -> Table:
     return table.select(key)
 

@@ -1,8 +1,10 @@
-"""Chooses the regressors to keep, and makes sure that the solver's error did not decide the choice."""
+"""Chooses the columns to keep, and makes sure that the solver's error did not decide the choice."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.linalg import lapack, qr_delete, solve_triangular
@@ -10,6 +12,7 @@ from scipy.linalg import lapack, qr_delete, solve_triangular
 from hdfe_dask.absorb.within import Within
 from hdfe_dask.backend import Host
 from hdfe_dask.estimators.moments import Moments, measure
+from hdfe_dask.formula.design import Roles
 
 _REFINEMENTS = 3
 _DOUBTFUL = 1e-6
@@ -17,47 +20,69 @@ _DOUBTFUL = 1e-6
 
 @dataclass(frozen=True)
 class Basis:
-    """
-    Attributes:
-        kept: the positions of the k regressors that stay.
-        factor: (k + 1, k + 1) the triangular factor of those and the outcome.
-        notes: on each regressor that was dropped, or nearly.
-    """
+    """One formula's columns on measured moments. ``kept`` is its ``roles`` without the collinear columns."""
 
     within: Within
     moments: Moments
-    kept: Host
-    factor: Host
+    roles: Roles
+    kept: Roles
     notes: tuple[str, ...]
 
+    @property
+    def collinear(self) -> tuple[str, ...]:
+        kept = {*self.kept.exogenous, *self.kept.endogenous}
+        names = self.within.panel.design.names
+        return tuple(names[at] for at in (*self.roles.endogenous, *self.roles.exogenous) if at not in kept)
 
-def independent_columns(within: Within, collin_tol: float, fixef_tol: float) -> Basis:
-    """Go through the regressors in order, and drop each that the effects and the earlier ones explain.
 
-    A column that is mostly explained magnifies the error of absorbing. When that error is no longer small
-    beside what is left, the effects are solved for again, more tightly.
+def independent_columns(within: Within, every: Sequence[Roles], collin_tol: float, fixef_tol: float) -> list[Basis]:
+    """Go through each formula's regressors in order, and drop each that the effects and the earlier ones explain.
+
+    Endogenous regressors and instruments are each judged after the exogenous regressors. A column that is mostly
+    explained magnifies the error of absorbing. When that error is no longer small beside what is left, the effects
+    are solved for again, more tightly.
     """
     for attempt in range(_REFINEMENTS + 1):
-        moments = measure(within, collin_tol)
-        kept, factor = _select(moments, collin_tol)
-        columns = np.r_[kept, len(moments.mean) - 1]
-        # An outcome that is fitted exactly has no residual to be accurate about.
-        size = len(columns) - (abs(factor[-1, -1]) <= collin_tol * moments.spread[-1] + moments.floor[-1])
-        if within.solver is None or not size or attempt == _REFINEMENTS:
-            break
+        moments, bases = measure(within, collin_tol), []
         magnified = np.zeros(len(within.error))
-        magnified[columns[:size]] = np.abs(lapack.dtrtri(factor[:size, :size])[0]).max(axis=1)
-        if (within.error * magnified).max() <= min(100 * fixef_tol, 0.1):
+        for roles in every:
+            regressors, factor = _select(moments, [*roles.exogenous, *roles.endogenous], roles.outcome, collin_tol)
+            instruments = regressors
+            _magnify(magnified, moments, [*regressors, roles.outcome], factor, collin_tol)
+            if roles.instruments:
+                instruments, other = _select(moments, [*roles.exogenous, *roles.instruments], roles.outcome, collin_tol)
+                _magnify(magnified, moments, [*instruments, roles.outcome], other, collin_tol)
+            chosen = ((roles.exogenous, regressors), (roles.endogenous, regressors), (roles.instruments, instruments))
+            exogenous, endogenous, excluded = (
+                tuple(sorted(set(group) & set(left), key=group.index)) for group, left in chosen
+            )
+            kept = Roles(
+                exogenous,
+                endogenous,
+                tuple(at for at in excluded if at not in exogenous),
+                roles.outcome,
+                roles.indicators,
+            )
+            doubtful = [
+                at
+                for at, left in zip(regressors, np.diag(factor), strict=False)
+                if abs(left) < _DOUBTFUL * moments.spread[at]
+            ]
+            bases.append(Basis(within, moments, roles, kept, _notes(within, moments, roles, kept, doubtful)))
+        if (
+            within.solver is None
+            or attempt == _REFINEMENTS
+            or (within.error * magnified).max() <= min(100 * fixef_tol, 0.1)
+        ):
             break
-        wanted = np.minimum(fixef_tol, 1e-3) / np.maximum(magnified, 1e-300)
-        within = within.tightened(lambda norm, wanted=wanted: np.minimum(wanted, norm))  # type: ignore[misc]
-    return Basis(within, moments, kept, factor, _notes(within, moments, kept, factor))
+        within = within.tightened(partial(np.minimum, min(fixef_tol, 1e-3) / np.maximum(magnified, 1e-300)))
+    return bases
 
 
-def _select(moments: Moments, tolerance: float) -> tuple[Host, Host]:
-    outcome = len(moments.mean) - 1
-    columns = [*np.flatnonzero(~moments.absorbed[:outcome]), outcome]
-    factor, at = moments.factor[np.ix_(columns, columns)], 0
+def _select(moments: Moments, candidates: list[int], outcome: int, tolerance: float) -> tuple[list[int], Host]:
+    """The candidates that stay, and the triangular factor of those and the outcome."""
+    columns = [*(at for at in dict.fromkeys(candidates) if not moments.absorbed[at]), outcome]
+    factor, at = moments.triangle(columns), 0
     while at < len(columns) - 1:
         column, left = columns[at], abs(factor[at, at])
         floor = moments.floor[column]
@@ -70,19 +95,34 @@ def _select(moments: Moments, tolerance: float) -> tuple[Host, Host]:
             del columns[at]
         else:
             at += 1
-    return np.array(columns[:-1], int), factor
+    return columns[:-1], factor
 
 
-def _notes(within: Within, moments: Moments, kept: Host, factor: Host) -> tuple[str, ...]:
-    names, has_effects = np.array(within.panel.design.names[:-1], object), bool(within.panel.model.formula.effects)
-    gone = np.ones(len(names), bool)
-    gone[kept] = False
-    absorbed = gone & moments.absorbed[:-1] & has_effects
-    doubtful = kept[np.abs(np.diag(factor))[:-1] < _DOUBTFUL * moments.spread[kept]]
+def _magnify(magnified: Host, moments: Moments, columns: list[int], factor: Host, tolerance: float) -> None:
+    """Raise each column's entry to what its error is multiplied by in the orthonormal basis."""
+    # An outcome that is fitted exactly has no residual to be accurate about.
+    size = len(columns) - (abs(factor[-1, -1]) <= tolerance * moments.spread[columns[-1]] + moments.floor[columns[-1]])
+    if size:
+        inverse = np.abs(lapack.dtrtri(factor[:size, :size])[0])
+        magnified[columns[:size]] = np.maximum(magnified[columns[:size]], inverse.max(axis=1))
+
+
+def _notes(within: Within, moments: Moments, roles: Roles, kept: Roles, doubtful: list[int]) -> tuple[str, ...]:
+    staying = {*kept.exogenous, *kept.endogenous, *kept.instruments}
+    gone = [at for at in (*roles.endogenous, *roles.exogenous) if at not in staying]
+    absorbed = [at for at in gone if moments.absorbed[at] and within.panel.model.effects]
     sentences = {
-        "Dropped, because the fixed effects absorb them: {}.": names[absorbed],
-        "Dropped, because they are collinear with the regressors before them: {}.": names[gone & ~absorbed],
+        "Dropped, because the fixed effects absorb them: {}.": absorbed,
+        "Dropped, because they are collinear with the regressors before them: {}.": [
+            at for at in gone if at not in absorbed
+        ],
+        "Instruments dropped, because they are absorbed or collinear: {}.": [
+            at for at in roles.instruments if at not in staying
+        ],
         "Less than a millionth of the variation is left to identify: {}. If that is only rounding in the data, "
-        "remove them or set collin_tol=1e-6.": names[doubtful],
+        "remove them or set collin_tol=1e-6.": doubtful,
     }
-    return tuple(sentence.format(", ".join(found)) for sentence, found in sentences.items() if len(found))
+    names = within.panel.design.names
+    return tuple(
+        sentence.format(", ".join(names[at] for at in found)) for sentence, found in sentences.items() if found
+    )

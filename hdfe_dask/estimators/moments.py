@@ -37,6 +37,11 @@ class Moments:
     floor: Host
     absorbed: Host
 
+    def triangle(self, columns: list[int]) -> Host:
+        """The square triangular factor of some of the columns, in their order."""
+        factor = np.linalg.qr(self.factor[:, columns], mode="r")
+        return np.vstack([factor, np.zeros((len(columns) - len(factor), len(columns)))])
+
 
 def measure(within: Within, tolerance: float) -> Moments:
     """One pass for the Gram matrix, and a second for a QR factorisation if that is ill-conditioned."""

@@ -10,7 +10,9 @@ from typing import Any, TypeVar
 from hdfe_dask.errors import DataError, FormulaError, require_choice
 from hdfe_dask.formula.model import Model
 from hdfe_dask.inference.options import Vcov
-from hdfe_dask.partitioning.panel import Panel, build_panel
+from hdfe_dask.partitioning.panel import Panel
+from hdfe_dask.partitioning.partitioned import read_shards
+from hdfe_dask.partitioning.samples import in_subset, panels
 from hdfe_dask.reduce.runtime import Runtime, Settings, run
 from hdfe_dask.sources.base import Source
 
@@ -35,42 +37,56 @@ class Tolerances:
 
 @dataclass(frozen=True)
 class Recipe:
-    """A pickle keeps the paths of files, but no table in memory, client or callback."""
+    """A pickle keeps the paths of files, but no table in memory, client or callback.
+
+    ``subset`` narrows a split to one value, and ``stage`` names the endogenous regressor whose first stage is meant.
+    """
 
     source: Source | None
     model: Model
     vcov: Vcov
     tolerances: Tolerances
     settings: Settings
+    subset: str | None = None
+    stage: str | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         source = self.source if self.source is not None and self.source.portable else None
-        return Recipe, (
-            source,
-            self.model,
-            self.vcov,
-            self.tolerances,
-            replace(self.settings, client=None, progress=None),
-        )
+        settings = replace(self.settings, client=None, progress=None)
+        return Recipe, (source, self.model, self.vcov, self.tolerances, settings, self.subset, self.stage)
 
     def for_vcov(self, vcov: Vcov) -> Recipe:
         """The same sample under another variance: rows that the old clusters left out stay out."""
         required = dict.fromkeys([*self.model.required, *(name for key in self.vcov.terms for name in key)])
         return replace(self, vcov=vcov, model=replace(self.model, required=tuple(required)))
 
-    def check_unchanged(self) -> None:
-        if self.source is not None and self.source.changed():
-            raise changed_error()
-
-    def run(self, work: Callable[[Runtime, Panel], T]) -> T:
-        """Build the panel and do ``work`` on it."""
+    def unchanged_source(self) -> Source:
         if self.source is None:
             raise DataError(
-                "This needs the fit's rows, and a table in memory is not pickled with its fit. Fit the model again."
+                "This needs the fit's rows, and a table in memory is not pickled or saved with its fit. Fit the model again."
             )
-        model = replace(self.model, clusters=tuple(self.vcov.terms))
-        source, peel = self.source, self.tolerances.fixef_rm == "singleton"
-        return run(self.settings, lambda runtime: work(runtime, build_panel(runtime, source, model, peel)))
+        if self.source.changed():
+            raise changed_error()
+        return self.source
+
+    def run(self, work: Callable[[Runtime, Panel], T]) -> list[T]:
+        """Read the rows once, and do ``work`` on the panel of each distinct sample."""
+        source, model = self.unchanged_source(), replace(self.model, clusters=tuple(self.vcov.terms))
+
+        def on_each(runtime: Runtime) -> list[T]:
+            found = []
+            for panel in panels(
+                read_shards(runtime, source, model), self.tolerances.fixef_rm == "singleton", self.subset
+            ):
+                try:
+                    found.append(work(runtime, panel))
+                except DataError as error:
+                    raise in_subset(error, model.split, panel.sample.subset) from None
+            if not found:
+                raise changed_error()
+            return found
+
+        return run(self.settings, on_each)
 
 
 def changed_error() -> DataError:

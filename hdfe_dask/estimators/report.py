@@ -3,6 +3,7 @@
 from typing import Any
 
 from hdfe_dask.absorb.within import Within
+from hdfe_dask.formula.parse import Effect
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.reduce.runtime import Runtime
 from hdfe_dask.results.record import Record
@@ -19,11 +20,10 @@ def describe_sample(panel: Panel) -> dict[str, Any]:
     model, sample = panel.model, panel.sample
     kind = "fweights" if model.frequency else "aweights"
     return {
-        "formula": model.formula.text,
-        "outcome": panel.design.names[-1],
+        "split": None if model.split is None else Record(column=model.split, value=sample.subset),
         "nobs": sample.nobs,
         "dropped": Record(sample.dropped),
-        "effects": Record({effect.label: sample.levels[effect.key] for effect in model.formula.effects}),
+        "effects": Record({_label(effect): sample.levels[effect.key] for effect in model.effects}),
         "weights": None if model.weights is None else Record(column=model.weights, type=kind),
     }
 
@@ -32,14 +32,14 @@ def sample_notes(panel: Panel) -> tuple[str, ...]:
     dropped = (
         f"Dropped {count:,} row{'s' * (count != 1)} {_REASONS[reason]}."
         for reason, count in panel.sample.dropped.items()
-        if count
+        if count and reason in _REASONS
     )
-    return (*panel.notes, *dropped)
+    return (*panel.source.notes, *dropped)
 
 
 def describe_run(runtime: Runtime, within: Within) -> Record:
     engine, panel, solver = runtime.engine, within.panel, within.solver
-    labels = {effect.key: effect.label for effect in panel.model.formula.effects}
+    labels = {effect.key: effect.label for effect in panel.model.effects}
     return Record(
         device=runtime.backend.name,
         host_terms=() if runtime.backend.name == "cpu" else panel.model.host_terms,
@@ -49,11 +49,15 @@ def describe_run(runtime: Runtime, within: Within) -> Record:
         precision=runtime.precision,
         shards=len(panel.indexes),
         partitioned_by=labels.get(panel.local or ()),
-        shuffled=panel.shuffled,
+        shuffled=panel.source.shuffled,
         spilled_bytes=engine.spilled_bytes,
-        passes=panel.passes,
+        passes=panel.tally["passes"],
         solver=solver and solver.method,
         iterations=solver.iterations if solver else 0,
         residual=within.residual,
         seconds=Record(engine.tracker.seconds),
     )
+
+
+def _label(effect: Effect) -> str:
+    return effect.label + (f"[{', '.join(slope.name for slope in effect.slopes)}]" if effect.slopes else "")

@@ -44,10 +44,12 @@ _CONTRASTS = ("Treatment", "Sum", "Poly", "Helmert", "Diff")
 
 @dataclass(frozen=True)
 class Coding:
-    """The options of ``C()``."""
+    """The options of ``C()``; or for ``i()``, the ``prefix`` of its names and the levels that it ``omits``."""
 
     contrasts: Any = None
     levels: tuple[Any, ...] | None = None
+    prefix: str | None = None
+    omits: tuple[Any, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,8 @@ def column_variable(name: str) -> Variable:
     return Variable(name, Column(name), bare=True)
 
 
-def compile_variable(text: str) -> Variable:
+def compile_variables(text: str) -> list[Variable]:
+    """One variable, or the two of ``i(f, x)``."""
     quoted: dict[str, str] = {}
 
     def hide(match: re.Match[str]) -> str:
@@ -75,9 +78,9 @@ def compile_variable(text: str) -> Variable:
         return alias
 
     source = re.sub(r""""[^"]*"|'[^']*'|`([^`]*)`""", hide, text).strip()
-    name = re.sub(r"_backquoted_\d+_", lambda match: quoted.get(match[0], match[0]), source)
+    name = _shown(source, quoted)
     try:
-        return _Compiler(name, quoted).variable(ast.parse(source, mode="eval").body)
+        return _Compiler(name, quoted).variables(ast.parse(source, mode="eval").body)
     except FormulaError:
         raise
     except (SyntaxError, TypeError, ValueError, AttributeError) as error:
@@ -88,6 +91,24 @@ def compile_variable(text: str) -> Variable:
 class _Compiler:
     name: str
     quoted: dict[str, str]
+
+    def variables(self, tree: ast.expr) -> list[Variable]:
+        if not (isinstance(tree, ast.Call) and self._dotted(tree.func) == "i"):
+            return [self.variable(tree)]
+        given = inspect.signature(lambda f, var=None, ref=None: None).bind(
+            *tree.args, **{str(k.arg): k.value for k in tree.keywords}
+        )
+        factor, other, ref = (given.arguments.get(key) for key in ("f", "var", "ref"))
+        assert factor is not None
+        omits = None if ref is None else self._literal(ref)
+        omits = tuple(omits) if isinstance(omits, (list, tuple)) else (omits,) * (omits is not None)
+        # Alone, and with no reference, it loses its first level like any factor.
+        coding = Coding(prefix=_shown(ast.unparse(factor), self.quoted), omits=omits if omits or other else None)
+        found = [Variable(self.name, self.node(factor), coding)]
+        if other is not None:
+            name = _shown(ast.unparse(other), self.quoted)
+            found.append(column_variable(name) if self._dotted(other) else _Compiler(name, self.quoted).variable(other))
+        return found
 
     def variable(self, tree: ast.expr) -> Variable:
         function = self._dotted(tree.func) if isinstance(tree, ast.Call) else None
@@ -189,7 +210,7 @@ class _Compiler:
                 node, options = self._bind(call, lambda x, decimals=0: None)
                 unit = Constant(10.0 ** options["decimals"])
                 return _apply("divide", _apply("rint", _apply("multiply", node, unit)), unit)
-        if function in ("C", "poly", *SPLINES):
+        if function in ("C", "i", "poly", *SPLINES):
             raise self._refuse(f"{function}() gives several columns, so it cannot stand inside another function")
         raise self._refuse(f"{function}() is not a function known to work a batch of rows at a time")
 
@@ -254,6 +275,10 @@ class _Compiler:
 
     def _refuse(self, reason: str) -> FormulaError:
         return FormulaError(f"Cannot use the term {self.name!r}: {reason}. Change it, or store its values as a column.")
+
+
+def _shown(source: str, quoted: dict[str, str]) -> str:
+    return re.sub(r"_backquoted_\d+_", lambda match: quoted.get(match[0], match[0]), source)
 
 
 def _apply(function: str, *arguments: Node) -> Node:

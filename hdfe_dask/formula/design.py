@@ -6,28 +6,19 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-import formulaic
 import numpy as np
-import pandas as pd
 from formulaic.transforms.contrasts import TreatmentContrasts
 
 from hdfe_dask.backend import Array, Backend, Host
 from hdfe_dask.errors import DataError, FormulaError
-from hdfe_dask.formula.compile import Variable
-from hdfe_dask.formula.model import INTERCEPT, Encoder, Factor, Numeric
+from hdfe_dask.formula.model import SPLIT, Encoder, Factor, Numeric
+from hdfe_dask.formula.parse import Formula
+from hdfe_dask.formula.products import Product, distinct_products, products_by_role
 
 MOST_COLUMNS = 5000
-
-
-@dataclass(frozen=True)
-class Product:
-    """Columns that are all products of one column of each variable; a flag marks a factor without its base."""
-
-    variables: tuple[tuple[Variable, bool], ...]
-    scale: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -71,9 +62,24 @@ class _Contrasts:
 _Block = _Stored | _Dummies | _Contrasts
 
 
+Indicators = tuple[tuple[str, tuple[tuple[str, str | None], ...]], ...]
+"""For each ``i()`` term: its text, and each level with its column's name, or None for a reference level."""
+
+
+@dataclass(frozen=True)
+class Roles:
+    """What one formula makes of a design's columns, by their positions."""
+
+    exogenous: tuple[int, ...]
+    endogenous: tuple[int, ...]
+    instruments: tuple[int, ...]
+    outcome: int
+    indicators: Indicators = ()
+
+
 @dataclass(frozen=True)
 class Design:
-    """The regressors, then the outcome.
+    """The columns of one or more formulas.
 
     Attributes:
         names: one for each column.
@@ -81,6 +87,8 @@ class Design:
         products: (scale, blocks) for each run of columns; None when the stored columns are the design.
         rounding: for each column, the relative rounding error of the data as they were given.
         single: whether the numbers are stored as float32.
+        roles: one for each formula.
+        constant: marks the columns that span the constant, and so must not be centred.
     """
 
     names: tuple[str, ...]
@@ -88,6 +96,8 @@ class Design:
     products: tuple[tuple[float, tuple[_Block, ...]], ...] | None
     rounding: Host
     single: bool
+    roles: tuple[Roles, ...]
+    constant: Host
 
     @property
     def width(self) -> int:
@@ -97,6 +107,17 @@ class Design:
     def shift(self) -> Host:
         """What must be added to an expanded row to get its true values."""
         return self.origin if self.products is None else np.zeros(self.width)
+
+    def with_dummies(self, name: str, codes: Host) -> Design:
+        """With further columns that mark the ``codes`` of the factor ``name``."""
+        runs = self.products or ((1.0, (_Stored(slice(0, self.width)),)),)
+        return replace(
+            self,
+            names=(*self.names, *(f"{name}[{code}]" for code in codes)),
+            products=(*runs, (1.0, (_Dummies(name, codes),))),
+            rounding=np.r_[self.rounding, np.zeros(len(codes))],
+            constant=np.r_[self.constant, np.ones(len(codes), bool)],
+        )
 
     def storage_rounding(self, mean: Host, spread: Host, weight: float) -> Host:
         """For each column, a bound on the norm of the error that float32 storage put in it."""
@@ -123,29 +144,6 @@ class Design:
         return out
 
 
-def products_of(encoder: Encoder) -> list[Product]:
-    """The design's runs of columns. formulaic decides which factors lose their base level."""
-    formula = encoder.model.formula
-    products = [Product(((INTERCEPT, False),))] * encoder.model.has_constant
-    if not encoder.factors:
-        products += [Product(tuple((v, False) for v in term.variables), term.scale) for term in formula.terms]
-    else:
-        alias = {variable: f"v{at}" for at, variable in enumerate(encoder.model.variables)}
-        by_alias, coded = {name: variable for variable, name in alias.items()}, {f.variable for f in encoder.factors}
-        sample = pd.DataFrame(
-            {name: pd.Categorical(["a", "b"]) if v in coded else [0.0, 1.0] for v, name in alias.items()}
-        )
-        terms = [":".join(alias[variable] for variable in term.variables) for term in formula.terms]
-        text = " + ".join(["1" if formula.intercept or formula.effects else "0", *terms])
-        structure = formulaic.model_matrix(text, sample, context={}).model_spec.structure
-        scales = {frozenset(map(alias.get, term.variables)): term.scale for term in formula.terms}
-        for entry in structure:
-            scale = scales.get(frozenset(factor.expr for factor in entry.term.factors), 1.0)
-            for scoped in filter(lambda scoped: scoped.factors, entry.scoped_terms):
-                products.append(Product(tuple((by_alias[f.factor.expr], f.reduced) for f in scoped.factors), scale))
-    return [*products, Product(((formula.outcome, False),))]
-
-
 def check_width(encoder: Encoder, products: Sequence[Product], levels: Mapping[str, int]) -> int:
     """The number of columns, given each factor's number of levels; refused when it passes the limit."""
     sizes = {entry.variable.name: len(entry.labels) for entry in encoder.numeric} | dict(levels)
@@ -153,8 +151,8 @@ def check_width(encoder: Encoder, products: Sequence[Product], levels: Mapping[s
     if width - 1 <= MOST_COLUMNS:
         return width
     message = f"The design would have more than {MOST_COLUMNS:,} columns, which is the limit."
-    if levels:
-        factor = max(encoder.factors, key=lambda factor: levels[factor.variable.name])
+    if factors := [factor for factor in encoder.factors if factor.variable.name != SPLIT]:
+        factor = max(factors, key=lambda factor: levels[factor.variable.name])
         name = factor.variable.name
         message += (
             f" {name!r} alone has at least {levels[name]:,} levels. Absorb it instead, by writing it after the bar: "
@@ -166,36 +164,64 @@ def check_width(encoder: Encoder, products: Sequence[Product], levels: Mapping[s
 
 
 def build_design(
-    encoder: Encoder, products: Sequence[Product], levels: Mapping[str, Levels], single: frozenset[str]
+    encoder: Encoder, formulas: Sequence[Formula], levels: Mapping[str, Levels], single: frozenset[str]
 ) -> Design:
-    """``single`` names the columns that the source holds as float32."""
+    """Every distinct column of the formulas, once. ``single`` names the columns that the source holds as float32."""
     stored = {entry.variable: entry for entry in encoder.numeric}
     factors = {factor.variable: factor for factor in encoder.factors}
     names: list[str] = []
-    runs, rounding = [], []
-    for product in products:
+    runs: list[tuple[float, tuple[_Block, ...]]] = []
+    rounding, spans, indicators = [], {}, {}
+    for product in distinct_products(encoder, formulas):
         parts = [
             _numeric_block(stored[v]) if v in stored else _factor_block(factors[v], levels[v.name], reduced)
             for v, reduced in product.variables
         ]
         combined = [":".join(labels[::-1]) for labels in itertools.product(*(labels for _, labels in parts[::-1]))]
+        spans[product] = range(len(names), len(names) + len(combined))
+        first = product.variables[0][0]
+        if first.coding and first.coding.prefix and len(combined) == len(parts[0][1]):
+            named = dict(zip(parts[0][1], combined, strict=True))
+            indicators[product] = (
+                first.name,
+                tuple((label(v), named.get(f"{first.coding.prefix}::{label(v)}")) for v in levels[first.name].values),
+            )
         if combined:
             names += combined
-            runs.append((product.scale, tuple(block for block, _ in parts)))
+            _append(runs, product.scale, tuple(block for block, _ in parts))
             coarse = any(v in stored and v.bare and v.name in single for v, _ in product.variables)
             rounding += [float(np.finfo(np.float32).eps) if coarse else 0.0] * len(combined)
-    for name, count in Counter(names[:-1]).items():
-        if count > 1:
-            raise FormulaError(f"Two regressors would both be named {name!r}. Rename the column.")
-    plain = [(1.0, (_numeric_block(entry)[0],)) for entry in encoder.numeric]
-    as_stored = not encoder.factors and runs == plain
+    roles = []
+    for formula in formulas:
+        groups = products_by_role(encoder, formula)
+        exogenous, endogenous, instruments, outcome = (
+            tuple(at for product in group for at in spans[product]) for group in groups
+        )
+        for name, count in Counter(names[at] for at in exogenous + endogenous).items():
+            if count > 1:
+                raise FormulaError(f"Two regressors would both be named {name!r}. Remove one, or rename the column.")
+        marked = tuple(indicators[product] for product in groups[0] + groups[1] if product in indicators)
+        roles.append(Roles(exogenous, endogenous, instruments, outcome[0], marked))
+    as_stored = runs == [(1.0, (_Stored(slice(0, encoder.width)),))]
+    constant = np.arange(len(names)) < encoder.model.has_constant
     return Design(
         tuple(names),
         encoder.origin,
         None if as_stored else tuple(runs),
         np.array(rounding),
         encoder.dtype == np.float32,
+        tuple(roles),
+        constant,
     )
+
+
+def _append(runs: list[tuple[float, tuple[_Block, ...]]], scale: float, blocks: tuple[_Block, ...]) -> None:
+    """Neighbouring stored columns are copied as one."""
+    match runs[-1:], scale, blocks:
+        case [(1.0, (_Stored(before),))], 1.0, (_Stored(after),) if before.stop == after.start:
+            runs[-1] = (1.0, (_Stored(slice(before.start, after.stop)),))
+        case _:
+            runs.append((scale, blocks))
 
 
 def label(value: Any) -> str:
@@ -212,6 +238,16 @@ def _factor_block(factor: Factor, levels: Levels, reduced: bool) -> tuple[_Block
     name, coding = factor.variable.name, factor.variable.coding
     contrasts = (coding and coding.contrasts) or TreatmentContrasts()
     codes = np.argsort(levels.position)[np.count_nonzero(levels.position < 0) :].astype(np.int32)
+    if coding and coding.prefix:
+        omits = levels.values[: int(reduced)] if coding.omits is None else coding.omits
+        for value in omits:
+            if value not in levels.values and label(value) not in map(label, levels.values):
+                shown = ", ".join(map(label, levels.values[:8]))
+                raise DataError(f"The reference {value!r} of {name!r} is not in the sample. Its levels start {shown}.")
+        kept = [
+            at for at, value in enumerate(levels.values) if value not in omits and label(value) not in map(label, omits)
+        ]
+        return _Dummies(name, codes[kept]), [f"{coding.prefix}::{label(levels.values[at])}" for at in kept]
     if len(levels.values) == 1:
         # Kept as a column, so that it is named among the collinear regressors rather than vanishing.
         return _Dummies(name, codes), [f"{name}[{label(levels.values[0])}]"]

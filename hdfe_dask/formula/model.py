@@ -19,6 +19,7 @@ from hdfe_dask.formula.nodes import (
     Column,
     Constant,
     Evaluator,
+    Matches,
     Node,
     Whole,
     is_logical,
@@ -26,40 +27,65 @@ from hdfe_dask.formula.nodes import (
     text_inputs,
     walk,
 )
-from hdfe_dask.formula.parse import Formula
+from hdfe_dask.formula.parse import Effect, Formula
 
 INTERCEPT = Variable("Intercept", Constant(1.0))
+SPLIT = "\0split"
 
 
 @dataclass(frozen=True)
 class Model:
-    """All that decides a sample and its columns.
+    """All that decides the rows and columns of some formulas, which have the same effects and intercept.
 
     Attributes:
         clusters: the keys that shards must be able to group by.
         required: further columns in which a missing value drops the row.
         frequency: whether the weights count repeated rows.
+        split: a column each of whose values has a sample of its own.
+        numbered: further keys whose levels get global numbers, as those of crossing effects do.
     """
 
-    formula: Formula
+    formulas: tuple[Formula, ...]
     weights: str | None = None
     frequency: bool = False
     clusters: tuple[Key, ...] = ()
     required: tuple[str, ...] = ()
+    split: str | None = None
+    numbered: tuple[Key, ...] = ()
+
+    @property
+    def effects(self) -> tuple[Effect, ...]:
+        return self.formulas[0].effects
+
+    @property
+    def coded_keys(self) -> list[Key]:
+        return list(dict.fromkeys([*(effect.key for effect in self.effects), *self.numbered]))
 
     @property
     def has_constant(self) -> bool:
-        return self.formula.intercept and not self.formula.effects
+        return self.formulas[0].has_constant
 
     @property
     def variables(self) -> list[Variable]:
-        """In the order of the design: the intercept, the regressors' variables, the outcome."""
-        regressors = (variable for term in self.formula.terms for variable in term.variables)
-        return list(dict.fromkeys([*[INTERCEPT] * self.has_constant, *regressors, self.formula.outcome]))
+        """The intercept, the formulas' variables, and the split."""
+        used = (variable for formula in self.formulas for variable in formula.variables)
+        split = [] if self.split is None else [Variable(SPLIT, Column(self.split), Coding())]
+        return list(dict.fromkeys([*[INTERCEPT] * self.has_constant, *used, *split]))
+
+    @property
+    def optional(self) -> set[Variable]:
+        """The variables that only some formulas use. A row is kept for the others when one is missing."""
+        sets = [set(formula.variables) for formula in self.formulas]
+        return set.union(*sets) - set.intersection(*sets)
+
+    @property
+    def measured(self) -> list[Variable]:
+        """The variables that must be one numeric column."""
+        return [variable for formula in self.formulas for variable in (formula.outcome, *formula.slopes)]
 
     @property
     def key_columns(self) -> list[str]:
-        keys = [*(effect.key for effect in self.formula.effects), *self.clusters]
+        keys = [*self.coded_keys, *self.clusters]
         return list(dict.fromkeys(name for key in keys for name in key))
 
     @property
@@ -74,12 +100,12 @@ class Model:
     def usage(self) -> tuple[tuple[str, ...], frozenset[str], frozenset[str]]:
         """All columns read; those computed with; those that name levels."""
         columns, numbers, labels = [], set(), {*self.key_columns, *self.required}
-        for variable in [self.formula.outcome, *self.variables]:
+        for variable in [*self.measured, *self.variables]:
             columns += numeric_inputs(variable.node) + text_inputs(variable.node)
             labels.update(text_inputs(variable.node))
             if variable.coding is not None and isinstance(variable.node, Column):
                 labels.add(variable.node.name)
-            elif not variable.bare or variable == self.formula.outcome:
+            elif not variable.bare or variable in self.measured:
                 numbers.update(numeric_inputs(variable.node))
         weights = [] if self.weights is None else [self.weights]
         every = dict.fromkeys([*columns, *self.key_columns, *self.required, *weights])
@@ -145,12 +171,16 @@ class Encoder:
             node = variable.node
             _check_types(variable, text, logical)
             is_label = variable.bare and isinstance(node, Column) and node.name in text | categorical
-            if variable == model.formula.outcome and (variable.coding or isinstance(node, Basis)):
-                raise FormulaError(f"The outcome {variable.name!r} must be one numeric column.")
-            if variable.coding is not None or (is_label and variable != model.formula.outcome):
+            if variable in model.measured and (variable.coding or isinstance(node, Basis)):
+                raise FormulaError(f"{variable.name!r} must be one numeric column.")
+            if variable.coding is not None or (is_label and variable not in model.measured):
                 key = (node.name if isinstance(node, Column) else f"\0{variable.name}",)
                 coded = replace(variable, coding=variable.coding or Coding())
                 factors.append(Factor(coded, key, is_logical(node, logical)))
+                if variable in model.optional:  # a code cannot be missing, so a number beside it says that it is
+                    is_text = isinstance(node, Column) and node.name in text
+                    witness = Matches(key[0], ()) if is_text else Apply("sign", (node,))
+                    numeric.append(Numeric(Variable(f"\0{variable.name}", witness), 0, ("",)))
             else:
                 numeric.append(Numeric(variable, 0, ("",)))
         dtype = np.float32 if precision == "float32" else np.float64
@@ -175,6 +205,12 @@ class Encoder:
     def width(self) -> int:
         return len(self.origin)
 
+    def column_of(self, variable: Variable) -> int:
+        """The stored column that holds a variable, or for an optional factor the one that shows where it is missing."""
+        return next(
+            entry.start for entry in self.numeric if entry.variable.name in (variable.name, f"\0{variable.name}")
+        )
+
     def numeric_columns(self, backend: Backend, table: Table) -> list[Array]:
         evaluator = Evaluator(backend, table)
         return [column for entry in self.numeric for column in evaluator.columns(entry.variable.node)]
@@ -188,12 +224,16 @@ class Encoder:
 
     def encode(self, backend: Backend, table: Table) -> Rows:
         xp, model = backend.xp, self.model
-        values, complete = backend.kernels.pack(self.numeric_columns(backend, table), self.origin, self.dtype)
-        keys = self.keys(backend, table, model.key_columns)
-        checked = [(keys, name) for name in dict.fromkeys([*model.key_columns, *(f.key[0] for f in self.factors)])]
-        for holder, name in checked + [(table, name) for name in model.required]:
+        values, complete = self._pack(backend, self.numeric_columns(backend, table))
+        keys, optional = self.keys(backend, table, model.key_columns), model.optional
+        needed = [*model.key_columns, *(factor.key[0] for factor in self.factors if factor.variable not in optional)]
+        for holder, name in [
+            *((keys, name) for name in dict.fromkeys(needed)),
+            *((table, name) for name in model.required),
+        ]:
             present = backend.tables.present(holder, name)
             complete = complete if present is None else complete & present
+        keys = backend.tables.filled(keys) if optional else keys
         weights, keep = None, complete
         if model.weights is not None:
             weights = backend.tables.numbers(table, model.weights)
@@ -205,6 +245,24 @@ class Encoder:
         return (
             rows if kept == len(table) else rows.take(backend, xp.flatnonzero(keep), (len(table) - whole, whole - kept))
         )
+
+    def _pack(self, backend: Backend, columns: list[Array]) -> tuple[Array, Array]:
+        """The stored rows, and which have all that every formula needs. An optional variable is NaN where it is missing."""
+        values, complete = backend.kernels.pack(columns, self.origin, self.dtype)
+        optional = {self.column_of(variable) for variable in self.model.optional}
+        if not optional or bool(complete.all()):
+            return values, complete
+        xp = backend.xp
+        complete = xp.ones(len(values), "bool")
+        for entry in self.numeric:
+            finite = xp.isfinite(columns[entry.start])
+            for column in columns[entry.start + 1 : entry.start + len(entry.labels)]:
+                finite &= xp.isfinite(column)
+            if entry.start in optional:
+                values[:, entry.start] = xp.where(finite, values[:, entry.start], np.nan)
+            else:
+                complete &= finite
+        return values, complete
 
     def _check_weights(self, backend: Backend, weights: Array) -> None:
         name = self.model.weights

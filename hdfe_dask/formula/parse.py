@@ -10,7 +10,7 @@ from formulaic.errors import FormulaicError
 
 from hdfe_dask.backend import Key
 from hdfe_dask.errors import FormulaError
-from hdfe_dask.formula.compile import Variable, column_variable, compile_variable
+from hdfe_dask.formula.compile import Variable, column_variable, compile_variables
 
 _QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
 _NAME = re.compile(r"`([^`]+)`|([^\W][\w.]*)")
@@ -26,63 +26,99 @@ class Term:
 
 @dataclass(frozen=True)
 class Effect:
-    """A fixed effect or a dimension of clustering: its label as written, and its columns, sorted."""
+    """A fixed effect or a dimension of clustering: its label, its columns (sorted), and its varying slopes."""
 
     label: str
     key: Key
+    slopes: tuple[Variable, ...] = ()
 
 
 @dataclass(frozen=True)
 class Formula:
+    """One model. ``terms`` are its exogenous regressors."""
+
     text: str
     outcome: Variable
     terms: tuple[Term, ...]
     intercept: bool
     effects: tuple[Effect, ...]
+    endogenous: tuple[Term, ...] = ()
+    instruments: tuple[Term, ...] = ()
+
+    @property
+    def has_constant(self) -> bool:
+        return self.intercept and not self.effects
+
+    @property
+    def slopes(self) -> list[Variable]:
+        return [slope for effect in self.effects for slope in effect.slopes]
+
+    @property
+    def variables(self) -> list[Variable]:
+        terms = (*self.terms, *self.endogenous, *self.instruments)
+        return [*(variable for term in terms for variable in term.variables), self.outcome, *self.slopes]
 
 
 def parse_formula(text: str) -> Formula:
-    """Read ``y ~ terms | effects``."""
-    if not isinstance(text, str):
-        raise FormulaError(f"The formula must be text such as 'y ~ x | firm', not a {type(text).__name__}.")
-    parts = split(text, "|")
-    sides = split(parts[0], "~")
+    """Read ``y ~ exogenous | effects | endogenous ~ instruments``, where either of the last two may be absent."""
+    first, *parts = split(text, "|")
+    sides = split(first, "~")
     if len(sides) != 2 or not all(sides):
         raise FormulaError(
             f"The formula {text!r} needs an outcome, one '~' and regressors, as in 'y ~ x | firm' or 'y ~ 1'."
         )
-    if len(parts) > 2 or any(len(split(part, "~")) > 1 for part in parts[1:]):
-        raise FormulaError(f"The formula {text!r} has too many parts. Write 'y ~ regressors | effects'.")
-    outcomes, _ = _terms(sides[0], text)
-    if len(outcomes) != 1 or len(outcomes[0].variables) != 1 or outcomes[0].scale != 1:
-        raise FormulaError(f"The outcome {sides[0]!r} must be one column or expression. Put arithmetic inside I().")
+    stages = split(parts.pop(), "~") if parts and len(split(parts[-1], "~")) > 1 else []
+    if len(parts) > 1 or len(stages) > 2 or not all(stages):
+        raise FormulaError(
+            f"The formula {text!r} has too many parts, or an empty one. "
+            "Write 'y ~ exogenous | effects | endogenous ~ instruments'."
+        )
+    outcome = _single(sides[0], text, "outcome")
     terms, intercept = _terms(sides[1], text)
-    outcome = outcomes[0].variables[0]
-    if Term((outcome,)) in terms:
+    endogenous, instruments = (_terms(side, text)[0] for side in stages) if stages else ((), ())
+    effects = parse_effects(parts[0], "fixed effect") if parts and parts[0] != "0" else ()
+    if Term((outcome,)) in (*terms, *endogenous, *instruments):
         raise FormulaError(f"{outcome.name!r} is both the outcome and a regressor. Remove it from the right side.")
-    effects = parse_effects(parts[1], "fixed effect") if len(parts) > 1 and parts[1] != "0" else ()
-    if not (terms or intercept or effects):
+    for term in set(endogenous) & {*terms, *instruments}:
+        name = ":".join(variable.name for variable in term.variables)
+        raise FormulaError(f"{name!r} is endogenous, so it cannot be exogenous or an instrument too. List it once.")
+    if stages and not (endogenous and instruments):
+        raise FormulaError(f"The model is not identified: {text!r} needs an endogenous regressor and an instrument.")
+    if not (terms or intercept or effects or endogenous):
         raise FormulaError(f"The formula {text!r} has nothing to estimate. Add a regressor or an intercept.")
-    return Formula(text, outcome, terms, intercept, effects)
+    return Formula(
+        text, outcome, terms, intercept, effects, endogenous, tuple(t for t in instruments if t not in terms)
+    )
 
 
 def parse_effects(text: str, role: str) -> tuple[Effect, ...]:
-    """Read ``a + b^c``, without repeats."""
+    """Read ``a + b^c + d[x]``, without repeats."""
     effects: dict[Key, Effect] = {}
     for part in split(text, "+"):
+        sloped = re.fullmatch(r"((?:`[^`]*`|[^\[`])+)\[(?!\[)(.+)\]", part) if role == "fixed effect" else None
         names = []
-        for word in split(part, "^"):
+        for word in split(sloped[1] if sloped else part, "^"):
             bare = re.fullmatch(r"C\((.*)\)", word)
             found = _NAME.fullmatch(bare[1].strip() if bare else word)
             if not found:
+                slopes = ", 'a[x]' for an effect with a slope on x," if role == "fixed effect" else ""
                 raise FormulaError(
                     f"Cannot read the {role} {part!r} in {text!r}. Write columns joined by '+', with 'a^b' for a "
-                    "combination and backquotes around an unusual name."
+                    f"combination{slopes} and backquotes around an unusual name."
                 )
             names.append(found[1] or found[2])
         key = tuple(sorted(set(names)))
-        effects.setdefault(key, Effect("^".join(names), key))
+        known = effects.get(key, Effect("^".join(names), key))
+        added = [_single(slope, text, "slope") for slope in split(sloped[2], ",")] if sloped else []
+        effects[key] = Effect(known.label, key, tuple(dict.fromkeys([*known.slopes, *added])))
     return tuple(effects.values())
+
+
+def _single(side: str, whole: str, role: str) -> Variable:
+    terms, _ = _terms(side, whole)
+    if len(terms) != 1 or len(terms[0].variables) != 1 or terms[0].scale != 1:
+        raise FormulaError(f"The {role} {side!r} must be one column or expression. Put arithmetic inside I().")
+    return terms[0].variables[0]
 
 
 def split(text: str, separator: str) -> list[str]:
@@ -122,7 +158,7 @@ def _terms(side: str, whole: str) -> tuple[tuple[Term, ...], bool]:
             elif factor.eval_method.value == "lookup":
                 variables.append(column_variable(factor.expr))
             else:
-                variables.append(compile_variable(factor.expr))
+                variables += compile_variables(factor.expr)
         intercept |= not variables
         if variables:
             terms.append(Term(tuple(variables), scale))

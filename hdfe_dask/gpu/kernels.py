@@ -145,7 +145,8 @@ def meat(values: Array, contrast: Array, weights: Array | None, offsets: Array) 
 
 def schur_diagonal(layout: Layout, levels: int) -> Array:
     groups, crossing = _varying(layout)
-    cells = _by_level(groups, crossing, layout.weights, len(layout.inverse), levels)
+    data = cupy().ones(crossing.shape) * (1.0 if layout.weights is None else layout.weights[:, None])
+    cells = _by_level(groups, crossing, data, len(layout.inverse), levels)
     if cells is None:
         return cupy().zeros(levels)
     share = layout.inverse[_groups(typed(cells.indptr, "int64"), len(cells.data))]
@@ -162,29 +163,31 @@ def schur_product(layout: Layout, effects: Array) -> Array:
     return out
 
 
-def schur_matrix(layout: Layout, levels: int, limit: int) -> tuple[Host, Host, Host] | None:
+def schur_matrix(layout: Layout, levels: int, limit: int) -> Any | None:
     """D′ W D − C′ diag(inverse) C, where C holds each group's weight on each level."""
-    xp, size, count = cupy(), len(layout.crossing), len(layout.inverse)
+    xp, size = cupy(), len(layout.crossing)
     groups, crossing = _varying(layout)
-    rows = xp.arange(size, dtype="int32")
-    total = scipy.sparse.csr_array((levels, levels))
+    ones, weights = xp.ones(crossing.shape), xp.ones(size) if layout.weights is None else layout.weights
     demeaned = xp.where((layout.inverse > 0)[groups][:, None], crossing, np.int32(-1))
-    cells = _by_level(groups, demeaned, layout.weights, count, levels)
-    if cells is not None:
-        # cuSPARSE's memory grows with the products that it forms, and not only with the result.
-        lengths = (cells.indptr[1:] - cells.indptr[:-1]).astype("float64")
-        if float((lengths * lengths).sum()) > _PRODUCTS_PER_ENTRY * limit:
-            return None
-    for left, scale in ((_by_level(rows, crossing, None, size, levels), layout.weights), (cells, -layout.inverse)):
-        if left is not None:
-            right = left.copy()
-            if scale is not None:
-                right.data *= scale[_groups(typed(left.indptr, "int64"), len(left.data))]
-            product = left.T.tocsr() @ right
-            if product.nnz > 2 * limit:
-                return None
-            total = total + scipy.sparse.csr_array(scipy.sparse.triu(product.get()))
-    return (total.data, total.indices, total.indptr) if total.nnz <= limit else None
+    within = outer_sum(groups, demeaned, ones * weights[:, None], -layout.inverse, levels, limit)
+    total = (
+        None if within is None else outer_sum(xp.arange(size, dtype="int32"), crossing, ones, weights, levels, limit)
+    )
+    return None if total is None else total + within
+
+
+def outer_sum(owners: Array, codes: Array, data: Array, scale: Array, levels: int, limit: int) -> Any | None:
+    left = _by_level(owners, codes, data, len(scale), levels)
+    if left is None:
+        return scipy.sparse.csr_array((levels, levels))
+    # cuSPARSE's memory grows with the products that it forms, and not only with the result.
+    lengths = (left.indptr[1:] - left.indptr[:-1]).astype("float64")
+    if float((lengths * lengths).sum()) > _PRODUCTS_PER_ENTRY * limit:
+        return None
+    right = left.copy()
+    right.data *= scale[_groups(typed(left.indptr, "int64"), len(left.data))]
+    product = left.T.tocsr() @ right
+    return scipy.sparse.csr_array(scipy.sparse.triu(product.get())) if product.nnz <= 2 * limit else None
 
 
 def sparse(matrix: Any) -> Any:
@@ -235,12 +238,10 @@ def _varying(layout: Layout) -> tuple[Array, Array]:
     return groups, typed(xp.where(xp.take(varies, groups, axis=0), crossing, np.int32(-1)), "int32")
 
 
-def _by_level(owners: Array, crossing: Array, weights: Array | None, count: int, levels: int) -> Any:
-    """(count, levels) CSR: the weight that the rows of each owner put on each level. None if it is empty."""
-    xp = cupy()
-    entries = xp.flatnonzero(crossing.reshape(-1) >= 0)
+def _by_level(owners: Array, codes: Array, data: Array, count: int, levels: int) -> Any:
+    """(count, levels) CSR: the sum of the (n, F) data that each owner's rows put on each level. None if empty."""
+    entries = cupy().flatnonzero(codes.reshape(-1) >= 0)
     if not len(entries):
         return None
-    rows = entries // crossing.shape[1]
-    data = xp.ones(len(rows)) if weights is None else weights[rows]
-    return _sparse().coo_matrix((data, (owners[rows], crossing.reshape(-1)[entries])), shape=(count, levels)).tocsr()
+    places = owners[entries // codes.shape[1]], codes.reshape(-1)[entries]
+    return _sparse().coo_matrix((data.reshape(-1)[entries], places), shape=(count, levels)).tocsr()

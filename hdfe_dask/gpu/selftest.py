@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from scipy import sparse
 
 from hdfe_dask.backend import Backend, Host, Layout
 from hdfe_dask.cpu import CPU
@@ -111,7 +110,8 @@ def _row_results(backend: Backend, case: Case, rng: np.random.Generator) -> Iter
     yield "meat", kernels.meat(values.astype("float64"), contrast, weights, layout.offsets)
     yield "schur_diagonal", kernels.schur_diagonal(layout, levels)
     yield "schur_product", kernels.schur_product(layout, effects)
-    upper = sparse.csr_array(kernels.schur_matrix(layout, levels, levels**2), (levels, levels))
+    upper = kernels.schur_matrix(layout, levels, levels**2)
+    assert upper is not None
     yield "schur_matrix", upper.toarray()
     yield "sparse_product", kernels.sparse_product(kernels.sparse(upper), effects)
     yield "dots", kernels.dots(effects, sums)

@@ -46,6 +46,16 @@ def keys(table: Table, names: Sequence[str], computed: dict[str, Array]) -> Tabl
     return DeviceTable({name: _canonical(column) for name, column in columns.items()}, len(table))
 
 
+def filled(table: Table) -> Table:
+    def fill(name: str, column: Column) -> Column:
+        real = pa.types.is_floating(column.kind)  # other nulls were stored as zeros
+        return replace(
+            column, valid=None, data=cupy().where(present(table, name), column.data, 0.0) if real else column.data
+        )
+
+    return DeviceTable({name: fill(name, column) for name, column in table.columns.items()}, len(table))
+
+
 def select(table: Table, key: Key) -> Table:
     return DeviceTable({name: table.columns[name] for name in key}, len(table))
 

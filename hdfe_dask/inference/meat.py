@@ -33,7 +33,7 @@ def cluster_meats(panel: Panel, scores: Scores, keys: Sequence[Key]) -> dict[Key
 
     A cluster inside one shard is finished there. The others' scores are added across shards first.
     """
-    travelling = sum(panel.cluster_levels[key] for key in keys if not _is_inside(panel.local, key))
+    travelling = sum(panel.source.cluster_levels[key] for key in keys if not is_inside(panel.local, key))
     size = travelling * 8 * (len(scores.contrast) + 4)
     emit, *inputs = panel.on_shards(partial(_cluster_scores, scores, keys, panel.local))
     inside, across = reduce_by_key(panel.engine, "cluster-meat", emit, _outer, size, *inputs)
@@ -46,7 +46,7 @@ def grouping(backend: Backend, index: Index, local: Key | None, key: Key) -> Gro
     return index.clusters[key]
 
 
-def _is_inside(local: Key | None, key: Key) -> bool:
+def is_inside(local: Key | None, key: Key) -> bool:
     """Whether each cluster lies within one level of the local effect."""
     return local is not None and set(local) <= set(key)
 
@@ -89,7 +89,7 @@ def _cluster_scores(
         else:
             codes, levels = groupings[key].codes.reshape(-1, 1), groupings[key].levels
             filled = shared = kernels.totals(codes, None, len(levels)) > 0
-            if _is_inside(local, key):
+            if is_inside(local, key):
                 on_loose = xp.take(loose.astype("float64"), group_codes(backend, layout.offsets, index.size))
                 shared = kernels.totals(codes, on_loose, len(levels)) > 0
             staying, leaving = xp.flatnonzero(filled & ~shared), xp.flatnonzero(shared)

@@ -29,7 +29,7 @@ def nested_effects(panel: Panel, clusters: Sequence[Key]) -> set[Key]:
     if not pairs:
         return nested
     columns = {block.key: at for at, block in enumerate(panel.blocks)}
-    filled = {block.key: block.filled for block in panel.blocks}
+    filled = {block.key: int(block.filled.sum()) for block in panel.blocks}
     emit = partial(_pairs, panel.backend, panel.local, columns, pairs)
     size = 32 * panel.crossing_levels * len(clusters)
     faults, distinct = reduce_by_key(panel.engine, "nesting", emit, _count, size, panel.indexes)

@@ -54,11 +54,25 @@ class Vcov:
         corrections = corrections or ssc()
         if isinstance(vcov, str) and vcov in ("iid", "hetero", "HC1"):
             return Vcov("iid" if vcov == "iid" else "hetero", (), corrections)
-        if isinstance(vcov, Mapping) and list(vcov) == ["CRV1"] and isinstance(vcov["CRV1"], str):
-            return Vcov("CRV1", parse_effects(vcov["CRV1"], "cluster"), corrections)
+        if isinstance(vcov, Mapping) and list(vcov) in (["CRV1"], ["CRV3"]):
+            ((kind, text),) = vcov.items()
+            clusters = parse_effects(text if isinstance(text, str) else repr(text), "cluster")
+            if kind == "CRV3" and len(clusters) > 1:
+                raise FormulaError(
+                    f"CRV3 clusters in one dimension, and {text!r} has {len(clusters)}. Use CRV1 for several."
+                )
+            return Vcov(kind, clusters, corrections)
         raise FormulaError(
-            f"vcov={vcov!r} is not known. Pass 'iid', 'hetero', or {{'CRV1': 'firm'}} to cluster by firm."
+            f"vcov={vcov!r} is not known. Pass 'iid', 'hetero', {{'CRV1': 'firm'}} or {{'CRV3': 'firm'}}."
         )
+
+    def to_dict(self) -> dict[str, Any]:
+        def written(cluster: Effect) -> str:
+            names = cluster.label.split("^")
+            return "^".join(f"`{name}`" for name in (names if sorted(names) == list(cluster.key) else cluster.key))
+
+        clusters = " + ".join(map(written, self.clusters))
+        return {"vcov": {self.kind: clusters} if clusters else self.kind, "ssc": vars(self.corrections)}
 
     @property
     def terms(self) -> dict[Key, int]:

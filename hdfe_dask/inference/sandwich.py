@@ -10,7 +10,6 @@ import numpy as np
 from hdfe_dask.backend import Host, Key
 from hdfe_dask.errors import DataError
 from hdfe_dask.inference.meat import Scores, cluster_meats, row_meat
-from hdfe_dask.inference.nesting import nested_effects
 from hdfe_dask.inference.options import Corrections, Vcov
 from hdfe_dask.partitioning.panel import Panel, Sample
 from hdfe_dask.results.record import Record
@@ -26,43 +25,38 @@ class Variance:
     notes: tuple[str, ...] = ()
 
 
-def count_parameters(regressors: int, levels: Mapping[Key, int], nested: Collection[Key] = ()) -> int:
-    """K = regressors + Σ levels − (effects − 1), where a nested effect counts 1."""
-    return regressors + sum(1 if key in nested else count for key, count in levels.items()) - max(len(levels) - 1, 0)
+def count_parameters(regressors: int, sample: Sample, nested: Collection[Key] = ()) -> int:
+    """K = regressors + Σ levels − (effects − 1), where a nested effect counts 1 and a slope always its levels."""
+    levels = sum(1 if key in nested else count for key, count in sample.levels.items())
+    return regressors + levels + sample.slopes - max(len(sample.levels) - 1, 0)
 
 
 def classical(sample: Sample, unadjusted: Host, corrections: Corrections) -> Variance:
     """``unadjusted`` × (N − 1)/(N − K)."""
     degrees = _residual_degrees(sample, len(unadjusted), corrections)
     factor = (sample.nobs - 1) / degrees if corrections.k_adj else 1.0
-    return Variance(factor * unadjusted, degrees, _describe("iid", {}, degrees, corrections))
+    return Variance(factor * unadjusted, degrees, describe("iid", {}, degrees, corrections))
 
 
-def sandwich(panel: Panel, bread: Host, scores: Scores, vcov: Vcov) -> Variance:
+def sandwich(panel: Panel, bread: Host, scores: Scores, vcov: Vcov, nested: Collection[Key]) -> Variance:
     """bread @ meat @ bread′, where ``bread`` is (coefficients, columns of the scores)."""
     sample, corrections = panel.sample, vcov.corrections
     if vcov.kind == "hetero":
         degrees = _residual_degrees(sample, len(bread), corrections)
         factor = sample.nobs / degrees if corrections.k_adj else 1.0
         matrix = factor * _between(bread, row_meat(panel, scores))
-        return Variance(matrix, degrees, _describe("hetero", {}, degrees, corrections))
+        return Variance(matrix, degrees, describe("hetero", {}, degrees, corrections))
 
     terms = vcov.terms
     meats = cluster_meats(panel, scores, list(terms))
     clusters = {cluster.label: meats[cluster.key][1] for cluster in vcov.clusters}
     fewest = min(clusters.values())
-    if fewest < 2:
-        raise DataError(
-            f"There is only one cluster of {min(clusters, key=clusters.__getitem__)!r} in the sample, and clustered "
-            "errors need at least two. Cluster on another column, or use vcov='hetero'."
-        )
+    require_clusters(clusters)
     meat = np.zeros((bread.shape[1], bread.shape[1]))
     for key, sign in terms.items():
         count = fewest if corrections.G_df == "min" else meats[key][1]
         meat += sign * meats[key][0] * (count / (count - 1) if corrections.G_adj else 1.0)
-    dimensions = [cluster.key for cluster in vcov.clusters]
-    nested = nested_effects(panel, dimensions) if corrections.k_fixef == "nonnested" else ()
-    degrees = _residual_degrees(sample, len(bread), corrections, nested)
+    degrees = _residual_degrees(sample, len(bread), corrections, nested if corrections.k_fixef == "nonnested" else ())
     matrix = _between(bread, meat) * ((sample.nobs - 1) / degrees if corrections.k_adj else 1.0)
     notes: tuple[str, ...] = ()
     if len(terms) > 1 and _is_indefinite(matrix):
@@ -73,14 +67,22 @@ def sandwich(panel: Panel, bread: Host, scores: Scores, vcov: Vcov) -> Variance:
             "its negative eigenvalues were set to zero.",
         )
     np.fill_diagonal(matrix, np.maximum(np.diag(matrix), 0.0))
-    return Variance(matrix, fewest - 1, _describe("CRV1", clusters, fewest - 1, corrections), notes)
+    return Variance(matrix, fewest - 1, describe("CRV1", clusters, fewest - 1, corrections), notes)
 
 
 def _residual_degrees(sample: Sample, regressors: int, corrections: Corrections, nested: Collection[Key] = ()) -> int:
-    parameters = count_parameters(regressors, {} if corrections.k_fixef == "none" else sample.levels, nested)
+    parameters = regressors if corrections.k_fixef == "none" else count_parameters(regressors, sample, nested)
     if sample.nobs <= parameters:
         raise too_few_rows(sample.nobs, parameters)
     return sample.nobs - parameters
+
+
+def require_clusters(clusters: Mapping[str, int]) -> None:
+    for name in (name for name, count in clusters.items() if count < 2):
+        raise DataError(
+            f"There is only one cluster of {name!r} in the sample, and clustered errors need at least two. "
+            "Cluster on another column, or use vcov='hetero'."
+        )
 
 
 def too_few_rows(nobs: int, parameters: int) -> DataError:
@@ -103,5 +105,5 @@ def _is_indefinite(matrix: Host) -> bool:
     return bool(len(matrix) and np.linalg.eigvalsh(matrix / scale / scale[:, None])[0] < -1e-10)
 
 
-def _describe(kind: str, clusters: Mapping[str, int], degrees: int, corrections: Corrections) -> Record:
+def describe(kind: str, clusters: Mapping[str, int], degrees: int, corrections: Corrections) -> Record:
     return Record(type=kind, clusters=Record(clusters), df=degrees, ssc=Record(vars(corrections)))

@@ -14,9 +14,10 @@ import pyarrow.compute as pc
 
 from hdfe_dask.backend import Host
 from hdfe_dask.errors import DataError
-from hdfe_dask.formula.design import Levels, Product, check_width, products_of
+from hdfe_dask.formula.design import Levels, check_width
 from hdfe_dask.formula.model import Encoder, Factor, Model
 from hdfe_dask.formula.nodes import Evaluator, Node, numeric_inputs, text_inputs
+from hdfe_dask.formula.products import Product, distinct_products
 from hdfe_dask.formula.settle import Settler
 from hdfe_dask.partitioning.plan import shard_rows
 from hdfe_dask.reduce.engine import Engine, Held
@@ -72,7 +73,7 @@ def bind(runtime: Runtime, source: Source, model: Model) -> Bound:
     if not scan.rows:
         raise DataError("There are no rows in the data. Check the path, or the filter that made the table.")
     row_bytes = 8 * max(len(model.variables), len(scan.schema) - len(model.key_columns))
-    row_bytes += _KEY_BYTES * (len(model.formula.effects) + len(model.clusters))
+    row_bytes += _KEY_BYTES * (len(model.effects) + len(model.clusters))
     reader = Reader(runtime.backend, scan.schema, shard_rows(engine, scan.rows, row_bytes))
     parts = scan.parts(reader.limit)
 
@@ -85,7 +86,7 @@ def bind(runtime: Runtime, source: Source, model: Model) -> Bound:
 
     encoder = Encoder.bind(model, scan.schema, scan.categorical, runtime.precision, example)
     encoder = encoder.settled(Settler(over_rows).settle)
-    products = products_of(encoder)
+    products = distinct_products(encoder, model.formulas)
     levels: dict[str, int] = {}
     if encoder.factors or encoder.dtype == np.float32:
         head = replace(reader, limit=min(reader.limit, _HEAD_ROWS))

@@ -39,7 +39,7 @@ class Dictionary:
     @staticmethod
     def of(levels: pa.Table) -> tuple[Dictionary, pa.Table]:
         """The dictionary of distinct levels, and the levels in its order."""
-        levels = levels.sort_by([(pc.field(at), "ascending") for at in range(levels.num_columns)])
+        levels = levels.take(sorted_order(levels))
         for seed in itertools.count():
             hashes = CPU.tables.hash(levels, seed)
             numbers = np.argsort(hashes)
@@ -60,3 +60,8 @@ class Dictionary:
         place = np.empty(len(hashes), np.int32)
         place[by_hash[by_number]] = np.arange(len(hashes), dtype=np.int32)
         return numbers[by_number].astype(np.int64), backend.xp.asarray(place)
+
+
+def sorted_order(keys: pa.Table) -> Host:
+    order: Host = pc.sort_indices(keys, [(pc.field(at), "ascending") for at in range(keys.num_columns)]).to_numpy()
+    return order

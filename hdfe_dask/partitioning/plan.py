@@ -53,16 +53,19 @@ def shard_rows(engine: Engine, rows: int, row_bytes: int) -> int:
     return max(min(size // row_bytes, max(-(-rows // capacity.threads), _LEAST_SHARD_ROWS)), 1)
 
 
-def make_plan(engine: Engine, reader: Reader, parts: Held[Part], rows: int, effects: Sequence[Key]) -> Plan:
+def make_plan(
+    engine: Engine, reader: Reader, parts: Held[Part], rows: int, effects: Sequence[Key], always: bool = False
+) -> Plan:
+    """``always`` shuffles even rows that do not need it."""
     none = np.empty(0, np.uint64)
     if not effects:
         return Plan(None, 0, none)
     batches, sketches, draws = engine.reduce("survey", partial(_survey, reader, effects), parts)
     local = max(effects, key=lambda key: sketches[key].levels)
-    if sum(sketch.levels for sketch in sketches.values()) <= FEW_LEVELS and batches > 1:
+    if not always and sum(sketch.levels for sketch in sketches.values()) <= FEW_LEVELS:
         return Plan(None, 0, none)
     # Rows that come grouped split one level at most between each batch and the next.
-    if sketches[local].straddles_at_most(min(batches - 1, int(sketches[local].levels) // 4)):
+    if not always and sketches[local].straddles_at_most(min(batches - 1, int(sketches[local].levels) // 4)):
         return Plan(local, 0, none)
     hashes, hits = np.unique(np.concatenate(draws[local]), return_counts=True)
     return Plan(local, -(-rows // reader.limit), hashes[hits >= _DRAWS_PER_SHARD // 2])

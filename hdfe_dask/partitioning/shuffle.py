@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -38,7 +38,7 @@ def partition(
 ) -> tuple[Held[Draft], Held[Array]]:
     """Each shard's draft and values."""
     model = encoder.model
-    keys = {*(effect.key for effect in model.formula.effects), *model.clusters} - {plan.local}
+    keys = {*model.coded_keys, *model.clusters} - {plan.local}
     assemble = partial(_assemble, reader.backend, plan.local, sorted(keys | {f.key for f in encoder.factors}))
     if not plan.shards:
         return engine.expand("read", lambda part: (assemble([rows]) for rows in _encoded(reader, encoder, part)), parts)
@@ -60,10 +60,9 @@ def _split(reader: Reader, encoder: Encoder, plan: Plan, part: Part) -> Iterator
     return map(partial(_parcels, reader.backend, plan), _encoded(reader, encoder, part))
 
 
-def _parcels(backend: Backend, plan: Plan, rows: Rows) -> list[tuple[int, Rows]]:
-    assert plan.local is not None
+def destinations(backend: Backend, plan: Plan, hashes: Array) -> list[tuple[int, Array]]:
+    """Each shard that gets some of the rows with these hashes, and which rows; shard 0 if there are none."""
     xp = backend.xp
-    hashes = backend.tables.hash(backend.tables.select(rows.keys, plan.local))
     # The hash's low half, scaled: the high half orders the sketches, and a division would be slower.
     shard = (((hashes & np.uint64(0xFFFFFFFF)) * np.uint64(plan.shards)) >> np.uint64(32)).astype("int32")
     if len(plan.heavy) and len(hashes):
@@ -72,9 +71,12 @@ def _parcels(backend: Backend, plan: Plan, rows: Rows) -> list[tuple[int, Rows]]
     order, offsets = backend.kernels.sort_codes(shard, plan.shards)
     bounds = backend.to_host(offsets).tolist()
     filled = [to for to in range(plan.shards) if bounds[to] < bounds[to + 1]] or [0]
-    parcels = [(to, rows.take(backend, order[bounds[to] : bounds[to + 1]])) for to in filled]
-    parcels[0] = (filled[0], replace(parcels[0][1], dropped=rows.dropped))
-    return parcels
+    return [(to, order[bounds[to] : bounds[to + 1]]) for to in filled]
+
+
+def _parcels(backend: Backend, plan: Plan, rows: Rows) -> list[tuple[int, Rows]]:
+    places = destinations(backend, plan, backend.tables.hash(backend.tables.select(rows.keys, plan.local or ())))
+    return [(to, rows.take(backend, chosen, (0, 0) if at else rows.dropped)) for at, (to, chosen) in enumerate(places)]
 
 
 def _assemble(backend: Backend, local: Key | None, others: list[Key], parcels: list[Rows]) -> tuple[Draft, Array]:

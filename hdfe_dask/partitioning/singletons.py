@@ -43,6 +43,7 @@ class Sampler:
     tile_rows: int
 
     def choose(self, engine: Engine, indexes: Held[Index], rows: int) -> tuple[Held[Index], Counts]:
+        """The indexes of the sample, which are those given if none of their ``rows`` is dropped."""
         watched = np.full(self.levels, len(indexes) == 1)
         while True:
             left, weight, groups, sums, factors = engine.reduce("singletons", partial(self._count, watched), indexes)
@@ -51,8 +52,7 @@ class Sampler:
                 break
             watched = shards <= 1
         if left < rows:
-            before, indexes = indexes, engine.transform("sample", partial(self._filter, watched), indexes)
-            engine.release(before)
+            indexes = engine.transform("sample", partial(self._filter, watched), indexes)
         return indexes, Counts(left, weight, groups, on_level, factors)
 
     def _survivors(self, watched: Host, index: Index) -> Array | None:
@@ -101,21 +101,20 @@ class Sampler:
 
     def _filter(self, watched: Host, index: Index) -> Index:
         alive = self._survivors(watched, index)
-        if alive is None:
-            return index
-        xp, old = self.backend.xp, index.layout
-        rows = xp.flatnonzero(alive).astype("int32")
-        layout, cuts = lay_out(
-            self.backend,
-            _offsets_among(xp, alive, old.offsets),
-            old.inverse == 0,
-            None if old.weights is None else old.weights[rows],
-            xp.take(old.crossing, rows, axis=0),
-            self.tile_rows,
-        )
-        factors = {name: xp.take(codes, rows) for name, codes in index.factors.items()}
-        clusters = {key: Grouping(xp.take(found.codes, rows), found.levels) for key, found in index.clusters.items()}
-        return Index(layout, index.levels, rows, cuts, index.local_levels, factors, clusters)
+        return index if alive is None else restrict(self.backend, index, alive, self.tile_rows)
+
+
+def restrict(backend: Backend, index: Index, alive: Array, tile_rows: int) -> Index:
+    """The index of some of a shard's rows. Levels keep their numbers, even those that are left empty."""
+    xp, old = backend.xp, index.layout
+    rows = xp.flatnonzero(alive).astype("int32")
+    weights = None if old.weights is None else old.weights[rows]
+    offsets, crossing = _offsets_among(xp, alive, old.offsets), xp.take(old.crossing, rows, axis=0)
+    layout, cuts = lay_out(backend, offsets, old.inverse == 0, weights, crossing, tile_rows)
+    factors = {name: xp.take(codes, rows) for name, codes in index.factors.items()}
+    clusters = {key: Grouping(xp.take(found.codes, rows), found.levels) for key, found in index.clusters.items()}
+    stored = rows if index.rows is None else index.rows[rows]
+    return Index(layout, index.levels, stored, cuts, index.local_levels, factors, clusters)
 
 
 def _offsets_among(xp: Array, alive: Array, offsets: Array) -> Array:

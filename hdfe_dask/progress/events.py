@@ -41,12 +41,13 @@ class Tracker:
         self._steps = 1
         self._steps_done = 0
         self._iterating = False
+        self._portion: float | None = None
 
     @contextmanager
     def stage(self, name: str, steps: int = 1) -> Iterator[None]:
         """A stage that is expected to take ``steps`` rounds of tasks."""
         self._stage, self._since = name, time.perf_counter()
-        self._steps, self._steps_done, self._iterating = steps, 0, False
+        self._steps, self._steps_done, self._iterating, self._portion = steps, 0, False, None
         self._emit(0.0)
         yield
         self._emit(1.0, finished=True)
@@ -58,10 +59,16 @@ class Tracker:
             self._emit((self._steps_done + done / total) / max(self._steps, self._steps_done + 1))
         self._steps_done += done == total
 
+    def portion(self, done: int, total: int) -> None:
+        """From here on the stage's bar counts large repeated steps, such as fits."""
+        self._iterating = True
+        self._portion = done / total
+        self._emit(self._portion)
+
     def iteration(self, number: int, residual: float, fraction: float) -> None:
         """A solver's iteration has finished; from here on the solver drives the stage's bar."""
         self._iterating = True
-        self._emit(fraction, iteration=number, residual=residual)
+        self._emit(fraction if self._portion is None else self._portion, iteration=number, residual=residual)
 
     def _elapsed(self) -> float:
         return self.seconds.get(self._stage, 0.0) + time.perf_counter() - self._since

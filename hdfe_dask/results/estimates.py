@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from hdfe_dask.backend import Host
-from hdfe_dask.errors import FormulaError
+from hdfe_dask.errors import DataError, FormulaError, suggest
+from hdfe_dask.results.record import Record
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,6 +55,43 @@ class Estimates:
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """The coefficient table: estimate, standard error, t, p and interval."""
         return pd.concat([self.coef(), self.se(), self.tstat(), self.pvalue(), self.confint(alpha)], axis=1)
+
+    def wald_test(self, R: Any = None, q: Any = None) -> Record:
+        """The F test of R β = q under this covariance: ``statistic``, ``pvalue``, ``df1`` and ``df2``.
+
+        ``R`` is a matrix with a column for each coefficient, or a list of names. By default it takes every
+        coefficient but the intercept, and ``q`` is zero.
+        """
+        matrix, target = self._restrictions(R, q)
+        used = matrix.any(axis=0)
+        covariance = matrix[:, used] @ self._covariance[np.ix_(used, used)] @ matrix[:, used].T
+        scale = np.sqrt(np.diag(covariance))
+        if not (scale > 0).all() or np.linalg.eigvalsh(covariance / scale / scale[:, None])[0] < 1e-12:
+            raise DataError(
+                "The restrictions cannot be tested together: they repeat each other, or there are too few clusters "
+                "for so many. Test fewer."
+            )
+        gap = (matrix @ self._values - target) / scale
+        statistic = float(gap @ np.linalg.solve(covariance / scale / scale[:, None], gap)) / len(gap)
+        pvalue = float(special.fdtrc(len(gap), self._degrees, statistic))
+        return Record(statistic=statistic, pvalue=pvalue, df1=len(gap), df2=self._degrees)
+
+    def _restrictions(self, R: Any, q: Any) -> tuple[Host, Host]:
+        R = [name for name in self._names if name != "Intercept"] if R is None else [R] if isinstance(R, str) else R
+        if isinstance(R, (list, tuple)) and all(isinstance(name, str) for name in R):
+            for name in set(R) - set(self._names):
+                raise FormulaError(f"There is no coefficient {name!r}. {suggest(name, self._names)}")
+            R = np.eye(len(self._names))[[self._names.index(name) for name in R]]
+        try:
+            matrix = np.atleast_2d(np.asarray(R, float))
+            target = np.broadcast_to(np.asarray(0.0 if q is None else q, float).ravel(), len(matrix))
+            if matrix.size and matrix.shape[1:] == self._values.shape and np.isfinite(np.c_[matrix, target]).all():
+                return matrix, target
+        except (TypeError, ValueError):
+            pass
+        raise FormulaError(
+            f"R must have at least one row of {len(self._names)} numbers, and q one number for each row."
+        )
 
     def _index(self) -> pd.Index:
         return pd.Index(self._names, name="Coefficient", dtype="str")

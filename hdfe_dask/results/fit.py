@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from hdfe_dask.formula.design import Indicators
 from hdfe_dask.results.estimates import Estimates
 from hdfe_dask.results.record import Record
 from hdfe_dask.results.summary import Summary, summarise
@@ -32,6 +33,8 @@ class Fit(Estimates):
         variance: its ``type``, the number of ``clusters`` in each dimension, and the tests' ``df``.
         stats: measures of fit.
         run: where and how it was computed.
+        split: the ``column`` and ``value`` of its subsample, or None.
+        first_stage: for instrumental variables, the fit of each endogenous regressor, with ``stats["f"]``.
     """
 
     estimator: str
@@ -47,6 +50,13 @@ class Fit(Estimates):
     run: Record
     _notes: tuple[str, ...]
     _variance_notes: tuple[str, ...]
+    split: Record | None
+    first_stage: Record | None
+    _indicators: Indicators
+
+    @property
+    def label(self) -> str:
+        return self.formula if self.split is None else f"{self.formula} ({self.split.column} = {self.split.value})"
 
     @property
     def collinear(self) -> list[str]:
@@ -83,6 +93,8 @@ class Fit(Estimates):
             "weights": self.weights,
             "dropped": self.dropped,
             "collinear": self.collinear,
+            "split": self.split,
+            "first_stage": self.first_stage and {name: stage.to_dict() for name, stage in self.first_stage.items()},
             "stats": self.stats,
             "notes": self.notes,
             "run": self.run,
@@ -93,7 +105,7 @@ class Fit(Estimates):
         return str(summarise(self))
 
     def __repr__(self) -> str:
-        return f"<{self.estimator} fit of {self.formula!r} on {self.nobs:,} observations>"
+        return f"<{self.estimator} fit of {self.label!r} on {self.nobs:,} observations>"
 
     def _repr_html_(self) -> str:
         from hdfe_dask.results.html import fit_html

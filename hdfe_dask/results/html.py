@@ -24,13 +24,14 @@ def fit_html(fit: Fit) -> str:
         f"<tbody>{''.join(_row(row, 'td') for row in rows)}</tbody></table>"
     )
     measures = " &emsp; ".join(f"{name} {value}" for name, value in summary.measures(fit))
+    tests = "".join(f"<div>{escape(line)}</div>" for line in summary.tests(fit))
     small = "".join(
         f"<div style='opacity:.7;font-size:.9em'>{escape(line)}</div>" for line in [summary.MARKS, *fit.notes]
     )
     # The classes stop notebooks from reading a name between dollar signs as mathematics.
     return (
         f"<div class='tex2jax_ignore mathjax_ignore' style='line-height:1.5'><b>{escape(summary.title(fit))}</b>"
-        f"{facts}{table if rows else ''}<div>{measures}</div>{small}</div>"
+        f"{facts}{table if rows else ''}<div>{measures}</div>{tests}{small}</div>"
     )
 
 

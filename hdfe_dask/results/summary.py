@@ -31,7 +31,7 @@ class Summary(str):
 
 
 def title(fit: Fit) -> str:
-    return f"{_TITLES[fit.estimator]}: {fit.formula}"
+    return f"{'Two-stage least squares' if fit.first_stage else _TITLES[fit.estimator]}: {fit.label}"
 
 
 def facts(fit: Fit) -> list[tuple[str, str]]:
@@ -66,6 +66,21 @@ def measures(fit: Fit) -> list[tuple[str, str]]:
     return [(_STATISTICS[name], number(value, 4)) for name, value in known.items() if not math.isnan(value)]
 
 
+def tests(fit: Fit) -> list[str]:
+    """The lines on an instrumental-variables fit, or on a first stage."""
+    found = [(f"First-stage F for {name}", stage.stats, "f") for name, stage in (fit.first_stage or {}).items()]
+    found += [
+        ("F of the instruments", fit.stats, "f"),
+        ("Wu-Hausman F, for iid errors", fit.stats, "wu_hausman"),
+        ("Sargan statistic, for iid errors", fit.stats, "sargan"),
+    ]
+    return [
+        f"{name}: {number(stats[key], 4)} (p {'< 0.001' if (p := stats[key + '_pvalue']) < 0.001 else f'= {p:.3f}'})"
+        for name, stats, key in found
+        if not math.isnan(stats.get(key, math.nan))
+    ]
+
+
 def number(value: float, digits: int = 6) -> str:
     """``digits`` significant digits, without an exponent where that is readable."""
     if value == 0 or not math.isfinite(value):
@@ -84,25 +99,25 @@ def summarise(fit: Fit) -> Summary:
 
 def table_lines(fit: Fit) -> list[str]:
     lines = [title(fit), *(f"{name + ':':<17}{value}" for name, value in facts(fit)), ""]
-    header, *rows = ([_printable(cell) for cell in row] for row in cells(fit))
+    header, *rows = ([printable(cell) for cell in row] for row in cells(fit))
     if rows:
         widths = [max(map(cell_len, column)) for column in zip(header, *rows, strict=True)]
         rule = "-" * (sum(widths) + 2 * len(widths) - 3)
         lines += [_line(header, widths), rule, *(_line(row, widths) for row in rows), rule, MARKS, ""]
     lines.append("   ".join(f"{name} {value}" for name, value in measures(fit)))
-    return list(map(_printable, lines))
+    return list(map(printable, lines + tests(fit)))
 
 
 def note_lines(fit: Fit) -> list[str]:
     wrapper = textwrap.TextWrapper(100, "Note: ", " " * 6, break_long_words=False, break_on_hyphens=False)
-    return [line for note in fit.notes for line in wrapper.wrap(_printable(note))]
+    return [line for note in fit.notes for line in wrapper.wrap(printable(note))]
 
 
 def _counted(counts: dict[str, Any]) -> str:
     return ", ".join(f"{name} ({count:,})" for name, count in counts.items())
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """Control characters in a level's name would otherwise be obeyed by the terminal."""
     return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
 

@@ -4,11 +4,14 @@ import os
 from typing import Any
 
 from hdfe_dask.sources.base import Source
+from hdfe_dask.sources.binary import BinSource
 from hdfe_dask.sources.csv import CsvSource
 from hdfe_dask.sources.dialect import Csv
 from hdfe_dask.sources.files import Listing, detect_format
 from hdfe_dask.sources.frames import frame_source
+from hdfe_dask.sources.manifest import check_prepared
 from hdfe_dask.sources.parquet import ParquetSource
+from hdfe_dask.sources.stata import StataSource
 
 
 def open_source(data: Any) -> Source:
@@ -17,5 +20,8 @@ def open_source(data: Any) -> Source:
         return CsvSource(Listing.find(data.path), data)
     if isinstance(data, (str, os.PathLike, list, tuple)):
         listing = Listing.find(data)
-        return ParquetSource(listing) if detect_format(listing) == "parquet" else CsvSource(listing, Csv(data))
+        check_prepared(listing)
+        kinds = {"parquet": ParquetSource, "stata": StataSource, "bin": BinSource}
+        kind = kinds.get(detect_format(listing))
+        return CsvSource(listing, Csv(listing.roots)) if kind is None else kind(listing)
     return frame_source(data)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Protocol, TypeGuard, runtime_checkable
+from typing import Any, Protocol, TypeGuard, runtime_checkable
 
 import pyarrow as pa
 
@@ -42,6 +42,13 @@ class Part(Protocol):
 
     def read(self, schema: pa.Schema, limit: int) -> Iterator[list[tuple[str, pa.Table]]]:
         """The schema's columns in batches of at most ``limit`` rows: lists of (origin, table), not yet cast."""
+
+
+class FilePart(Part, Protocol):
+    """A part that is only a reference to rows in files."""
+
+    @property
+    def files(self) -> Sequence[Any]: ...
 
 
 @runtime_checkable
@@ -104,6 +111,7 @@ class Scan:
         parts: divides the rows among tasks, given the rows wanted in each.
         categorical: the columns that are stored with a list of categories.
         notes: what the user should know about how the data were read.
+        rereadable: for files, parts that need no engine, each with its number of rows.
     """
 
     schema: pa.Schema
@@ -111,11 +119,16 @@ class Scan:
     parts: Callable[[int], Held[Part]]
     categorical: frozenset[str] = frozenset()
     notes: tuple[str, ...] = ()
+    rereadable: Callable[[int], list[tuple[FilePart, int]]] = field(default=lambda rows: [])
 
 
 class Source(ABC):
     @abstractmethod
     def scan(self, engine: Engine, needs: Needs) -> Scan: ...
+
+    @abstractmethod
+    def names(self, engine: Engine, some: Sequence[str]) -> list[str]:
+        """All the columns. Knowing ``some`` of them helps to find the header of a text file."""
 
     def changed(self) -> bool:
         """Whether the data are known to differ from when the source was opened."""
@@ -132,16 +145,16 @@ def even_step(rows: int, limit: int) -> int:
     return max(-(-rows // max(-(-rows // limit), 1)), 1)
 
 
-def declared_order(engine: Engine, parts: Held[Part], field: pa.Field, limit: int) -> list[object] | None:
+def declared_order(engine: Engine, parts: Held[Part], column: pa.Field, limit: int) -> list[object] | None:
     """The order of a categorical column's categories, if the data declare one that is not by value."""
-    return category_order(engine.reduce("categories", partial(_dictionaries, field, limit), parts, merge=_union))
+    return category_order(engine.reduce("categories", partial(_dictionaries, column, limit), parts, merge=_union))
 
 
-def _dictionaries(field: pa.Field, limit: int, part: Part) -> set[tuple[object, ...]]:
-    if field.name in (declared := getattr(part, "categories", {})):
-        return {declared[field.name]}
+def _dictionaries(column: pa.Field, limit: int, part: Part) -> set[tuple[object, ...]]:
+    if column.name in (declared := getattr(part, "categories", {})):
+        return {declared[column.name]}
     chunks = (
-        chunk for batch in part.read(pa.schema([field]), limit) for _, table in batch for chunk in table[0].chunks
+        chunk for batch in part.read(pa.schema([column]), limit) for _, table in batch for chunk in table[0].chunks
     )
     return {tuple(chunk.dictionary.to_pylist()) for chunk in chunks if pa.types.is_dictionary(chunk.type)}
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from hdfe_dask.errors import DataError
 from hdfe_dask.reduce.engine import Engine, Held
-from hdfe_dask.sources.base import Needs, Scan, TablePart
+from hdfe_dask.sources.base import FilePart, Needs, Scan, TablePart
 from hdfe_dask.sources.cells import BadBlock, BlockParser, Evidence, plain_numbers, without_point
 from hdfe_dask.sources.dialect import Csv, Dialect, sniff
 from hdfe_dask.sources.files import DataFile, FileSource
@@ -31,6 +31,15 @@ class _Span:
     columns: tuple[str, ...]
     block_bytes: int
     bounds: tuple[int, int] | None
+    number: int
+
+    @property
+    def files(self) -> list[DataFile]:
+        return [self.file]
+
+    def read(self, schema: pa.Schema, limit: int) -> Iterator[list[tuple[str, pa.Table]]]:
+        for _, block in _parse_span(self):
+            yield from block.read(schema, limit) if block else ()
 
 
 @dataclass(frozen=True)
@@ -44,6 +53,7 @@ class _Report:
     fault: tuple[int, str, str] | None = None
     torn: bool = False
     first_line: int | None = None
+    span: int = 0
 
 
 @dataclass(frozen=True)
@@ -71,6 +81,12 @@ class _Block:
 class CsvSource(FileSource):
     options: Csv
 
+    def names(self, engine: Engine, some: Sequence[str]) -> list[str]:
+        files = self.listing.files
+        sniffed = engine.collect("headers", partial(sniff, options=self.options, wanted=some), engine.hold(files))
+        headers = (_header(file, dialect) for file, dialect in zip(files, sniffed, strict=True) if dialect is not None)
+        return list(dict.fromkeys(name for header in headers for name in header.names if name))
+
     def scan(self, engine: Engine, needs: Needs) -> Scan:
         files = self.listing.files
         sniffed = engine.collect(
@@ -84,10 +100,10 @@ class CsvSource(FileSource):
         from_folders = unify(headers, needs.columns)
         parsers = self._parsers(dialects, needs)
 
-        reports, parts = _parse(engine, parsers, needs.columns, whole=set())
+        spans, reports, parts = _parse(engine, parsers, needs.columns, whole=set())
         if torn := {report.path for report in reports if report.torn}:
             engine.release(parts)
-            reports, parts = _parse(engine, parsers, needs.columns, whole=torn)
+            spans, reports, parts = _parse(engine, parsers, needs.columns, whole=torn)
         _raise_first_fault(reports)
 
         stored = parsers[0][1]
@@ -106,8 +122,12 @@ class CsvSource(FileSource):
         notes = [
             f"Column {name!r} is not UTF-8 and was read as Windows-1252; --encoding says otherwise." for name in legacy
         ]
+        sizes = [0] * len(spans)
+        for report in reports:
+            sizes[report.span] += report.rows
+        again: list[tuple[FilePart, int]] = list(zip(spans, sizes, strict=True))
         return Scan(
-            schema, sum(report.rows for report in reports), lambda rows: parts, notes=(*self.listing.notes, *notes)
+            schema, sum(sizes), lambda rows: parts, notes=(*self.listing.notes, *notes), rereadable=lambda rows: again
         )
 
     def _parsers(self, dialects: list[tuple[DataFile, Dialect]], needs: Needs) -> list[tuple[DataFile, BlockParser]]:
@@ -132,17 +152,20 @@ def _header(file: DataFile, dialect: Dialect) -> pa.Schema:
 
 def _parse(
     engine: Engine, parsers: list[tuple[DataFile, BlockParser]], columns: tuple[str, ...], whole: set[str]
-) -> tuple[list[_Report], Held[Any]]:
+) -> tuple[list[_Span], list[_Report], Held[Any]]:
     size = min(_BLOCK_BYTES, engine.capacity.task_bytes // 12)
     spans = []
     for file, parser in parsers:
         if parser.dialect.seekable and file.path not in whole:
             starts = range(parser.dialect.start, file.size, size)
-            spans += [_Span(file, parser, columns, size, (start, start + size)) for start in starts]
+            spans += [
+                _Span(file, parser, columns, size, (start, start + size), at)
+                for at, start in enumerate(starts, len(spans))
+            ]
         else:
-            spans.append(_Span(file, parser, columns, size, None))
+            spans.append(_Span(file, parser, columns, size, None, len(spans)))
     reports, parts = engine.expand("parse", _parse_span, engine.hold(spans))
-    return engine.fetch(reports), parts
+    return spans, engine.fetch(reports), parts
 
 
 def _parse_span(span: _Span) -> Iterator[tuple[_Report, _Block | None]]:
@@ -158,7 +181,9 @@ def _parse_span(span: _Span) -> Iterator[tuple[_Report, _Block | None]]:
             yield _Report(path, 0, 0, {}, fault=bad.args, first_line=first_line), None
             return
         block = TablePart(path, span.file.with_partition(table, span.columns, rows))
-        report = _Report(path, rows, text.count(b"\n") or text.count(b"\r"), evidence, first_line=first_line)
+        report = _Report(
+            path, rows, text.count(b"\n") or text.count(b"\r"), evidence, first_line=first_line, span=span.number
+        )
         yield report, _Block(block, dialect.decimal, span.parser.options.thousands)
         first_line = None
 

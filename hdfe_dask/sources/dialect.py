@@ -70,9 +70,12 @@ class Csv:
             raise FormulaError(f"encoding={self.encoding!r} is not known. Try 'utf-8', 'cp1252' or 'utf-16'.") from None
 
     @property
+    def extra_missing(self) -> list[str]:
+        return [self.na_values] if isinstance(self.na_values, str) else list(map(str, self.na_values))
+
+    @property
     def missing(self) -> tuple[str, ...]:
-        extra = [self.na_values] if isinstance(self.na_values, str) else self.na_values
-        return (*(MISSING if self.keep_default_na else [""]), *map(str, extra))
+        return (*(MISSING if self.keep_default_na else [""]), *self.extra_missing)
 
 
 @dataclass(frozen=True)

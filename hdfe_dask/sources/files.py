@@ -11,7 +11,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from pathlib import PurePosixPath
+from pathlib import Path, PurePosixPath
 from typing import Any
 from urllib.parse import unquote
 
@@ -22,7 +22,15 @@ from fsspec.implementations.local import LocalFileSystem
 from hdfe_dask.errors import DataError, HdfeError
 from hdfe_dask.sources.base import Source
 
-_FORMATS = {".parquet": "parquet", ".parq": "parquet", ".pq": "parquet", ".csv": "csv", ".tsv": "csv", ".tab": "csv"}
+_FORMATS = {
+    ".parquet": "parquet",
+    ".parq": "parquet",
+    ".pq": "parquet",
+    ".csv": "csv",
+    ".tsv": "csv",
+    ".tab": "csv",
+    ".dta": "stata",
+}
 _PACKINGS = {".gz", ".gzip", ".bz2", ".xz", ".zst", ".zip"}
 _VERSION_FIELDS = ("mtime", "ino", "ETag", "etag", "LastModified", "last_modified", "generation", "created")
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
@@ -43,6 +51,13 @@ class DataFile:
     @property
     def local(self) -> bool:
         return isinstance(self.fs, LocalFileSystem)
+
+    def changed(self) -> bool:
+        try:
+            self.fs.invalidate_cache()
+            return _file(self.fs, self.path, self.fs.info(self.path)) != self
+        except OSError:
+            return True
 
     @contextmanager
     def open(self) -> Iterator[Any]:
@@ -114,8 +129,18 @@ class FileSource(Source):
         return True
 
 
+def require_apart(source: Source, target: Path) -> None:
+    """Refuse an output that would replace an input, or would be read as part of it from then on."""
+    if isinstance(source, FileSource):
+        inputs = [
+            Path(path).resolve() for path in (*source.listing.roots, *(f.path for f in source.listing.files if f.local))
+        ]
+        if any(path.is_relative_to(target) or target.is_relative_to(path) for path in inputs):
+            raise DataError(f"{target} is, holds or lies inside the input. Write somewhere else.")
+
+
 def detect_format(listing: Listing) -> str:
-    """``"parquet"`` or ``"csv"``, by the files' endings or else their first bytes."""
+    """``"parquet"``, ``"csv"``, ``"stata"`` or ``"bin"``, by the files' endings or else their first bytes."""
     kinds = {_format(file) or "csv": file.path for file in listing.files}
     if len(kinds) > 1:
         raise DataError(
@@ -149,7 +174,7 @@ def _list(root: str) -> list[DataFile]:
     except (OSError, ImportError, ValueError) as error:
         raise DataError(f"Cannot list {root}: {error}") from error
     if not files:
-        raise DataError(f"{root} holds no Parquet or CSV file. Check the path.")
+        raise DataError(f"{root} holds no Parquet, CSV, Stata or .bin file. Check the path.")
     return sorted(
         files.values(), key=lambda file: [int(run) if run.isdecimal() else run for run in re.split(r"(\d+)", file.path)]
     )
@@ -189,7 +214,9 @@ def _format(file: DataFile) -> str | None:
     if endings and endings[-1] in _FORMATS:
         return _FORMATS[endings[-1]]
     with file.open() as handle:
-        return "parquet" if handle.read(4) == b"PAR1" else None
+        if handle.read(4) == b"PAR1":
+            return "parquet"
+    return "bin" if endings[-1:] == [".bin"] else None
 
 
 def _type_partitions(files: list[DataFile]) -> None:

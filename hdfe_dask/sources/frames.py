@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -34,14 +35,18 @@ def frame_source(data: Any) -> Source:
 
 
 @dataclass(frozen=True, eq=False)
-class FrameSource(Source):
-    """A table in the caller's memory. Numeric columns are used where they lie."""
-
+class _TableSource(Source):
     frame: Any
 
+    def names(self, engine: Engine, some: Sequence[str]) -> list[str]:
+        return list(map(str, self.frame.columns)) if isinstance(self.frame, pd.DataFrame) else _names(self.frame)
+
+
+class FrameSource(_TableSource):
+    """A table in the caller's memory. Numeric columns are used where they lie."""
+
     def scan(self, engine: Engine, needs: Needs) -> Scan:
-        needs.check(_names(self.frame), _ORIGIN)
-        table = _to_arrow(self.frame, needs.columns)
+        table = frame_table(self.frame, needs)
         return Scan(
             schema=unify([(_ORIGIN, observed_schema(table))], needs.columns),
             rows=len(table),
@@ -50,11 +55,8 @@ class FrameSource(Source):
         )
 
 
-@dataclass(frozen=True, eq=False)
-class DaskSource(Source):
+class DaskSource(_TableSource):
     """A lazy table. It is computed once and held, since it may be costly or give other rows the next time."""
-
-    frame: Any
 
     def scan(self, engine: Engine, needs: Needs) -> Scan:
         needs.check(_names(self.frame), _ORIGIN)
@@ -66,15 +68,20 @@ class DaskSource(Source):
         )
 
 
-@dataclass(frozen=True, eq=False)
-class CudfSource(Source):
-    frame: Any
-
+class CudfSource(_TableSource):
     def scan(self, engine: Engine, needs: Needs) -> Scan:
         needs.check(_names(self.frame), _ORIGIN)
         convert = partial(_partition, engine.backend, needs.columns)
         whole = engine.hold([self.frame[list(needs.columns)]])
         return _held(engine, needs, *engine.expand("convert", lambda frame: [convert(frame)], whole))
+
+
+def frame_table(frame: Any, needs: Needs) -> pa.Table:
+    """The needed columns of a table in memory, on the host."""
+    needs.check(_names(frame), _ORIGIN)
+    if _library(frame) == "cudf":
+        return frame[list(needs.columns)].to_arrow(preserve_index=False)
+    return _to_arrow(frame, needs.columns)
 
 
 def _held(engine: Engine, needs: Needs, shapes: Held[tuple[pa.Schema, int]], parts: Held[Part]) -> Scan:

@@ -15,8 +15,8 @@ import pyarrow.parquet as pq
 from hdfe_dask.backend import Backend, Table
 from hdfe_dask.errors import DataError
 from hdfe_dask.gpu.probe import is_out_of_memory
-from hdfe_dask.reduce.engine import Engine, Held
-from hdfe_dask.sources.base import Needs, Part, Scan, even_step
+from hdfe_dask.reduce.engine import Engine
+from hdfe_dask.sources.base import FilePart, Needs, Scan, even_step
 from hdfe_dask.sources.files import DataFile, FileSource
 from hdfe_dask.sources.schema import categorical_columns, plain_type, unify
 
@@ -38,6 +38,10 @@ class ParquetPart:
     """Row groups that make one batch together, or one row group that makes several."""
 
     groups: tuple[RowGroup, ...]
+
+    @property
+    def files(self) -> list[DataFile]:
+        return [group.file for group in self.groups]
 
     def read(self, schema: pa.Schema, limit: int) -> Iterator[list[tuple[str, pa.Table]]]:
         columns = schema.names
@@ -78,6 +82,11 @@ class ParquetPart:
 
 
 class ParquetSource(FileSource):
+    def names(self, engine: Engine, some: Sequence[str]) -> list[str]:
+        footers = engine.reduce("footers", partial(_footers, ()), engine.hold([self.listing.files]))
+        every = dict.fromkeys(name for schema, sizes in footers if sum(sizes) for name in schema.names)
+        return [name for name in every if not name.startswith("__index_level_")]
+
     def scan(self, engine: Engine, needs: Needs) -> Scan:
         files = self.listing.files
         lots = engine.hold([files[i : i + _FOOTERS_PER_TASK] for i in range(0, len(files), _FOOTERS_PER_TASK)])
@@ -96,7 +105,8 @@ class ParquetSource(FileSource):
         return Scan(
             schema=unify([(file.path, schema) for file, schema, _ in filled], needs.columns),
             rows=sum(group.rows for group in groups),
-            parts=partial(_parts, engine, groups),
+            parts=lambda rows: engine.hold([part for part, _ in _parts(groups, rows)]),
+            rereadable=partial(_parts, groups),
             categorical=categorical_columns(schema for _, schema, _ in filled),
             notes=self.listing.notes,
         )
@@ -160,7 +170,7 @@ def _all_null(group: Any, column: int) -> bool:
     return statistics is not None and statistics.has_null_count and statistics.null_count == group.num_rows
 
 
-def _parts(engine: Engine, groups: list[RowGroup], rows: int) -> Held[Part]:
+def _parts(groups: list[RowGroup], rows: int) -> list[tuple[FilePart, int]]:
     runs: list[list[RowGroup]] = []
     size = rows
     for group in groups:
@@ -169,4 +179,4 @@ def _parts(engine: Engine, groups: list[RowGroup], rows: int) -> Held[Part]:
             size = 0
         runs[-1].append(group)
         size += group.rows
-    return engine.hold([ParquetPart(tuple(run)) for run in runs])
+    return [(ParquetPart(tuple(run)), sum(group.rows for group in run)) for run in runs]

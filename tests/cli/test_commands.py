@@ -41,6 +41,14 @@ def test_the_table_goes_to_stdout_and_notes_to_stderr(path, tmp_path, capsys):
     assert sorted(file.name for file in tmp_path.iterdir()) == ["fit.json", "panel.parquet"]
 
 
+def test_several_models(path, tmp_path, capsys):
+    for name in ("fits.json", "fits.tex"):
+        assert run(["fit", "y ~ sw(x1, x2) | firm", path, "--split", "kind", "--output", str(tmp_path / name)]) == 0
+    assert capsys.readouterr().out.count("Least squares") == 12
+    assert len(hd.load(tmp_path / "fits.json")) == 6
+    assert "(6)" in (tmp_path / "fits.tex").read_text()
+
+
 def test_csv_flags(frame, tmp_path, capsys):
     frame.assign(x1=frame.x1.mask(frame.index < 4)).to_csv(tmp_path / "t.txt", sep="\t", na_rep="-99")
     assert run(["fit", "y ~ x1", str(tmp_path / "t.txt"), "--delimiter", "tab", "--na-values", "-99", "--json"]) == 0

@@ -5,7 +5,6 @@ import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import sparse
 
 from hdfe_dask.cpu import kernels, tables
 from tests.support.layouts import dense_parts, random_layout
@@ -42,7 +41,7 @@ def test_row_kernels(seed, width, weighted, dtype):
     schur = dummies.T * weights @ within @ dummies
     np.testing.assert_allclose(kernels.schur_product(layout, effects), schur @ effects, atol=1e-12)
     np.testing.assert_allclose(kernels.schur_diagonal(layout, levels), np.diag(schur), atol=1e-12)
-    upper = sparse.csr_array(kernels.schur_matrix(layout, levels, 10**6), (levels, levels))
+    upper = kernels.schur_matrix(layout, levels, 10**6)
     np.testing.assert_allclose(upper.toarray(), np.triu(schur), atol=1e-12)
     np.testing.assert_allclose(kernels.sparse_product(kernels.sparse(upper), effects), upper @ effects, atol=1e-12)
 

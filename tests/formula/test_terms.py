@@ -64,6 +64,8 @@ def test_columns_equal_formulaic(terms, frame):
         ("y ~ x1 | firm | year | kind", "too many parts"),
         ("y ~ y + x1", "both the outcome and a regressor"),
         ("y ~ 0", "nothing to estimate"),
+        ("y ~ x1 | firm[[x2]]", "Cannot read the fixed effect"),
+        ("y ~ sw(x1) + sw(x2)", "more than one stepwise"),
         ("C(y) ~ x1", "must be one numeric column"),
         ("y ~ I(x1 ^ 2)", "write '\\*\\*'"),
         ("y ~ lag(x1)", "lag\\(\\) is not a function known"),

@@ -17,7 +17,7 @@ from hdfe_dask.cli import run
 from hdfe_dask.gpu import CUDA, kernels, probe
 from hdfe_dask.reduce.boxes import box
 from tests.support import cuda
-from tests.support.data import panel, shard_rows, write_parts
+from tests.support.data import instrumented, panel, shard_rows, write_parts
 from tests.support.oracle import assert_same
 from tests.support.reference import CASES, check, table
 
@@ -252,3 +252,19 @@ def test_workers_with_gpus_and_a_client_without(cluster, tmp_path, monkeypatch):
         assert sum(cluster.run(lambda: cuda.DEVICE.launches["schur_scatter"]).values()) > 0
     finally:
         cluster.run(cuda.uninstall)
+
+
+@pytest.mark.parametrize("vcov", [{"CRV1": "firm"}, {"CRV3": "cohort"}])
+def test_instruments_slopes_and_several_models(gpu, vcov):
+    frame = instrumented(rows=1500, workers=600)
+    frame.loc[:30, "x2"], frame.loc[20:50, "kind"] = np.nan, None
+    formula = (
+        "y ~ sw(x2, kind) | worker[t] + firm[n] | d1 ~ z1 + z2"
+        if "CRV1" in vcov
+        else "y ~ sw(x2, kind) | worker + year"
+    )
+    with shard_rows(800):
+        there, here = (hd.feols(formula, frame, vcov, device=device) for device in ("cuda", "cpu"))
+        for label in there:
+            assert_same(there[label], here[label])
+        np.testing.assert_allclose(there[label].resid(), here[label].resid(), atol=1e-7)

@@ -8,7 +8,7 @@ from hdfe_dask.cpu import CPU, tables
 from hdfe_dask.formula.model import Model
 from hdfe_dask.formula.parse import parse_formula
 from hdfe_dask.partitioning.dictionary import Dictionary
-from hdfe_dask.partitioning.panel import build_panel
+from hdfe_dask.partitioning.partitioned import read_shards
 from hdfe_dask.partitioning.sketch import Sketch
 from hdfe_dask.reduce import threads
 from hdfe_dask.reduce.runtime import Settings, start
@@ -70,7 +70,7 @@ def test_a_level_with_a_third_of_the_rows_is_split(large):
     frame = large.assign(worker=large.worker.mask(large.index % 3 == 0, 5))
     with shard_rows(300):
         with start(Settings()) as runtime:
-            built = build_panel(runtime, open_source(frame), Model(parse_formula(FORMULA)), True)
+            built = read_shards(runtime, open_source(frame), Model((parse_formula(FORMULA),)))
             sizes = runtime.engine.collect("sizes", lambda index: index.size, built.indexes)
         fit = hd.feols(FORMULA, frame, {"CRV1": "worker + firm"})
     assert max(sizes) < 450

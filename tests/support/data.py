@@ -37,3 +37,11 @@ def write_parts(frame, folder, count, suffix="parquet", **options):
     for number, rows in enumerate(np.array_split(np.arange(len(frame)), count)):
         getattr(frame.iloc[rows], f"to_{suffix}")(folder / f"part-{number}.{suffix}", index=False, **options)
     return str(folder)
+
+
+def instrumented(seed=0, **size):
+    """With endogenous d1 and d2, instruments z1 to z3, and a variable t for slopes."""
+    frame, rng = panel(seed, **size), np.random.default_rng(seed + 1)
+    z1, z2, z3, u, v, t = rng.normal(size=(6, len(frame)))
+    d1, d2 = z1 + 0.5 * z2 + u + 0.3 * frame.x1, z2 - z3 + u + v
+    return frame.assign(z1=z1, z2=z2, z3=z3, d1=d1, d2=d2, t=t + 5, y=frame.y + d1 - d2 + 2 * u)

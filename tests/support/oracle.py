@@ -7,8 +7,16 @@ import numpy as np
 import pandas as pd
 
 
+def parts(key):
+    return key.partition("[")[0].split("^")
+
+
+def slopes(key):
+    return key.partition("[")[2].rstrip("]").split(", ") if "[" in key else []
+
+
 def codes(frame, key):
-    return frame.groupby(key.split("^"), sort=False, observed=True).ngroup().to_numpy()
+    return frame.groupby(parts(key), sort=False, observed=True).ngroup().to_numpy()
 
 
 def without_singletons(frame, effects):
@@ -24,14 +32,21 @@ def without_singletons(frame, effects):
 
 
 def sample(frame, columns, effects=(), clusters=(), weights=None, singletons=True):
-    used = [*columns, *(name for key in [*effects, *clusters] for name in key.split("^")), *filter(None, [weights])]
+    used = [
+        *columns,
+        *(name for key in [*effects, *clusters] for name in parts(key) + slopes(key)),
+        *filter(None, [weights]),
+    ]
     frame = frame.replace([np.inf, -np.inf], np.nan).dropna(subset=list(dict.fromkeys(used)))
     frame = frame[frame[weights] > 0] if weights else frame
     return without_singletons(frame, effects) if singletons else frame
 
 
 def dummies(frame, effects):
-    blocks = [np.eye(codes(frame, effect).max() + 1)[codes(frame, effect)] for effect in effects]
+    blocks = []
+    for effect in effects:
+        ones = np.eye(codes(frame, effect).max() + 1)[codes(frame, effect)]
+        blocks += [ones, *(ones * (frame[name] - frame[name].mean()).to_numpy()[:, None] for name in slopes(effect))]
     return np.hstack(blocks) if blocks else np.ones((len(frame), 1))
 
 
@@ -48,7 +63,7 @@ def parameters(frame, regressors, effects, clusters=()):
     for effect in effects:
         level = codes(frame, effect)
         nested = any(pd.Series(codes(frame, key)).groupby(level).nunique().max() == 1 for key in clusters)
-        count += 1 if nested else level.max() + 1
+        count += (1 if nested else level.max() + 1) + len(slopes(effect)) * (level.max() + 1)
     return count
 
 
@@ -91,6 +106,26 @@ def ols(frame, outcome, regressors, effects=(), vcov="iid", weights=None, single
         coef=coef,
         covariance=covariance(frame, x, residuals, effects, vcov),
         r2=1 - residuals @ residuals / total,
+    )
+
+
+def iv(frame, outcome, exogenous, endogenous, instruments, effects=(), vcov="iid", weights=None, singletons=True):
+    """Without effects the intercept is partialled out too, so it is not among the coefficients."""
+    clusters = vcov["CRV1"].split(" + ") if isinstance(vcov, dict) else []
+    frame = sample(frame, [outcome, *exogenous, *endogenous, *instruments], effects, clusters, weights, singletons)
+    root, absorbed = (
+        np.sqrt(frame[weights].to_numpy(float)) if weights else np.ones(len(frame)),
+        dummies(frame, effects),
+    )
+    y, x, z = (
+        partial_out(frame[names].to_numpy(float), absorbed, root)
+        for names in ([outcome], endogenous + exogenous, instruments + exogenous)
+    )
+    fitted = z @ np.linalg.lstsq(z, x)[0]
+    coef = np.linalg.lstsq(fitted, y[:, 0])[0]
+    k = parameters(frame, x.shape[1] + (not effects), effects, clusters)
+    return SimpleNamespace(
+        nobs=len(frame), coef=coef, covariance=covariance(frame, fitted, y[:, 0] - x @ coef, effects, vcov, k)
     )
 
 

@@ -1,0 +1,104 @@
+"""M, D and their products on one shard. Without slopes each is one kernel; with them it is built from several."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from hdfe_dask.backend import Array, Backend, Layout
+from hdfe_dask.shard import Index, group_codes, tile_layouts
+
+
+def residualise(backend: Backend, values: Array, origin: Array, layout: Layout, effects: Array | None) -> Array:
+    """(n, K) M (values − origin − D effects)."""
+    kernels, slopes = backend.kernels, layout.slopes
+    if slopes is None:
+        return kernels.demean(values, origin, layout, effects)
+    rows = kernels.demean(less_crossing_slopes(backend, values, origin, layout, effects), origin * 0.0, layout, effects)
+    groups = group_codes(backend, layout.offsets, len(rows))
+    for s in range(slopes.basis.shape[1]):
+        rows -= slopes.basis[:, s : s + 1] * kernels.take(along_basis(backend, rows, layout, groups, s), groups)
+    return rows
+
+
+def less_crossing_slopes(
+    backend: Backend, values: Array, origin: Array, layout: Layout, effects: Array | None
+) -> Array:
+    """(n, K) values − origin, less the part of D effects that is slopes."""
+    rows, slopes = values - origin, layout.slopes
+    if slopes is not None and effects is not None and len(effects):
+        for c in range(slopes.codes.shape[1]):
+            rows -= slopes.loadings[:, c : c + 1] * backend.kernels.take(
+                effects, backend.xp.maximum(slopes.codes[:, c], 0)
+            )
+    return rows
+
+
+def along_basis(backend: Backend, rows: Array, layout: Layout, groups: Array, s: int) -> Array:
+    """(G, K) each group's coefficients on its s-th orthonormal slope."""
+    assert layout.slopes is not None
+    sums = backend.xp.zeros((len(layout.inverse), rows.shape[1]))
+    backend.kernels.scatter(rows, _weighted(layout, layout.slopes.basis[:, s]), groups.reshape(-1, 1), sums)
+    return sums
+
+
+def add_by_level(backend: Backend, rows: Array, layout: Layout, out: Array) -> None:
+    """out += D′ W rows."""
+    backend.kernels.scatter(rows, layout.weights, layout.crossing, out)
+    if (slopes := layout.slopes) is not None:
+        for c in range(slopes.codes.shape[1]):
+            backend.kernels.scatter(
+                rows, _weighted(layout, slopes.loadings[:, c]), slopes.codes[:, c : c + 1].copy(), out
+            )
+
+
+def product(backend: Backend, index: Index, effects: Array) -> Array:
+    """(L, K) D′ W M D effects."""
+    if index.layout.slopes is None:
+        return backend.kernels.schur_product(index.layout, effects)
+    xp, width = backend.xp, effects.shape[1]
+    out, negated = xp.zeros(effects.shape), -effects
+    for rows, layout in tile_layouts(backend, index):
+        zeros = xp.zeros((rows.stop - rows.start, width))
+        add_by_level(backend, residualise(backend, zeros, xp.zeros(width), layout, negated), layout, out)
+    return out
+
+
+def scale(backend: Backend, index: Index) -> Array:
+    """(L,) the diagonal of S. With slopes it is that of D′ W D, since S's own would be rounding noise where it is zero."""
+    layout, levels = index.layout, len(index.levels)
+    if (slopes := layout.slopes) is None:
+        return backend.kernels.schur_diagonal(layout, levels)
+    out = backend.kernels.totals(layout.crossing, layout.weights, levels)
+    for c in range(slopes.codes.shape[1]):
+        out += backend.kernels.totals(
+            slopes.codes[:, c : c + 1].copy(), _weighted(layout, slopes.loadings[:, c] ** 2), levels
+        )
+    return out
+
+
+def matrix(backend: Backend, layout: Layout, levels: int, limit: int) -> Any | None:
+    """The upper triangle of D′ W M D; None past ``limit`` entries."""
+    if (slopes := layout.slopes) is None:
+        return backend.kernels.schur_matrix(layout, levels, limit)
+    xp, size = backend.xp, len(layout.crossing)
+    codes = xp.concatenate([layout.crossing, slopes.codes], axis=1)
+    data, weights = (
+        xp.concatenate([xp.ones(layout.crossing.shape), slopes.loadings], axis=1),
+        _weighted(layout, xp.ones(size)),
+    )
+    groups, demeaned = group_codes(backend, layout.offsets, size), layout.inverse > 0
+    inside = xp.where(demeaned[groups][:, None], codes, -1).astype("int32")
+    terms = [
+        (xp.arange(size, dtype="int32"), codes, data, weights),
+        (groups, inside, data * weights[:, None], -layout.inverse),
+    ]
+    terms += [
+        (groups, inside, data * (weights * slopes.basis[:, s])[:, None], -1.0 * demeaned)
+        for s in range(slopes.basis.shape[1])
+    ]
+    parts = [backend.kernels.outer_sum(*term, levels, limit) for term in terms]
+    return None if any(part is None for part in parts) else sum(parts[1:], parts[0])
+
+
+def _weighted(layout: Layout, column: Array) -> Array:
+    return column * (1.0 if layout.weights is None else layout.weights)

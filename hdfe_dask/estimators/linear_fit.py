@@ -1,0 +1,182 @@
+"""The result of `feols`, with the methods that read its rows again."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hdfe_dask.absorb.effects import Effects, recover_effects
+from hdfe_dask.backend import Host
+from hdfe_dask.errors import DataError, require_choice
+from hdfe_dask.estimators.instruments import diagnostics, first_stages
+from hdfe_dask.estimators.least_squares import Solution, least_squares, measures_of_fit
+from hdfe_dask.estimators.linear import Estimated, estimate, solve
+from hdfe_dask.estimators.recipe import Recipe, changed_error
+from hdfe_dask.estimators.report import describe_run, describe_sample, sample_notes
+from hdfe_dask.estimators.rowwise import RowModel
+from hdfe_dask.formula.parse import Formula
+from hdfe_dask.inference.options import Corrections, Vcov
+from hdfe_dask.inference.sandwich import Variance, classical
+from hdfe_dask.partitioning.panel import Panel, Sample
+from hdfe_dask.reduce.runtime import Runtime
+from hdfe_dask.results.fit import Fit
+from hdfe_dask.results.fixef import FixedEffects
+from hdfe_dask.results.record import Record
+from hdfe_dask.sources import open_source
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LinearFit(Fit):
+    """``_fingerprint`` is the mean and spread of each column used. ``_excluded`` are a first stage's instruments."""
+
+    _recipe: Recipe
+    _sample: Sample
+    _classical: Host
+    _fingerprint: Host
+    _excluded: tuple[str, ...]
+
+    def with_vcov(self, vcov: str | dict[str, str], *, ssc: Corrections | None = None) -> LinearFit:
+        """A new fit with the same estimates and another variance. All but ``"iid"`` read the rows again."""
+        recipe = self._recipe.for_vcov(Vcov.parse(vcov, ssc or self._recipe.vcov.corrections))
+        if recipe.vcov.kind == "iid":
+            variance = classical(self._sample, self._classical, recipe.vcov.corrections)
+            stages = {name: stage.with_vcov(vcov, ssc=ssc) for name, stage in (self.first_stage or {}).items()}
+            return replace(
+                self, _recipe=recipe, first_stage=Record(stages) or None, **_variance_fields(variance)
+            )._tested()
+        ((again,),) = recipe.run(partial(fit_panel, recipe))
+        again = again if recipe.stage is None else (again.first_stage or {}).get(recipe.stage, again)
+        if again.nobs < self.nobs and again.dropped.missing > self.dropped.missing and recipe.vcov.clusters:
+            raise DataError(
+                f"The clusters are missing in rows that this fit used, so its sample cannot be kept. Fit the model "
+                f"again with vcov={vcov!r}, which drops those rows."
+            )
+        self._require_same(again._sample.rows, again._values, again._fingerprint)
+        return replace(
+            again, _values=self._values, stats=self.stats, dropped=self.dropped, _notes=self._notes
+        )._tested()
+
+    def fixef(self) -> FixedEffects:
+        """The estimated effects: a Series for each, by level. See ``.normalisation`` and ``.components``."""
+        if not self.effects:
+            raise DataError("This fit has no fixed effects. Put some after a bar in the formula, as in 'y ~ x | firm'.")
+        return FixedEffects.of(self._rows()[1])
+
+    def predict(self, newdata: Any = None, type: str = "response") -> Any:
+        """One prediction for each row of ``newdata``, or of the fit's data, in order; lazy for files and Dask tables.
+
+        A row gets NaN if a value is missing, a level was not in the sample, or its levels are not connected.
+        Without ``newdata``, so does every row that the fit left out. ``"link"`` and ``"response"`` are the same here.
+        """
+        require_choice("type", type, ["response", "link"])
+        source, model = None if newdata is None else open_source(newdata), self._rows()[0]
+        return model.predictions(source or self._recipe.unchanged_source(), self._recipe.settings, source is None)
+
+    def resid(self) -> Any:
+        """The outcome less `predict`, for each row of the fit's data; NaN for those left out."""
+        return self._rows()[0].residuals(self._recipe.unchanged_source(), self._recipe.settings)["\0"].rename("resid")
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit as JSON, whole or not at all. `hdfe_dask.load` reads it."""
+        from hdfe_dask.estimators.saving import save
+
+        save(self, path)
+
+    def _tested(self) -> LinearFit:
+        """For a first stage: with the F test of its excluded instruments, under its own variance."""
+        if not self._excluded:
+            return self
+        try:
+            test = self.wald_test(list(self._excluded))
+        except DataError:
+            test = Record(statistic=np.nan, pvalue=np.nan)
+        return replace(self, stats=Record(self.stats, f=test.statistic, f_pvalue=test.pvalue))
+
+    def _rows(self) -> tuple[RowModel, Effects]:
+        def work(runtime: Runtime, panel: Panel) -> tuple[RowModel, Effects]:
+            (solution,) = solve(panel, self._recipe.tolerances)
+            for basis in first_stages(solution.basis):
+                solution = (
+                    least_squares(basis) if panel.design.names[basis.kept.outcome] == self._recipe.stage else solution
+                )
+            self._require_same(panel.sample.rows, solution.coefficients, _fingerprint(solution))
+            within, contrast = solution.basis.within, solution.contrast[:, None]
+            with panel.engine.tracker.stage("effects", steps=2):
+                effects = recover_effects(within, contrast)
+            return RowModel.of(within, contrast, effects, ["\0"], solution.basis.kept.outcome), effects
+
+        return self._recipe.run(work)[0]
+
+    def _require_same(self, rows: int, coefficients: Host, fingerprint: Host) -> None:
+        """Refuse rows that differ from this fit's, as far as their moments and estimates tell."""
+        if (rows, coefficients.shape, fingerprint.shape) != (
+            self._sample.rows,
+            self._values.shape,
+            self._fingerprint.shape,
+        ):
+            raise changed_error()
+        noise = 1e-5 if self.run.precision == "float32" else 1e-10
+        mean, spread, root = np.abs(self._fingerprint[0]), self._fingerprint[1], self._sample.weight**0.5
+        scale = (mean * 1e-3 + spread / root) * np.array([[1.0], [root]])
+        reach = np.abs(self._values) + np.sqrt(np.diag(self._classical) * self.nobs)
+        moved = np.abs(coefficients - self._values) > max(10 * self._recipe.tolerances.fixef_tol, noise) * reach
+        if moved.any() or (np.abs(fingerprint - self._fingerprint) > noise * scale).any():
+            raise changed_error()
+
+
+def fit_panel(recipe: Recipe, runtime: Runtime, panel: Panel) -> list[LinearFit]:
+    """A fit for each formula of the panel."""
+    found = estimate(panel, recipe)
+    run = describe_run(runtime, found[0].solution.basis.within)
+    return [
+        _assemble(recipe, formula, estimated, run)
+        for formula, estimated in zip(panel.model.formulas, found, strict=True)
+    ]
+
+
+def _assemble(
+    recipe: Recipe, formula: Formula, estimated: Estimated, run: Record, excluded: tuple[str, ...] = ()
+) -> LinearFit:
+    solution, basis = estimated.solution, estimated.solution.basis
+    panel, names = basis.within.panel, basis.within.panel.design.names
+    outcome, instruments = names[basis.kept.outcome], tuple(names[at] for at in basis.kept.instruments)
+    stages = [_assemble(recipe, formula, stage, run, instruments) for stage in estimated.first_stages]
+    model = replace(recipe.model, formulas=(formula,))
+    return LinearFit(
+        estimator="feols",
+        formula=f"first stage of {outcome} in {formula.text}" if excluded else formula.text,
+        outcome=outcome,
+        _names=tuple(names[at] for at in solution.columns),
+        _values=solution.coefficients,
+        _collinear=basis.collinear,
+        _indicators=basis.kept.indicators,
+        _notes=(*sample_notes(panel), *basis.notes),
+        first_stage=Record({stage.outcome: stage for stage in stages}) or None,
+        stats=Record(measures_of_fit(solution), **(diagnostics(solution) if stages else {})),
+        run=run,
+        _recipe=replace(recipe, model=model, subset=panel.sample.subset, stage=outcome if excluded else None),
+        _sample=panel.sample,
+        _classical=solution.classical,
+        _fingerprint=_fingerprint(solution),
+        _excluded=excluded,
+        **describe_sample(panel),
+        **_variance_fields(estimated.variance),
+    )._tested()
+
+
+def _fingerprint(solution: Solution) -> Host:
+    moments, kept = solution.basis.moments, solution.basis.kept
+    return np.stack([moments.mean, moments.spread])[:, [*solution.columns, *kept.instruments, kept.outcome]]
+
+
+def _variance_fields(variance: Variance) -> dict[str, Any]:
+    return {
+        "_covariance": variance.matrix,
+        "_degrees": variance.degrees,
+        "variance": variance.description,
+        "_variance_notes": variance.notes,
+    }

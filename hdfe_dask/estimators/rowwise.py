@@ -1,0 +1,150 @@
+"""A fitted model applied to rows in their own order: predictions and residuals. This runs on the CPU."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from hdfe_dask.absorb.effects import Effects
+from hdfe_dask.absorb.within import Within
+from hdfe_dask.backend import Host
+from hdfe_dask.cpu import CPU
+from hdfe_dask.errors import DataError
+from hdfe_dask.formula.compile import Variable
+from hdfe_dask.formula.design import Design
+from hdfe_dask.formula.model import Encoder
+from hdfe_dask.formula.nodes import Evaluator, numeric_inputs, text_inputs
+from hdfe_dask.partitioning.rowmap import map_rows
+from hdfe_dask.reduce.runtime import Settings, run
+from hdfe_dask.sources.base import Needs, Source
+
+
+@dataclass(frozen=True)
+class RowModel:
+    """For each row, the design's columns times ``combinations`` (K, m), less the effects.
+
+    Attributes:
+        factors: for each factor, its keys by code, and which codes the sample holds.
+        outcome: the design's column that predictions are of.
+    """
+
+    encoder: Encoder
+    design: Design
+    factors: Mapping[str, tuple[pa.Table, Host]]
+    combinations: Host
+    effects: Effects
+    names: list[str]
+    outcome: int
+
+    @staticmethod
+    def of(within: Within, combinations: Host, effects: Effects, names: list[str], outcome: int = -1) -> RowModel:
+        panel = within.panel
+        if panel.model.has_constant:  # otherwise the effects take up the origin
+            combinations = combinations.copy()
+            combinations[0] -= (within.projection.origin + panel.design.shift) @ combinations
+        factors = {name: (keys, panel.factor_rows[name]) for name, keys in panel.source.factor_keys.items()}
+        encoder = replace(panel.source.bound.encoder, dtype=np.float64)
+        design = replace(panel.design, origin=np.zeros(encoder.width))
+        return RowModel(replace(encoder, origin=design.origin), design, factors, combinations, effects, names, outcome)
+
+    def residuals(self, source: Source, settings: Settings, lazy: bool = False) -> Any:
+        needs = Needs(*self.encoder.model.usage())
+        return map_rows(source, settings, needs, partial(self._apply, self.combinations, None), self.names, lazy)
+
+    def predictions(self, source: Source, settings: Settings, in_sample: bool) -> Any:
+        """New rows need only what the prediction uses: no outcome, weights, instruments or clusters."""
+        model, combinations = self.encoder.model, self.combinations.copy()
+        combinations[self.outcome] = 0.0
+        columns, numbers, labels = model.usage()
+        used = None
+        if not in_sample:
+            (formula,) = model.formulas
+            is_first_stage = self.design.names[self.outcome] != formula.outcome.name
+            terms = (*formula.terms, *(formula.instruments if is_first_stage else formula.endogenous))
+            used = frozenset([*(v for term in terms for v in term.variables), *formula.slopes])
+            inputs = (name for v in used for name in numeric_inputs(v.node) + text_inputs(v.node))
+            wanted = {*inputs, *(name for effect in model.effects for name in effect.key)}
+            columns = tuple(name for name in columns if name in wanted)
+        columns = columns or tuple(run(settings, lambda runtime: source.names(runtime.engine, ()))[:1])
+        predict = partial(self._predict, combinations, used)
+        return map_rows(source, settings, Needs(columns, numbers, labels), predict, ["predict"], lazy=False)["predict"]
+
+    def _predict(self, combinations: Host, used: frozenset[Variable] | None, table: pa.Table) -> Host:
+        return -self._apply(combinations, used, table)
+
+    def _apply(self, combinations: Host, used: frozenset[Variable] | None, table: pa.Table) -> Host:
+        """(n, m), with NaN for rows outside the sample; or if ``used`` is given, for rows that lack one of those."""
+        model, size, evaluator = self.encoder.model, len(table), Evaluator(CPU, table)
+        columns = []
+        for entry in self.encoder.numeric:
+            is_used = (
+                used is None
+                or entry.variable in used
+                or not numeric_inputs(entry.variable.node) + text_inputs(entry.variable.node)
+            )
+            for name in numeric_inputs(entry.variable.node) if is_used else ():
+                if pa.types.is_large_string(table[name].type):
+                    raise DataError(f"Column {name!r} holds text here, but the fit used it as numbers. Convert it.")
+            columns += evaluator.columns(entry.variable.node) if is_used else [np.zeros(size)] * len(entry.labels)
+        values, valid = CPU.kernels.pack(columns, self.encoder.origin, np.float64)
+        values[~valid] = 0.0
+
+        factors = [factor for factor in self.encoder.factors if used is None or factor.variable in used]
+        keys = replace(self.encoder, factors=tuple(factors)).keys(
+            CPU, table, [n for n in model.key_columns if n in table.column_names]
+        )
+        codes = {name: np.zeros(size, np.int32) for name in self.factors}
+        for factor in factors:
+            known, in_sample = self.factors[factor.variable.name]
+            found = _positions(known, keys.select(factor.key))
+            valid &= (found >= 0) & in_sample[found]
+            codes[factor.variable.name] = np.maximum(found, 0)
+        if used is None:
+            for name in (*model.key_columns, *model.required):
+                valid &= True if (present := CPU.tables.present(table, name)) is None else present
+            if model.weights is not None:
+                valid &= np.isfinite(weights := CPU.tables.numbers(table, model.weights)) & (weights > 0)
+
+        out = np.empty((size, combinations.shape[1]))
+        step = max(CPU.tile_bytes // (8 * self.design.width), 256)
+        for rows in (slice(start, start + step) for start in range(0, size, step)):
+            out[rows] = (
+                self.design.expand(CPU, values[rows], {name: found[rows] for name, found in codes.items()})
+                @ combinations
+            )
+        places = [_positions(found.keys, keys.select(found.effect.key)) for found in self.effects]
+        for at, (effect, place) in enumerate(zip(self.effects, places, strict=True)):
+            loadings = np.c_[np.ones(size), values[:, list(map(self.encoder.column_of, effect.effect.slopes))]]
+            out -= np.einsum("ns,nsm->nm", loadings, effect.values[place])
+            valid &= place >= 0
+            if at:  # a sum of effects from parts that no row connects would depend on the normalisation
+                valid &= effect.parts[0][place] == self.effects[0].parts[at - 1][places[0]]
+        out[~valid] = np.nan
+        return out
+
+
+def _positions(known: pa.Table, keys: pa.Table) -> Host:
+    """Where each key lies among the distinct ``known``; −1 if it is missing or new."""
+    present = np.ones(len(keys), bool)
+    for name in keys.column_names:
+        present &= True if (found := CPU.tables.present(keys, name)) is None else found
+    try:
+        kinds = [
+            pa.float64() if pa.types.is_floating(new) and pa.types.is_integer(old) else old
+            for new, old in zip(keys.schema.types, known.schema.types, strict=True)
+        ]
+        kinds = [pa.int64() if pa.types.is_signed_integer(kind) else kind for kind in kinds]
+        schema = pa.schema(zip(known.column_names, kinds, strict=True))
+        both = CPU.tables.concat([known.cast(schema), CPU.tables.filled(keys.cast(schema))])
+    except pa.ArrowException:
+        raise DataError(
+            f"Column {', '.join(keys.column_names)} holds {', '.join(map(str, keys.schema.types))} here, which cannot be "
+            f"matched with the fit's {', '.join(map(str, known.schema.types))}. Convert it."
+        ) from None
+    codes = CPU.tables.factorize(both)[0][len(known) :]
+    return np.where(present & (codes < len(known)), codes, -1)

@@ -1,0 +1,123 @@
+"""Fits as versioned JSON: `Fit.to_dict`, and under ``"state"`` what the methods that read rows need."""
+
+from __future__ import annotations
+
+import json
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hdfe_dask.errors import DataError
+from hdfe_dask.estimators.linear_fit import LinearFit
+from hdfe_dask.estimators.recipe import Recipe, Tolerances
+from hdfe_dask.formula.model import Model
+from hdfe_dask.formula.parse import parse_formula
+from hdfe_dask.inference.options import Vcov, ssc
+from hdfe_dask.partitioning.panel import Sample
+from hdfe_dask.reduce.runtime import Settings
+from hdfe_dask.results.fit import FORMAT_VERSION
+from hdfe_dask.results.fits import Fits
+from hdfe_dask.results.record import Record
+from hdfe_dask.sources.saved import SavedSource, describe_source
+from hdfe_dask.writing import local_target, whole_file
+
+
+def save(fit: LinearFit | Fits, path: str | os.PathLike[str]) -> None:
+    with whole_file(local_target(path)) as draft:
+        draft.write_text(json.dumps(_saved(fit), indent=1, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read what ``save`` or ``hdfe fit --output`` wrote. Nothing in the file is run, and no data are opened yet."""
+    try:
+        content = json.loads(Path(path).read_text(encoding="utf-8-sig"))
+        if content["format_version"] > FORMAT_VERSION:
+            raise DataError(
+                f"{path} has format version {content['format_version']}, and this hdfe-dask reads up to "
+                f"{FORMAT_VERSION}. Upgrade hdfe-dask."
+            )
+        return (
+            Fits({label: _fit(entry) for label, entry in content["models"].items()})
+            if "models" in content
+            else _fit(content)
+        )
+    except DataError:
+        raise
+    except OSError as error:
+        raise DataError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+        raise DataError(
+            f"{path} is not a whole saved fit ({error!r:.80}). Write one with fit.save() or --output."
+        ) from None
+
+
+def _saved(fit: Any) -> dict[str, Any]:
+    if isinstance(fit, Fits):
+        return fit.to_dict() | {"models": {label: _saved(entry) for label, entry in fit.items()}}
+    recipe, sample = fit._recipe, fit._sample
+    state = {
+        "formula": recipe.model.formulas[0].text,
+        **recipe.vcov.to_dict(),
+        "required": recipe.model.required,
+        "stage": recipe.stage,
+        "tolerances": {name: np.asarray(value).item() for name, value in asdict(recipe.tolerances).items()},
+        "source": describe_source(recipe.source),
+        "sample": {"rows": sample.rows, "weight": float(sample.weight), "slopes": sample.slopes},
+        "classical": fit._classical.tolist(),
+        "fingerprint": fit._fingerprint.tolist(),
+        "excluded": fit._excluded,
+        "indicators": fit._indicators,
+        "variance_notes": len(fit._variance_notes),
+    }
+    stages = fit.first_stage and {name: _saved(stage) for name, stage in fit.first_stage.items()}
+    return dict(fit.to_dict(), first_stage=stages, state=state)
+
+
+def _frozen(value: Any) -> Any:
+    if isinstance(value, dict):
+        return Record({key: _frozen(entry) for key, entry in value.items()})
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value
+
+
+def _fit(content: dict[str, Any]) -> LinearFit:
+    saved = _frozen(content)
+    state, size, weights, split = saved.state, len(saved.coefficients), saved.weights, saved.split
+    formula = parse_formula(state.formula)
+    frequency = bool(weights and weights.type == "fweights")
+    model = Model(
+        (formula,), weights and weights.column, frequency, required=state.required, split=split and split.column
+    )
+    source = state.source and SavedSource(content["state"]["source"])
+    vcov, settings = Vcov.parse(state.vcov, ssc(**state.ssc)), Settings(precision=saved.run.precision)
+    levels = dict(zip((effect.key for effect in formula.effects), saved.effects.values(), strict=True))
+    own = len(saved.notes) - state.variance_notes
+    return LinearFit(
+        **{
+            name: saved[name]
+            for name in ("estimator", "formula", "outcome", "nobs", "dropped", "effects", "variance", "run")
+        },
+        weights=weights,
+        split=split,
+        stats=Record({name: np.nan if value is None else value for name, value in saved.stats.items()}),
+        first_stage=saved.first_stage and Record({name: _fit(stage) for name, stage in content["first_stage"].items()}),
+        _names=tuple(row.name for row in saved.coefficients),
+        _values=np.array([row.estimate for row in saved.coefficients], float),
+        _covariance=np.array(saved.covariance, float).reshape(size, size),
+        _degrees=saved.variance.df,
+        _collinear=saved.collinear,
+        _notes=saved.notes[:own],
+        _variance_notes=saved.notes[own:],
+        _indicators=state.indicators,
+        _recipe=Recipe(
+            source, model, vcov, Tolerances(**state.tolerances), settings, split and split.value, state.stage
+        ),
+        _sample=Sample(
+            nobs=saved.nobs, dropped=saved.dropped, levels=levels, subset=split and split.value, **state.sample
+        ),
+        _classical=np.array(state.classical, float).reshape(size, size),
+        _fingerprint=np.array(state.fingerprint, float),
+        _excluded=state.excluded,
+    )

@@ -1,0 +1,126 @@
+"""Partition once, and fit often."""
+
+from __future__ import annotations
+
+import os
+import uuid
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from hdfe_dask.backend import Key
+from hdfe_dask.cpu import CPU
+from hdfe_dask.errors import DataError, FormulaError
+from hdfe_dask.formula.parse import parse_effects
+from hdfe_dask.partitioning.plan import Plan, make_plan, shard_rows
+from hdfe_dask.partitioning.shuffle import destinations
+from hdfe_dask.reduce.runtime import Runtime, Settings, run
+from hdfe_dask.sources import open_source
+from hdfe_dask.sources.base import Needs, Part, Reader, Source, declared_order
+from hdfe_dask.sources.files import require_apart
+from hdfe_dask.sources.manifest import NAME, PREFIX, Prepared, manifest
+from hdfe_dask.writing import local_target, whole_folder
+
+
+def prepare(
+    data: Any,
+    path: str | os.PathLike[str],
+    *,
+    by: str,
+    columns: Sequence[str] | None = None,
+    overwrite: bool = False,
+    **where: Any,
+) -> Prepared:
+    """Store the data as Parquet files grouped by ``by``, so that fits with that effect need no shuffle.
+
+    No row is dropped, but their order changes. The folder appears whole or not at all.
+
+    Args:
+        by: the largest fixed effect of the fits to come: a column, or ``"a^b"``.
+        columns: those to keep, besides ``by``. By default all.
+        overwrite: whether a prepared folder at ``path`` may be replaced. Nothing else ever is.
+        where: the keywords that say where `feols` runs. The work is done on the CPU.
+    """
+    effects = parse_effects(by if isinstance(by, str) else "^".join(by), "key")
+    if len(effects) != 1:
+        raise FormulaError(f"by={by!r} must be one key. Choose the effect with the most levels.")
+    source, target = open_source(data), local_target(path)
+    require_apart(source, target)
+    if target.exists() and not (target.is_dir() and not any(target.iterdir())):
+        if not (target / NAME).exists() or any(not e.name.startswith((PREFIX, NAME, ".")) for e in target.iterdir()):
+            raise DataError(f"{target} exists and holds more than prepared data. Choose a new path.")
+        if not overwrite:
+            raise DataError(f"{target} holds prepared data already. Pass overwrite=True (--overwrite) to replace them.")
+    wanted = [columns] if isinstance(columns, str) else columns
+    with whole_folder(target) as draft:
+        names, files = run(
+            replace(Settings(**where), device="cpu"), partial(_write, source, effects[0].key, wanted, draft)
+        )
+        for number, file in enumerate(files):
+            if not (draft / file["name"]).exists():
+                raise DataError(
+                    f"The workers wrote to a disk that this machine does not see. Choose a shared path, not {target}."
+                )
+            file["name"] = (draft / file["name"]).rename(draft / f"{PREFIX}{number:05}.parquet").name
+        for stray in set(draft.iterdir()) - {draft / file["name"] for file in files}:
+            stray.unlink()  # from a task that ran twice
+        (draft / NAME).write_text(manifest(effects[0].label, names, files), encoding="utf-8")
+    return Prepared(str(target), effects[0].label, sum(file["rows"] for file in files))
+
+
+def _write(
+    source: Source, key: Key, columns: Sequence[str] | None, folder: Path, runtime: Runtime
+) -> tuple[list[str], list[dict[str, Any]]]:
+    engine, stage = runtime.engine, runtime.engine.tracker.stage
+    with stage("scan", steps=2):
+        names = list(dict.fromkeys([*(source.names(engine, key) if columns is None else columns), *key]))
+        # Any column may later be a key, so text is made a number only where that merges nothing.
+        scan = source.scan(engine, Needs(tuple(names), frozenset(), frozenset(names)))
+        if not scan.rows:
+            raise DataError("There are no rows in the data. Check the path, or the filter that made the table.")
+        reader = Reader(CPU, scan.schema, shard_rows(engine, scan.rows, 8 * len(names) + 48))
+        parts = scan.parts(reader.limit)
+        plan = make_plan(engine, reader, parts, scan.rows, [key], always=True)
+        coded = [f for f in scan.schema if f.name in scan.categorical and f.type == pa.large_string()]
+        orders = {f.name: order for f in coded if (order := declared_order(engine, parts, f, reader.limit))}
+    with stage("shuffle", steps=2):
+        written, _ = engine.exchange(
+            "prepare", partial(_split, reader, plan), partial(_store, key, orders, folder), plan.shards, parts
+        )
+        files = engine.fetch(written)
+    if source.changed():
+        raise DataError("The files changed while they were being read. Prepare them once they are written in full.")
+    return names, files
+
+
+def _keys(table: pa.Table, key: Key) -> pa.Table:
+    return CPU.tables.filled(CPU.tables.keys(table, key, {}))
+
+
+def _split(reader: Reader, plan: Plan, part: Part) -> Iterator[list[tuple[int, pa.Table]]]:
+    for table in reader.batches(part, reader.schema.names):
+        hashes = CPU.tables.hash(_keys(table, plan.local or ()))
+        yield [(to, table.take(rows)) for to, rows in destinations(CPU, plan, hashes)]
+
+
+def _store(
+    key: Key, orders: dict[str, list[object]], folder: Path, parcels: list[pa.Table]
+) -> tuple[dict[str, Any], None]:
+    table = CPU.tables.concat(parcels)
+    codes, levels = CPU.tables.factorize(_keys(table, key))
+    table = table.take(CPU.kernels.sort_codes(codes, len(levels))[0])
+    for name, order in orders.items():
+        categories = pa.array(order, pa.string())
+        coded = pa.DictionaryArray.from_arrays(pc.index_in(table[name], categories).combine_chunks(), categories)
+        table = table.set_column(table.column_names.index(name), name, coded)
+    path = folder / f"{uuid.uuid4().hex}.parquet"
+    text = [field.name for field in table.schema if not pa.types.is_primitive(field.type)]
+    codecs = {field.name: "none" if pa.types.is_floating(field.type) else "snappy" for field in table.schema}
+    pq.write_table(table, path, row_group_size=max(len(table), 1), use_dictionary=text, compression=codecs)
+    return {"name": path.name, "rows": len(table), "bytes": path.stat().st_size}, None

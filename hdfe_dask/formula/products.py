@@ -1,0 +1,76 @@
+"""Turns terms into runs of columns, and decides which factors lose their base level."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import formulaic
+import pandas as pd
+
+from hdfe_dask.formula.compile import Variable
+from hdfe_dask.formula.model import INTERCEPT, Encoder
+from hdfe_dask.formula.parse import Formula, Term
+
+
+@dataclass(frozen=True)
+class Product:
+    """Columns that are all products of one column of each variable; a flag marks a factor without its base."""
+
+    variables: tuple[tuple[Variable, bool], ...]
+    scale: float = 1.0
+
+
+def distinct_products(encoder: Encoder, formulas: Sequence[Formula]) -> list[Product]:
+    """Plain numeric columns come first and in their stored order, so that they need no copy."""
+    every = dict.fromkeys(p for formula in formulas for group in products_by_role(encoder, formula) for p in group)
+    stored = {Product(((entry.variable, False),)): entry.start for entry in encoder.numeric}
+    return sorted(every, key=lambda product: stored.get(product, encoder.width))
+
+
+def products_by_role(encoder: Encoder, formula: Formula) -> tuple[list[Product], ...]:
+    """Those of the exogenous regressors, the endogenous ones, the instruments and the outcome."""
+    coded = {factor.variable for factor in encoder.factors}
+    spanned = formula.intercept or bool(formula.effects)
+    exogenous = [
+        *[Product(((INTERCEPT, False),))] * formula.has_constant,
+        *_products(formula.terms, (), coded, spanned),
+    ]
+    others = (_products(terms, formula.terms, coded, spanned) for terms in (formula.endogenous, formula.instruments))
+    return exogenous, *others, [Product(((formula.outcome, False),))]
+
+
+def _products(terms: Sequence[Term], before: Sequence[Term], coded: set[Variable], has_constant: bool) -> list[Product]:
+    """formulaic decides, on a table of two rows, given the terms that come ``before``. ``i()`` decides for itself."""
+
+    def is_indicator(term: Term) -> bool:
+        return any(variable.coding and variable.coding.prefix for variable in term.variables)
+
+    found = {
+        term: [
+            Product(
+                tuple((v, v in coded and has_constant and len(term.variables) == 1) for v in term.variables), term.scale
+            )
+        ]
+        for term in terms
+    }
+    plain = [term for term in (*before, *terms) if not is_indicator(term)]
+    if any(coded.intersection(term.variables) for term in plain if term in found):
+        variables = list(dict.fromkeys(variable for term in plain for variable in term.variables))
+        alias = {variable: f"v{at}" for at, variable in enumerate(variables)}
+        sample = pd.DataFrame(
+            {name: pd.Categorical(["a", "b"]) if v in coded else [0.0, 1.0] for v, name in alias.items()}
+        )
+        by_names = {frozenset(map(alias.get, term.variables)): term for term in plain}
+        text = " + ".join([str(int(has_constant)), *(":".join(alias[v] for v in term.variables) for term in plain)])
+        for entry in formulaic.model_matrix(
+            formulaic.Formula(text, _ordering="none"), sample, context={}
+        ).model_spec.structure:
+            term = by_names.get(frozenset(factor.expr for factor in entry.term.factors))
+            if term in found:
+                runs = (
+                    [(variables[int(f.factor.expr[1:])], f.reduced) for f in scoped.factors]
+                    for scoped in entry.scoped_terms
+                )
+                found[term] = [Product(tuple(run), term.scale) for run in runs if run]
+    return [product for products in found.values() for product in products]

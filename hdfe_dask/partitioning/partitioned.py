@@ -1,0 +1,144 @@
+"""Reads a model's rows into linked shards, from which each sample is then chosen."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import pyarrow as pa
+
+from hdfe_dask.backend import Array, Backend, Key
+from hdfe_dask.errors import DataError
+from hdfe_dask.formula.design import check_width
+from hdfe_dask.formula.model import Model
+from hdfe_dask.partitioning.binding import Bound, bind
+from hdfe_dask.partitioning.dictionary import Dictionary
+from hdfe_dask.partitioning.link import Linker, find_loose
+from hdfe_dask.partitioning.plan import Plan, make_plan
+from hdfe_dask.partitioning.shuffle import Draft, partition
+from hdfe_dask.partitioning.sketch import Sketch
+from hdfe_dask.reduce.engine import Held
+from hdfe_dask.reduce.runtime import Runtime
+from hdfe_dask.reduce.summaries import merge_all
+from hdfe_dask.shard import Index
+from hdfe_dask.sources.base import Source
+
+_LEAST_TILE_ROWS = 2048
+
+
+@dataclass(frozen=True)
+class Partitioned:
+    """The rows that some formula of the model can use.
+
+    Attributes:
+        local: the effect that is demeaned within shards.
+        effect_keys: for each column of crossing codes, that effect's levels in the order of their numbers.
+        factor_keys: likewise for each factor.
+        cluster_levels: about how many levels each cluster key has.
+    """
+
+    bound: Bound
+    indexes: Held[Index]
+    values: Held[Array]
+    rows: int
+    dropped: Mapping[str, int]
+    local: Key | None
+    effect_keys: Mapping[Key, pa.Table]
+    factor_keys: Mapping[str, pa.Table]
+    cluster_levels: Mapping[Key, float]
+    tile_rows: int
+    shuffled: bool
+    notes: tuple[str, ...]
+
+
+def read_shards(runtime: Runtime, source: Source, model: Model, keep_order: bool = False) -> Partitioned:
+    """With ``keep_order`` the rows stay as they come, and every effect is crossing."""
+    engine, backend, stage = runtime.engine, runtime.backend, runtime.engine.tracker.stage
+    effects = [] if keep_order else [effect.key for effect in model.effects]
+    with stage("scan", steps=2):
+        bound = bind(runtime, source, model)
+        plan = make_plan(engine, bound.reader, bound.parts, bound.scan.rows, effects)
+    with stage("shuffle" if plan.shards else "read", steps=2 if plan.shards else 1):
+        drafts, values = partition(engine, bound.reader, bound.parts, bound.encoder, plan)
+    with stage("index", steps=4):
+        census = engine.reduce("census", partial(_Census.of, backend), drafts)
+        dropped = {"missing": census.dropped[0], "zero_weight": census.dropped[1], "singleton": 0}
+        require_rows(census.rows, dropped, bound.scan.rows)
+        linker = _linker(bound, plan, drafts, census)
+        effect_levels, factor_levels = engine.reduce("levels", linker.levels, drafts)
+        crossing = {key: Dictionary.of(effect_levels[key].levels) for key in linker.crossing}
+        factors = {name: Dictionary.of(found.levels) for name, found in factor_levels.items()}
+        codes = [{name: pair[0] for name, pair in found.items()} for found in (crossing, factors)]  # type: ignore[attr-defined]
+        indexes = engine.transform("link", partial(linker.index, *codes), drafts)
+        engine.release(drafts)
+    if source.changed():
+        raise DataError("The files changed while they were being read. Fit again once they are written in full.")
+    return Partitioned(
+        bound=bound,
+        indexes=indexes,
+        values=values,
+        rows=census.rows,
+        dropped=dropped,
+        local=plan.local,
+        effect_keys={key: keys for key, (_, keys) in crossing.items()},
+        factor_keys={name: keys for name, (_, keys) in factors.items()},
+        cluster_levels={
+            key: census.groups if key == plan.local else census.sketches[key].levels for key in model.clusters
+        },
+        tile_rows=linker.tile_rows,
+        shuffled=bool(plan.shards),
+        notes=(*runtime.notes, *bound.scan.notes),
+    )
+
+
+def require_rows(left: int, dropped: Mapping[str, int], total: int) -> None:
+    if left:
+        return
+    words = {
+        "missing": "have a missing or infinite value",
+        "zero_weight": "have zero weight",
+        "singleton": "are singletons",
+    }
+    reasons = " and ".join(
+        f"{count:,} {words[reason]}" for reason, count in dropped.items() if count and reason in words
+    )
+    cure = (
+        "Check that no effect has a level for each row." if dropped["singleton"] else "Look for a column that is empty."
+    )
+    raise DataError(f"No rows are left: of {total:,}, {reasons}. {cure}")
+
+
+@dataclass(frozen=True)
+class _Census:
+    rows: int
+    dropped: tuple[int, int]
+    groups: int
+    largest_group: int
+    sketches: dict[Key, Sketch]
+
+    @staticmethod
+    def of(backend: Backend, draft: Draft) -> _Census:
+        sizes = draft.offsets[1:] - draft.offsets[:-1]
+        sketches = {
+            key: Sketch.of(backend, backend.tables.hash(found.levels)) for key, found in draft.groupings.items()
+        }
+        return _Census(draft.size, draft.dropped, len(sizes), int(sizes.max()) if len(sizes) else 0, sketches)
+
+    @staticmethod
+    def merge(parts: list[_Census]) -> _Census:
+        rows, dropped, groups, sketches = merge_all([(p.rows, p.dropped, p.groups, p.sketches) for p in parts])
+        return _Census(rows, dropped, groups, max(part.largest_group for part in parts), sketches)
+
+
+def _linker(bound: Bound, plan: Plan, drafts: Held[Draft], census: _Census) -> Linker:
+    engine, backend, encoder = bound.engine, bound.reader.backend, bound.encoder
+    factors = {factor.variable.name: factor.key for factor in encoder.factors}
+    width = check_width(encoder, bound.products, {name: census.sketches[key].at_least for name, key in factors.items()})
+    # A task holds a tile, its residuals and a weighted copy, and a tile may end in one whole group.
+    most_rows = max(engine.capacity.task_bytes // (8 * 8 * width), 1)
+    tile_rows = min(max(backend.tile_bytes // (8 * width), _LEAST_TILE_ROWS), most_rows)
+    loose = find_loose(engine, backend, drafts, plan, census.groups, census.largest_group, most_rows)
+    crossing = [key for key in encoder.model.coded_keys if key != plan.local]
+    crossing += [plan.local] if plan.local and len(loose) else []
+    return Linker(backend, plan.local, crossing, loose, factors, encoder.model.clusters, tile_rows)

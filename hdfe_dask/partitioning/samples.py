@@ -1,0 +1,159 @@
+"""Chooses each distinct sample of a model from shards that were read once."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from hdfe_dask.backend import Array, Backend, Host
+from hdfe_dask.errors import DataError
+from hdfe_dask.formula.design import Design, build_design, check_width, label
+from hdfe_dask.formula.model import SPLIT
+from hdfe_dask.formula.parse import Formula
+from hdfe_dask.partitioning.panel import Block, Panel, Sample
+from hdfe_dask.partitioning.partitioned import Partitioned, require_rows
+from hdfe_dask.partitioning.singletons import Counts, Sampler, restrict
+from hdfe_dask.partitioning.slopes import with_slopes
+from hdfe_dask.shard import Index
+
+_MOST_SUBSETS = 1000
+
+
+def panels(source: Partitioned, drop_singletons: bool, only: str | None = None) -> Iterator[Panel]:
+    """A panel for each value of the split (or ``only`` one) and each set of formulas that miss the same rows.
+
+    A panel's indexes are freed when the next is asked for.
+    """
+    engine, samples, subsets = source.bound.engine, _distinct_samples(source), _subsets(source)
+    is_sole = len(samples) == 1 and source.bound.encoder.model.split is None
+    for subset, code in subsets:
+        for columns, formulas in samples if only in (None, subset) else ():
+            with engine.tracker.stage("sample", steps=3):
+                panel = _panel(source, formulas, columns, (subset, code), drop_singletons)
+                if is_sole and panel.indexes is not source.indexes:
+                    engine.release(source.indexes)
+                sloped = with_slopes(panel)
+            yield sloped
+            engine.release(
+                *{id(p.indexes): p.indexes for p in (panel, sloped) if p.indexes is not source.indexes}.values()
+            )
+
+
+def _subsets(source: Partitioned) -> list[tuple[str | None, int]]:
+    """Each value of the split as text, with its code."""
+    bound = source.bound
+    for factor in (factor for factor in bound.encoder.factors if factor.variable.name == SPLIT):
+        keys = source.factor_keys[SPLIT]
+        if len(keys) > _MOST_SUBSETS:
+            raise DataError(
+                f"split={factor.key[0]!r} has {len(keys):,} values, and the limit is {_MOST_SUBSETS:,}. Group them."
+            )
+        levels = bound.levels(factor, keys, np.ones(len(keys)))
+        return list(zip(map(label, levels.values), np.argsort(levels.position).tolist(), strict=True))
+    return [(None, -1)]
+
+
+def _distinct_samples(source: Partitioned) -> list[tuple[list[int], list[Formula]]]:
+    """Formulas that lose the same rows, with the stored columns whose missing values mark those rows."""
+    engine, encoder = source.bound.engine, source.bound.encoder
+    formulas, optional = encoder.model.formulas, encoder.model.optional
+    needs = [sorted({encoder.column_of(v) for v in formula.variables if v in optional}) for formula in formulas]
+    shared = np.zeros((len(needs), len(needs)))
+    if optional:
+        shared = engine.reduce("missing", partial(_lost_together, engine.backend, needs), source.values)
+    groups: dict[int, list[Formula]] = {}
+    for at, formula in enumerate(formulas):
+        same = (shared[at] == shared[at, at]) & (np.diag(shared) == shared[at, at])
+        groups.setdefault(int(same.argmax()), []).append(formula)
+    return [(needs[at] if shared[at, at] else [], group) for at, group in groups.items()]
+
+
+def _lost(xp: Array, values: Array, columns: Sequence[int]) -> Array:
+    lost = xp.zeros(len(values), "bool")
+    for column in columns:
+        lost |= xp.isnan(values[:, column])
+    return lost
+
+
+def _lost_together(backend: Backend, needs: list[list[int]], values: Array) -> Host:
+    """For each pair of formulas, how many rows both lose."""
+    xp = backend.xp
+    sums = backend.to_host(backend.kernels.moments(values, xp.zeros(values.shape[1]), None)[1])
+    if not np.isnan(sums).any():
+        return np.zeros((len(needs), len(needs)))
+    lost = xp.stack([_lost(xp, values, [c for c in columns if np.isnan(sums[c])]) for columns in needs], axis=1)
+    return backend.to_host(backend.kernels.gram(lost[lost.any(axis=1)].astype("float64"), None))
+
+
+def _select(
+    backend: Backend, columns: list[int], code: int, tile_rows: int, index: Index, values: Array
+) -> Iterator[tuple[Host, Index]]:
+    """The rows of one sample, and how many are incomplete and how many belong to other subsets."""
+    xp = backend.xp
+    inside = xp.ones(index.size, "bool") if code < 0 else index.factors[SPLIT] == code
+    alive = inside & ~_lost(xp, values, columns)
+    among, left = int(xp.count_nonzero(inside)), int(xp.count_nonzero(alive))
+    yield np.array([among - left, index.size - among]), restrict(backend, index, alive, tile_rows)
+
+
+def _panel(
+    source: Partitioned,
+    formulas: list[Formula],
+    columns: list[int],
+    subset: tuple[str | None, int],
+    drop_singletons: bool,
+) -> Panel:
+    bound, engine, indexes, rows = source.bound, source.bound.engine, source.indexes, source.rows
+    model, dropped = replace(bound.encoder.model, formulas=tuple(formulas)), dict(source.dropped)
+    if columns or subset[0] is not None:
+        task = partial(_select, engine.backend, columns, subset[1], source.tile_rows)
+        lost, indexes = engine.expand("select", task, indexes, source.values)
+        incomplete, elsewhere = map(int, sum(engine.fetch(lost), np.zeros(2)))
+        dropped["missing"] += incomplete
+        dropped |= {} if subset[0] is None else {"split": elsewhere}
+        rows -= incomplete + elsewhere
+    sizes = [len(keys) for keys in source.effect_keys.values()]
+    codes = {name: len(keys) for name, keys in source.factor_keys.items()}
+    sampler = Sampler(
+        engine.backend, drop_singletons and bool(model.effects), model.frequency, sum(sizes), codes, source.tile_rows
+    )
+    chosen, counts = sampler.choose(engine, indexes, rows)
+    if indexes is not source.indexes and indexes is not chosen:
+        engine.release(indexes)
+    dropped["singleton"] = rows - counts.rows
+    try:
+        require_rows(counts.rows, dropped, bound.scan.rows)
+        design = _design(source, formulas, counts)
+    except DataError as error:
+        raise in_subset(error, model.split, subset[0]) from None
+
+    blocks = []
+    levels = {key: counts.groups if key == source.local else 0 for key in model.coded_keys}
+    for at, key in enumerate(source.effect_keys):
+        start, stop = sum(sizes[:at]), sum(sizes[: at + 1])
+        blocks.append(Block(key, start, stop, counts.crossing[start:stop] > 0))
+        levels[key] += int(blocks[-1].filled.sum())
+    slopes = sum(len(effect.slopes) * levels[effect.key] for effect in model.effects)
+    nobs = round(counts.weight) if model.frequency else counts.rows
+    sample = Sample(counts.rows, counts.weight, nobs, dropped, levels, slopes, subset[0])
+    return Panel(source, model, design, chosen, sample, tuple(blocks), {n: c > 0 for n, c in counts.factors.items()})
+
+
+def in_subset(error: DataError, split: str | None, subset: str | None) -> DataError:
+    return error if subset is None else DataError(f"Where {split} is {subset}: {error}")
+
+
+def _design(source: Partitioned, formulas: list[Formula], counts: Counts) -> Design:
+    bound, encoder = source.bound, source.bound.encoder
+    used = {variable for formula in formulas for variable in formula.variables}
+    factors = {factor.variable.name: factor for factor in encoder.factors if factor.variable in used}
+    levels = {
+        name: bound.levels(factor, source.factor_keys[name], counts.factors[name]) for name, factor in factors.items()
+    }
+    check_width(encoder, bound.products, {name: int((rows > 0).sum()) for name, rows in counts.factors.items()})
+    single = frozenset(field.name for field in bound.scan.schema if field.type == pa.float32())
+    return build_design(encoder, formulas, levels, single)

@@ -1,0 +1,48 @@
+"""Estimated fixed effects, as pandas Series."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from hdfe_dask.absorb.effects import Effects, Recovered
+
+
+class FixedEffects(dict[str, pd.Series]):
+    """A Series by level for each effect, and for each slope under a name such as ``"state[year]"``.
+
+    Attributes:
+        components: for each effect, the connected component of each level, from 0. Effects in different
+            components cannot be compared.
+        normalisation: how the effects were pinned down, in words.
+    """
+
+    components: dict[str, pd.Series]
+    normalisation: str
+
+    @staticmethod
+    def of(effects: Effects) -> FixedEffects:
+        result = FixedEffects()
+        result.components = {}
+        for found in effects:
+            index, label = _index(found), found.effect.label
+            for at, name in enumerate([label, *(f"{label}[{slope.name}]" for slope in found.effect.slopes)]):
+                result[name] = pd.Series(found.values[:, at, 0], index, name=name)
+            result.components[label] = pd.Series(found.component, index, name="component")
+        first, *others = (found.effect.label for found in effects)
+        result.normalisation = f"The effects of {first} include the constant."
+        if others:
+            count = int(effects[0].component.max()) + 1
+            result.normalisation += (
+                f" For {' and '.join(others)}, the first level is zero in each set of levels that is connected through "
+                f"{first}. The effects form {count:,} connected component{'s' * (count > 1)}."
+            )
+        if len(others) > 1 or (others and any(found.effect.slopes for found in effects)):
+            result.normalisation += " Any further redundancy among them is resolved arbitrarily."
+        return result
+
+
+def _index(found: Recovered) -> pd.Index:
+    names = found.keys.column_names
+    written = found.effect.label.split("^")
+    frame = found.keys.select(written if sorted(written) == sorted(names) else names).to_pandas()
+    return pd.MultiIndex.from_frame(frame) if len(names) > 1 else pd.Index(frame.iloc[:, 0])
