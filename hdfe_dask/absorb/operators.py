@@ -64,7 +64,7 @@ def product(backend: Backend, index: Index, effects: Array) -> Array:
 
 
 def scale(backend: Backend, index: Index) -> Array:
-    """(L,) the diagonal of S. With slopes it is that of D′ W D, since S's own would be rounding noise where it is zero."""
+    """(L,) the diagonal of S. With slopes, that of D′ W D: S's own would be rounding noise where it is zero."""
     layout, levels = index.layout, len(index.levels)
     if (slopes := layout.slopes) is None:
         return backend.kernels.schur_diagonal(layout, levels)
@@ -96,7 +96,7 @@ def matrix(backend: Backend, layout: Layout, levels: int, limit: int) -> Any | N
         (groups, inside, data * (weights * slopes.basis[:, s])[:, None], -1.0 * demeaned)
         for s in range(slopes.basis.shape[1])
     ]
-    parts = [backend.kernels.outer_sum(*term, levels, limit) for term in terms]
+    parts: list[Any] = [backend.kernels.outer_sum(*term, levels, limit) for term in terms]
     return None if any(part is None for part in parts) else sum(parts[1:], parts[0])
 
 

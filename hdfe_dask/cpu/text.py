@@ -21,3 +21,11 @@ def last_record_end(text: Host, delimiter: int) -> int:
             if breaks:
                 end = at + 1
     return end
+
+
+@kernel("u1[1] u1")
+def count_byte(text: Host, byte: int) -> int:
+    count = 0
+    for at in range(text.size):
+        count += text[at] == byte
+    return count

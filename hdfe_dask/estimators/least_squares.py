@@ -52,7 +52,8 @@ class Solution:
     @property
     def classical(self) -> Host:
         """The covariance for iid errors, with their variance taken as RSS/(N − 1)."""
-        return self.rss / (self.basis.within.panel.sample.nobs - 1) * (self.root @ self.root.T)
+        matrix: Host = self.rss / (self.basis.within.panel.sample.nobs - 1) * (self.root @ self.root.T)
+        return matrix
 
     def sandwich_parts(self) -> tuple[Host, Scores]:
         """The bread, and the scores whose meat it goes around."""
@@ -134,7 +135,7 @@ def _check_identified(basis: Basis) -> None:
         )
     if moments.spread[outcome] <= moments.floor[outcome]:
         raise DataError(
-            f"The outcome {names[outcome]!r} is constant in the sample, so there is nothing to explain. Check the column."
+            f"The outcome {names[outcome]!r} is constant in the sample, so there is nothing to explain. Check it."
         )
     if lost := [names[at] for at in basis.roles.endogenous if at not in kept.endogenous]:
         raise DataError(
@@ -154,7 +155,7 @@ def _check_identified(basis: Basis) -> None:
         )
     if asked and moments.absorbed[outcome]:
         raise DataError(
-            f"The fixed effects absorb the outcome {names[outcome]!r}, so there is nothing left to explain. Remove an effect."
+            f"The fixed effects absorb the outcome {names[outcome]!r}, and leave nothing to explain. Remove an effect."
         )
 
 

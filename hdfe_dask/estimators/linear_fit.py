@@ -49,7 +49,7 @@ class LinearFit(Fit):
                 self, _recipe=recipe, first_stage=Record(stages) or None, **_variance_fields(variance)
             )._tested()
         ((again,),) = recipe.run(partial(fit_panel, recipe))
-        again = again if recipe.stage is None else (again.first_stage or {}).get(recipe.stage, again)
+        again = again if recipe.stage is None else (again.first_stage or Record()).get(recipe.stage, again)
         if again.nobs < self.nobs and again.dropped.missing > self.dropped.missing and recipe.vcov.clusters:
             raise DataError(
                 f"The clusters are missing in rows that this fit used, so its sample cannot be kept. Fit the model "

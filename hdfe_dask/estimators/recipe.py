@@ -63,7 +63,8 @@ class Recipe:
     def unchanged_source(self) -> Source:
         if self.source is None:
             raise DataError(
-                "This needs the fit's rows, and a table in memory is not pickled or saved with its fit. Fit the model again."
+                "This needs the fit's rows, and a table in memory is not pickled or saved with its fit. "
+                "Fit the model again."
             )
         if self.source.changed():
             raise changed_error()

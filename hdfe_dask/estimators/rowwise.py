@@ -80,7 +80,7 @@ class RowModel:
     def _apply(self, combinations: Host, used: frozenset[Variable] | None, table: pa.Table) -> Host:
         """(n, m), with NaN for rows outside the sample; or if ``used`` is given, for rows that lack one of those."""
         model, size, evaluator = self.encoder.model, len(table), Evaluator(CPU, table)
-        columns = []
+        columns: list[Host] = []
         for entry in self.encoder.numeric:
             is_used = (
                 used is None
@@ -143,8 +143,8 @@ def _positions(known: pa.Table, keys: pa.Table) -> Host:
         both = CPU.tables.concat([known.cast(schema), CPU.tables.filled(keys.cast(schema))])
     except pa.ArrowException:
         raise DataError(
-            f"Column {', '.join(keys.column_names)} holds {', '.join(map(str, keys.schema.types))} here, which cannot be "
-            f"matched with the fit's {', '.join(map(str, known.schema.types))}. Convert it."
+            f"Column {', '.join(keys.column_names)} holds {', '.join(map(str, keys.schema.types))} here, which "
+            f"cannot be matched with the fit's {', '.join(map(str, known.schema.types))}. Convert it."
         ) from None
     codes = CPU.tables.factorize(both)[0][len(known) :]
     return np.where(present & (codes < len(known)), codes, -1)

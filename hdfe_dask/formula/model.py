@@ -247,7 +247,7 @@ class Encoder:
         )
 
     def _pack(self, backend: Backend, columns: list[Array]) -> tuple[Array, Array]:
-        """The stored rows, and which have all that every formula needs. An optional variable is NaN where it is missing."""
+        """The stored rows, and which have all that every formula needs. A missing optional variable is NaN."""
         values, complete = backend.kernels.pack(columns, self.origin, self.dtype)
         optional = {self.column_of(variable) for variable in self.model.optional}
         if not optional or bool(complete.all()):

@@ -61,6 +61,8 @@ def read_shards(runtime: Runtime, source: Source, model: Model, keep_order: bool
         plan = make_plan(engine, bound.reader, bound.parts, bound.scan.rows, effects)
     with stage("shuffle" if plan.shards else "read", steps=2 if plan.shards else 1):
         drafts, values = partition(engine, bound.reader, bound.parts, bound.encoder, plan)
+        if not bound.scan.categorical:  # the order of categories is read later, once their number is known to be small
+            engine.release(bound.parts)
     with stage("index", steps=4):
         census = engine.reduce("census", partial(_Census.of, backend), drafts)
         dropped = {"missing": census.dropped[0], "zero_weight": census.dropped[1], "singleton": 0}
@@ -69,8 +71,9 @@ def read_shards(runtime: Runtime, source: Source, model: Model, keep_order: bool
         effect_levels, factor_levels = engine.reduce("levels", linker.levels, drafts)
         crossing = {key: Dictionary.of(effect_levels[key].levels) for key in linker.crossing}
         factors = {name: Dictionary.of(found.levels) for name, found in factor_levels.items()}
-        codes = [{name: pair[0] for name, pair in found.items()} for found in (crossing, factors)]  # type: ignore[attr-defined]
-        indexes = engine.transform("link", partial(linker.index, *codes), drafts)
+        numbers = {key: dictionary for key, (dictionary, _) in crossing.items()}
+        codes = {name: dictionary for name, (dictionary, _) in factors.items()}
+        indexes = engine.transform("link", partial(linker.index, numbers, codes), drafts)
         engine.release(drafts)
     if source.changed():
         raise DataError("The files changed while they were being read. Fit again once they are written in full.")

@@ -16,9 +16,11 @@ from rich.cells import cell_len
 
 from hdfe_dask.errors import FormulaError, require_choice
 from hdfe_dask.results.fit import Fit
+from hdfe_dask.results.record import Record
 from hdfe_dask.results.summary import MARKS, number, printable, stars
 
 _NOTE = f"Standard errors in parentheses. {MARKS}"
+_CELL = "padding:.15em .9em;white-space:nowrap"
 _LATEX = {
     "\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}", "<": r"\textless{}",
     ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}", "²": "$^2$",
@@ -117,7 +119,7 @@ def _sections(fits: list[Fit], keep: str | None, drop: str | None, digits: int) 
     ]
     measures = {"R²": [fit.stats.r2 for fit in fits], "Within R²": [fit.stats.within_r2 for fit in fits]}
     for name in dict.fromkeys(name for fit in fits for name in fit.first_stage or ()):
-        stages = [(fit.first_stage or {}).get(name) for fit in fits]
+        stages = [(fit.first_stage or Record()).get(name) for fit in fits]
         measures[f"First-stage F, {name}"] = [stage.stats.f if stage else math.nan for stage in stages]
     for name, values in measures.items():
         if not all(map(math.isnan, values)):
@@ -152,7 +154,7 @@ def _markdown(sections: list[list[_Row]]) -> str:
 def _html(sections: list[list[_Row]]) -> str:
     def line(row: _Row) -> str:
         cells = (
-            f"<td style='padding:.15em .9em;text-align:{'center' if at else 'left'}'>{html.escape(_plain(cell))}</td>"
+            f"<td style='{_CELL};text-align:{'center' if at else 'left'}'>{html.escape(_plain(cell))}</td>"
             for at, cell in enumerate(row)
         )
         return f"<tr>{''.join(cells)}</tr>"

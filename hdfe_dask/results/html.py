@@ -38,7 +38,7 @@ def fit_html(fit: Fit) -> str:
 def _row(cells: list[str], tag: str) -> str:
     sides = ["left", *["right"] * (len(cells) - 2), "left"]
     parts = (
-        f"<{tag} style='padding:.2em .6em;text-align:{side}'>{escape(cell)}</{tag}>"
+        f"<{tag} style='padding:.2em .6em;white-space:nowrap;text-align:{side}'>{escape(cell)}</{tag}>"
         for cell, side in zip(cells, sides, strict=True)
     )
     return f"<tr>{''.join(parts)}</tr>"

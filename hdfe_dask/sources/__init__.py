@@ -1,6 +1,7 @@
 """Turns files and frames into batches of Arrow rows."""
 
 import os
+from collections.abc import Callable
 from typing import Any
 
 from hdfe_dask.sources.base import Source
@@ -21,7 +22,11 @@ def open_source(data: Any) -> Source:
     if isinstance(data, (str, os.PathLike, list, tuple)):
         listing = Listing.find(data)
         check_prepared(listing)
-        kinds = {"parquet": ParquetSource, "stata": StataSource, "bin": BinSource}
+        kinds: dict[str, Callable[[Listing], Source]] = {
+            "parquet": ParquetSource,
+            "stata": StataSource,
+            "bin": BinSource,
+        }
         kind = kinds.get(detect_format(listing))
         return CsvSource(listing, Csv(listing.roots)) if kind is None else kind(listing)
     return frame_source(data)

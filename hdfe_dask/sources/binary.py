@@ -6,6 +6,8 @@ import struct
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
+from typing import Any
+
 import numpy as np
 import pyarrow as pa
 
@@ -41,7 +43,8 @@ class Header:
         counts_fit = short.rows > 0 and 0 <= short.regressors < _MOST_BLOCKS and 0 <= short.effects < _MOST_BLOCKS
         if not counts_fit or not {short.has_cluster, short.has_weights} <= {0, 1}:
             raise DataError(
-                f"The header block of {file.path} makes no sense: {short}. Write it little-endian, with an int64 N and no record markers."
+                f"The header block of {file.path} makes no sense: {short}. "
+                "Write it little-endian, with an int64 N and no record markers."
             )
         flag = int.from_bytes(start[-4:], "little")
         header = replace(short, precision=flag) if flag in (0, 1) and short.size != file.size else short
@@ -54,19 +57,21 @@ class Header:
                 else f"bytes are left after the last block, {list(header.blocks)[-1]!r}"
             )
             raise DataError(
-                f"{file.path} has {file.size:,} bytes, but its header ({header}) calls for {header.size:,}: {fault}. Write it again."
+                f"{file.path} has {file.size:,} bytes, but its header ({header}) calls for {header.size:,}: "
+                f"{fault}. Write it again."
             )
         return header
 
     def __str__(self) -> str:
-        return f"N={self.rows}, K={self.regressors}, n_fe={self.effects}, has_cluster={self.has_cluster}, has_weights={self.has_weights}"
+        flags = f"has_cluster={self.has_cluster}, has_weights={self.has_weights}"
+        return f"N={self.rows}, K={self.regressors}, n_fe={self.effects}, {flags}"
 
     def __bytes__(self) -> bytes:
         start = _HEAD.pack(self.rows, self.regressors, self.effects, self.has_cluster, self.has_weights)
         return start if self.precision is None else start + struct.pack("<i", self.precision)
 
     @property
-    def blocks(self) -> dict[str, tuple[int, np.dtype[np.generic]]]:
+    def blocks(self) -> dict[str, tuple[int, Any]]:
         """Each column's offset and type."""
         real = np.dtype("<f4" if self.precision else "<f8")
         kinds = {
@@ -121,7 +126,8 @@ class _Slice:
             if ids.min() < 1:
                 row = int((ids < 1).argmax())
                 raise DataError(
-                    f"The block {name!r} of {self.file.path} has the id {ids[row]} in row {self.rows[row] + 1:,}. Ids start at 1."
+                    f"The block {name!r} of {self.file.path} has the id {ids[row]} in row {self.rows[row] + 1:,}. "
+                    "Ids start at 1."
                 )
 
 

@@ -14,6 +14,7 @@ import pyarrow.csv
 from hdfe_dask.sources.dialect import FALSE, TRUE, Csv, Dialect
 from hdfe_dask.sources.textfile import decode
 
+_CACHED_BYTES = 1 << 18
 _NUMBER = r"^[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|(?i:inf|infinity|nan))$"
 
 
@@ -86,9 +87,11 @@ class BlockParser:
         names = [name if name in wanted else f"\0{at}" for at, name in enumerate(self.dialect.names)]
         return pyarrow.csv.read_csv(
             pa.BufferReader(text),
-            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(text) + 1),
+            pyarrow.csv.ReadOptions(
+                column_names=names, use_threads=False, block_size=len(text) + 1 if on_bad_row else _CACHED_BYTES
+            ),
             pyarrow.csv.ParseOptions(
-                delimiter=self.dialect.delimiter, newlines_in_values=True, invalid_row_handler=on_bad_row
+                delimiter=self.dialect.delimiter, newlines_in_values=b'"' in text, invalid_row_handler=on_bad_row
             ),
             pyarrow.csv.ConvertOptions(
                 column_types=dict.fromkeys(self.numbers, number_type) | dict.fromkeys(self.labels, pa.binary()),
@@ -97,7 +100,7 @@ class BlockParser:
                 strings_can_be_null=True,
                 decimal_point=self.dialect.decimal,
             ),
-        )
+        ).combine_chunks()
 
     def _split_carefully(self, text: bytes) -> pa.Table:
         """Leave every field as text, and pass over blank rows of the wrong width."""

@@ -17,9 +17,9 @@ from hdfe_dask.sources.cells import BadBlock, BlockParser, Evidence, plain_numbe
 from hdfe_dask.sources.dialect import Csv, Dialect, sniff
 from hdfe_dask.sources.files import DataFile, FileSource
 from hdfe_dask.sources.schema import unify
-from hdfe_dask.sources.textfile import blocks, line_start, open_text, record_end
+from hdfe_dask.sources.textfile import blocks, count_lines, line_start, open_text, record_end
 
-_BLOCK_BYTES = 48 << 20
+_BLOCK_BYTES = 24 << 20
 
 
 @dataclass(frozen=True)
@@ -154,7 +154,7 @@ def _parse(
     engine: Engine, parsers: list[tuple[DataFile, BlockParser]], columns: tuple[str, ...], whole: set[str]
 ) -> tuple[list[_Span], list[_Report], Held[Any]]:
     size = min(_BLOCK_BYTES, engine.capacity.task_bytes // 12)
-    spans = []
+    spans: list[_Span] = []
     for file, parser in parsers:
         if parser.dialect.seekable and file.path not in whole:
             starts = range(parser.dialect.start, file.size, size)
@@ -181,9 +181,7 @@ def _parse_span(span: _Span) -> Iterator[tuple[_Report, _Block | None]]:
             yield _Report(path, 0, 0, {}, fault=bad.args, first_line=first_line), None
             return
         block = TablePart(path, span.file.with_partition(table, span.columns, rows))
-        report = _Report(
-            path, rows, text.count(b"\n") or text.count(b"\r"), evidence, first_line=first_line, span=span.number
-        )
+        report = _Report(path, rows, count_lines(text), evidence, first_line=first_line, span=span.number)
         yield report, _Block(block, dialect.decimal, span.parser.options.thousands)
         first_line = None
 

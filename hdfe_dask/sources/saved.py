@@ -27,7 +27,7 @@ class SavedSource(Source):
         return self._open().names(engine, some)
 
     def changed(self) -> bool:
-        return (describe_source(self._open()) or {}).get("sizes") != self.description["sizes"]
+        return bool((describe_source(self._open()) or {}).get("sizes") != self.description["sizes"])
 
     @property
     def portable(self) -> bool:

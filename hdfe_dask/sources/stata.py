@@ -18,7 +18,7 @@ import pyarrow as pa
 
 from hdfe_dask.errors import DataError, HdfeError
 from hdfe_dask.reduce.engine import Engine
-from hdfe_dask.sources.base import FilePart, Needs, Scan, TablePart
+from hdfe_dask.sources.base import FilePart, Needs, Part, Scan, TablePart
 from hdfe_dask.sources.files import DataFile, FileSource
 from hdfe_dask.sources.schema import observed_schema, unify
 
@@ -76,7 +76,7 @@ def _names(file: DataFile) -> list[str]:
         return [*reader.variable_labels(), *file.partition]
 
 
-def _chunks(columns: tuple[str, ...], file: DataFile) -> Iterator[tuple[tuple[pa.Schema, int, str], TablePart]]:
+def _chunks(columns: tuple[str, ...], file: DataFile) -> Iterator[tuple[tuple[pa.Schema, int, str], Part]]:
     with _reader(file) as reader:
         held = list(reader.variable_labels())
         for name in set(columns) - {*held, *file.partition}:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from hdfe_dask.cpu.text import last_record_end
+from hdfe_dask.cpu.text import count_byte, last_record_end
 from hdfe_dask.errors import DataError
 from hdfe_dask.sources.files import DataFile
 
@@ -68,6 +68,10 @@ def record_end(text: bytes, delimiter: str) -> int:
         return last_record_end(np.frombuffer(text, np.uint8), ord(delimiter))
     newline = text.rfind(b"\n") + 1
     return max(newline, text.rfind(b"\r", newline) + 1)
+
+
+def count_lines(text: bytes) -> int:
+    return count_byte(np.frombuffer(text, np.uint8), ord("\n")) or text.count(b"\r")
 
 
 def line_start(handle: Any, offset: int, size: int) -> int:

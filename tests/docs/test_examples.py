@@ -4,6 +4,7 @@ import re
 import shlex
 from pathlib import Path
 
+import matplotlib
 import pytest
 
 from hdfe_dask.cli import run
@@ -23,6 +24,7 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
     write_parts(frame, tmp_path / "panel", 2)
     frame.to_csv(tmp_path / "panel.csv", index=False)
     monkeypatch.chdir(tmp_path)
+    matplotlib.use("agg")
     names = {"__name__": "__main__"}
     for code in blocks(page, "python"):
         exec(code, names)
