@@ -80,6 +80,12 @@ class LinearFit(Fit):
         """The outcome less `predict`, for each row of the fit's data; NaN for those left out."""
         return self._rows()[0].residuals(self._recipe.unchanged_source(), self._recipe.settings)["\0"].rename("resid")
 
+    def to_dict(self) -> dict[str, Any]:
+        """The fit in JSON's types. A number that is not finite becomes None."""
+        from hdfe_dask.estimators.saving import state_of
+
+        return super().to_dict() | {"state": state_of(self)}
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as JSON, whole or not at all. `hdfe_dask.load` reads it."""
         from hdfe_dask.estimators.saving import save

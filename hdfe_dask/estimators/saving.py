@@ -1,4 +1,4 @@
-"""Fits as versioned JSON: `Fit.to_dict`, and under ``"state"`` what the methods that read rows need."""
+"""Fits as versioned JSON: the fields of `Fit.to_dict`, and under ``"state"`` what a fit's methods need besides."""
 
 from __future__ import annotations
 
@@ -21,17 +21,21 @@ from hdfe_dask.reduce.runtime import Settings
 from hdfe_dask.results.fit import FORMAT_VERSION
 from hdfe_dask.results.fits import Fits
 from hdfe_dask.results.record import Record
-from hdfe_dask.sources.saved import SavedSource, describe_source
+from hdfe_dask.sources.saved import SavedSource, describe_source, is_input
 from hdfe_dask.writing import local_target, whole_file
 
 
 def save(fit: LinearFit | Fits, path: str | os.PathLike[str]) -> None:
-    with whole_file(local_target(path)) as draft:
-        draft.write_text(json.dumps(_saved(fit), indent=1, allow_nan=False) + "\n", encoding="utf-8")
+    target = local_target(path)
+    for each in fit.values() if isinstance(fit, Fits) else [fit]:
+        if is_input(each._recipe.source, target):
+            raise DataError(f"{target} is one of the fit's own data files. Choose a name that ends in .json.")
+    with whole_file(target) as draft:
+        draft.write_text(json.dumps(fit.to_dict(), indent=1, allow_nan=False) + "\n", encoding="utf-8")
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read what ``save`` or ``hdfe fit --output`` wrote. Nothing in the file is run, and no data are opened yet."""
+    """Read the JSON of ``save``, ``to_dict`` or ``hdfe fit``. Nothing in it is run, and no data are opened yet."""
     try:
         content = json.loads(Path(path).read_text(encoding="utf-8-sig"))
         if content["format_version"] > FORMAT_VERSION:
@@ -54,9 +58,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         ) from None
 
 
-def _saved(fit: Any) -> dict[str, Any]:
-    if isinstance(fit, Fits):
-        return fit.to_dict() | {"models": {label: _saved(entry) for label, entry in fit.items()}}
+def state_of(fit: LinearFit) -> dict[str, Any]:
     recipe, sample = fit._recipe, fit._sample
     state = {
         "formula": recipe.model.formulas[0].text,
@@ -72,8 +74,7 @@ def _saved(fit: Any) -> dict[str, Any]:
         "indicators": fit._indicators,
         "variance_notes": len(fit._variance_notes),
     }
-    stages = fit.first_stage and {name: _saved(stage) for name, stage in fit.first_stage.items()}
-    return dict(fit.to_dict(), first_stage=stages, state=state)
+    return dict(json.loads(json.dumps(state)))
 
 
 def _frozen(value: Any) -> Any:

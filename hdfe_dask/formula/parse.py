@@ -148,6 +148,7 @@ def _terms(side: str, whole: str) -> tuple[tuple[Term, ...], bool]:
         parsed = list(formulaic.Formula(side))
     except (FormulaicError, SyntaxError, ValueError, TypeError) as error:
         reason = str(error).splitlines()[0].rstrip(".")
+        reason = "list the regressors by name" if "`.` operator" in reason else reason
         raise FormulaError(f"Cannot read {side!r} in the formula {whole!r}: {reason}.") from None
     terms, intercept = [], False
     for term in parsed:

@@ -35,6 +35,9 @@ def cluster_meats(panel: Panel, scores: Scores, keys: Sequence[Key]) -> dict[Key
     """
     travelling = sum(panel.source.cluster_levels[key] for key in keys if not is_inside(panel.local, key))
     size = travelling * 8 * (len(scores.contrast) + 4)
+    # A task holds the sums of its shard's clusters a few times over, and they are as wide as the expanded design.
+    in_a_shard = sum(min(panel.source.cluster_levels[key], panel.sample.rows / len(panel.indexes)) for key in keys)
+    panel.engine.make_room(int(3 * 8 * len(scores.contrast) * in_a_shard * panel.engine.capacity.threads))
     emit, *inputs = panel.on_shards(partial(_cluster_scores, scores, keys, panel.local))
     inside, across = reduce_by_key(panel.engine, "cluster-meat", emit, _outer, size, *inputs)
     return {key: (a[0] + b[0], a[1] + b[1]) for key, a, b in zip(keys, inside, across, strict=True)}

@@ -59,7 +59,7 @@ class Store:
         self._files: dict[Path, threading.Lock] = {}
         self._folder: Path | None = None
         self._numbers = itertools.count()
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
         self._closed = False
 
     def put(self, value: Any) -> Slot:
@@ -85,19 +85,20 @@ class Store:
             raise Closed
 
     def load(self, slot: Slot) -> Any:
-        return slot.value if slot.record is None else _read([slot.record])[0]
+        value, record = slot.value, slot.record  # in this order, since a spill sets the record first
+        return value if record is None else _read([record])[0]
 
     def take(self, slots: list[Slot]) -> list[Any]:
         """Load values and free their slots, mapping each file once."""
-        records = [slot.record for slot in slots if slot.record is not None]
-        on_disk = iter(_read(records))
-        values = [slot.value if slot.record is None else next(on_disk) for slot in slots]
+        with self._lock:
+            on_disk = iter(_read([slot.record for slot in slots if slot.record is not None]))
+            values = [slot.value if slot.record is None else next(on_disk) for slot in slots]
         self.free(slots)
         return values
 
     def free(self, slots: list[Slot]) -> None:
-        paths = {slot.record.path for slot in slots if slot.record is not None}
         with self._lock:
+            paths = {slot.record.path for slot in slots if slot.record is not None}
             for slot in slots:
                 if slot in self._in_memory:
                     del self._in_memory[slot]
@@ -116,15 +117,16 @@ class Store:
             memory.give_back()
 
     def shrink(self, capacity: int) -> None:
-        """Lower the capacity, moving the largest values to disk as needed. No task may be running."""
-        self._capacity = min(self._capacity, capacity)
-        if self._used <= self._capacity:
-            return
-        for slot in sorted(self._in_memory, key=lambda slot: -slot.size):
-            if self._used > self._capacity:
-                self._spill(slot, None)
-                del self._in_memory[slot]
-                self._used -= slot.size
+        """Lower the capacity, moving the largest values to disk as needed."""
+        with self._lock:
+            self._capacity = min(self._capacity, capacity)
+            if self._used <= max(self._capacity, 0):
+                return
+            for slot in sorted(self._in_memory, key=lambda slot: -slot.size):
+                if self._used > self._capacity:
+                    self._spill(slot, None)
+                    del self._in_memory[slot]
+                    self._used -= slot.size
         memory.give_back()
 
     def close(self, wait: Callable[[], None]) -> None:
@@ -141,7 +143,10 @@ class Store:
         if memory.resident() <= self._ceiling:
             return True
         memory.give_back()
-        return memory.resident() <= self._ceiling
+        excess = memory.resident() - self._ceiling
+        if excess > 0:  # the tasks take more than was set aside for them
+            self.shrink(self._used - excess)
+        return excess <= 0
 
     def _spill(self, slot: Slot, name: str | None) -> None:
         header, buffers = _dump(slot.value)

@@ -43,7 +43,7 @@ class ThreadEngine(Engine):
         self.capacity = Capacity(1, threads, task_bytes, solver_bytes=max(self._spare, 4 * _LEAST_TASK_BYTES))
         self.capacity = self.capacity.within(device.room, threads)
         self.backend, self.tracker = device.backend, tracker
-        host = self._spare, start + int(0.8 * room), dask.config.get("temporary-directory", None)
+        host = self._spare, start + int(0.72 * room), dask.config.get("temporary-directory", None)
         self._store = Store(*host) if device.room is None else DeviceStore(int(0.55 * device.room), *host)
         self._pool = ThreadPoolExecutor(threads, thread_name_prefix="hdfe")
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import struct
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-
 from typing import Any
 
 import numpy as np
@@ -88,7 +87,7 @@ class Header:
     @property
     def size(self) -> int:
         offset, kind = list(self.blocks.values())[-1]
-        return offset + kind.itemsize * self.rows
+        return int(offset + kind.itemsize * self.rows)
 
     @property
     def formula(self) -> str:

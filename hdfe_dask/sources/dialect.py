@@ -110,7 +110,9 @@ def sniff(file: DataFile, options: Csv, wanted: Sequence[str]) -> Dialect | None
     with open_text(file, options.encoding) as (stream, seekable):
         head = stream.read(_HEAD_BYTES)
     if b"\0" in head[:4096]:
-        raise DataError(f"{file.path} is neither Parquet nor delimited text. Save the table in one of those formats.")
+        raise DataError(
+            f"{file.path} is neither Parquet nor delimited text. A Stata or binary file must end in .dta or .bin."
+        )
     skipped = len(codecs.BOM_UTF8) if head.startswith(codecs.BOM_UTF8) else 0
     lines = io.StringIO(head[skipped:].decode("latin-1"), newline="").readlines()
     if len(head) == _HEAD_BYTES and len(lines) > 1:

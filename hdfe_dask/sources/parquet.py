@@ -51,7 +51,7 @@ class ParquetPart:
             return
         for group in self.groups:
             with group.file.open() as handle:
-                reader = _open(handle, buffer_size=_STREAM_BUFFER)
+                reader = _open(handle, buffer_size=min(_STREAM_BUFFER, 16 * _STREAM_BUFFER // len(columns)))
                 stored = _stored(reader, columns) or reader.schema_arrow.names[:1]
                 for batch in reader.iter_batches(
                     even_step(group.rows, limit), [group.number], stored, use_threads=False

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import Any
 
 from hdfe_dask.errors import DataError
@@ -55,3 +56,12 @@ def describe_source(source: Source | None) -> dict[str, Any] | None:
         re.sub(r"(?<=://)[^/]*:[^/]*@|\?\w+=.*", "", root) if "://" in root else root for root in source.listing.roots
     ]
     return {"paths": paths, "sizes": [file.size for file in source.listing.files], "csv": options}
+
+
+def is_input(source: Source | None, target: Path) -> bool:
+    """Whether ``target`` is a data file of the source."""
+    if isinstance(source, FileSource):
+        paths = [file.path for file in source.listing.files]
+    else:
+        paths = source.description["paths"] if isinstance(source, SavedSource) else []
+    return target.exists() and any(Path(path).resolve() == target for path in paths)

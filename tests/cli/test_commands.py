@@ -29,7 +29,7 @@ def path(frame, tmp_path):
 def test_json_equals_the_library(frame, path, capsys):
     assert run(["fit", FORMULA, path, "--cluster", "firm", "--cluster", "year", "--weights", "w", "--json"]) == 0
     expected = hd.feols(FORMULA, frame, {"CRV1": "firm + year"}, weights="w").to_dict()
-    assert json.loads(capsys.readouterr().out) | {"run": 0} == expected | {"run": 0}
+    assert json.loads(capsys.readouterr().out) | {"run": 0, "state": 0} == expected | {"run": 0, "state": 0}
 
 
 def test_the_table_goes_to_stdout_and_notes_to_stderr(path, tmp_path, capsys):

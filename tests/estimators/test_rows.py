@@ -161,6 +161,15 @@ class TestSaving:
         with pytest.raises(hd.DataError, match="needs the rows"):
             loaded.fixef()
 
+    def test_to_dict_loads_too_and_saving_spares_the_data(self, frame, tmp_path):
+        frame.to_parquet(data := tmp_path / "panel.parquet")
+        fit = hd.feols(FORMULA, data)
+        (tmp_path / "fit.json").write_text(json.dumps(fit.to_dict()))
+        for each in (fit, hd.load(tmp_path / "fit.json")):
+            with pytest.raises(hd.DataError, match="own data files"):
+                each.save(data)
+            assert each.tidy().equals(hd.feols(FORMULA, data).tidy())
+
     def test_format_version_1_opens(self):
         fit = hd.load(DATA / "fit-v1.json")
         oracle.assert_same(fit, hd.feols("y ~ x1 | firm | d1 ~ z1", instrumented(rows=60), {"CRV1": "firm"}))
