@@ -17,7 +17,7 @@ from hdfe_dask.cpu import CPU
 from hdfe_dask.errors import DataError
 from hdfe_dask.formula.compile import Variable
 from hdfe_dask.formula.design import Design
-from hdfe_dask.formula.model import Encoder
+from hdfe_dask.formula.encoder import Encoder
 from hdfe_dask.formula.nodes import Evaluator, numeric_inputs, text_inputs
 from hdfe_dask.partitioning.rowmap import map_rows
 from hdfe_dask.reduce.runtime import Settings, run

@@ -14,7 +14,8 @@ from formulaic.transforms.contrasts import TreatmentContrasts
 
 from hdfe_dask.backend import Array, Backend, Host
 from hdfe_dask.errors import DataError, FormulaError
-from hdfe_dask.formula.model import SPLIT, Encoder, Factor, Numeric
+from hdfe_dask.formula.encoder import Encoder, Factor, Numeric
+from hdfe_dask.formula.model import SPLIT
 from hdfe_dask.formula.parse import Formula
 from hdfe_dask.formula.products import Product, distinct_products, products_by_role
 

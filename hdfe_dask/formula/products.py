@@ -9,7 +9,8 @@ import formulaic
 import pandas as pd
 
 from hdfe_dask.formula.compile import Variable
-from hdfe_dask.formula.model import INTERCEPT, Encoder
+from hdfe_dask.formula.encoder import Encoder
+from hdfe_dask.formula.model import INTERCEPT
 from hdfe_dask.formula.parse import Formula, Term
 
 

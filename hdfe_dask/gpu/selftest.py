@@ -114,6 +114,10 @@ def _row_results(backend: Backend, case: Case, rng: np.random.Generator) -> Iter
     assert upper is not None
     yield "schur_matrix", upper.toarray()
     yield "sparse_product", kernels.sparse_product(kernels.sparse(upper), effects)
+    owners, loadings = up(np.arange(size, dtype=np.int32) // 3), up(rng.normal(size=(size, 2)))
+    summed = kernels.outer_sum(owners, layout.crossing, loadings, up(rng.normal(size=size // 3 + 1)), levels, levels**2)
+    assert summed is not None
+    yield "outer_sum", summed.toarray()
     yield "dots", kernels.dots(effects, sums)
     kernels.combine(sums, contrast, effects, up(origin))
     yield "combine", sums

@@ -15,7 +15,8 @@ import pyarrow.compute as pc
 from hdfe_dask.backend import Host
 from hdfe_dask.errors import DataError
 from hdfe_dask.formula.design import Levels, check_width
-from hdfe_dask.formula.model import Encoder, Factor, Model
+from hdfe_dask.formula.encoder import Encoder, Factor
+from hdfe_dask.formula.model import Model
 from hdfe_dask.formula.nodes import Evaluator, Node, numeric_inputs, text_inputs
 from hdfe_dask.formula.products import Product, distinct_products
 from hdfe_dask.formula.settle import Settler

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from hdfe_dask.backend import Array, Backend, Host, Key, Table
-from hdfe_dask.formula.model import Encoder, Rows
+from hdfe_dask.formula.encoder import Encoder, Rows
 from hdfe_dask.partitioning.plan import Plan
 from hdfe_dask.reduce.engine import Engine, Held
 from hdfe_dask.shard import Grouping

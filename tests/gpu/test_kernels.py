@@ -77,11 +77,12 @@ def test_keys_of_every_type_hash_and_code_as_on_the_cpu(gpu, array):
         table = backend.tables.from_arrow(pa.table({"k": array}))
         numbers = [] if "large" in str(array.type) else backend.to_host(backend.tables.numbers(table, "k"))
         keys = backend.tables.keys(backend.tables.concat([table, table]), ["k"], {})
+        filled = backend.to_host(backend.tables.hash(backend.tables.filled(keys)))
         keys = backend.tables.take(keys, backend.xp.flatnonzero(backend.tables.present(keys, "k")))
         codes, levels = backend.tables.factorize(keys)
         bounds = backend.tables.extremes(keys)
         tabled = [found and backend.tables.to_arrow(found).to_pylist() for found in (levels, bounds)]
-        results.append([numbers, backend.to_host(backend.tables.hash(keys)), backend.to_host(codes), tabled])
+        results.append([numbers, filled, backend.to_host(backend.tables.hash(keys)), backend.to_host(codes), tabled])
     np.testing.assert_equal(*results)
 
 
