@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from functools import partial
 
@@ -27,15 +28,14 @@ class Recovered:
 
     Attributes:
         values: (L, 1 + S, m) the intercepts, then each slope.
-        parts: for each effect that this one is paired with, (L,) the connected part that each level is in.
-            The first effect is paired with each other one, and those with the first.
+        parts: by the position of each other effect, (L,) the part of the two effects' graph that each level is in.
         component: (L,) the connected component of the graph of all effects.
     """
 
     effect: Effect
     keys: pa.Table
     values: Host
-    parts: list[Host]
+    parts: dict[int, Host]
     component: Host
 
 
@@ -96,12 +96,14 @@ def recover_effects(within: Within, combinations: Host) -> Effects:
     found = [_levels(panel, effect, crossing, pieces) for effect in effects]
     found[0][2][:, 0] += (projection.origin + panel.design.shift) @ combinations
 
-    pairs = [forest.labels(starts[-1]) for forest in forests]
+    couples = itertools.combinations(range(len(effects)), 2)
+    pairs = {couple: forest.labels(starts[-1]) for couple, forest in zip(couples, forests, strict=True)}
     whole = _Forest.merge(list(forests)).labels(starts[-1]) if forests else np.arange(starts[-1])
     names, first = np.unique(whole[found[0][0]], return_index=True)
     number = np.zeros(starts[-1], int)
     number[names] = np.argsort(np.argsort(first))
-    for labels, (nodes, _, values) in zip(pairs, found[1:], strict=True):
+    for at, (nodes, _, values) in enumerate(found[1:], 1):
+        labels = pairs[0, at]
         roots, references = np.unique(labels[nodes], return_index=True)
         shift = values[references, 0]
         values[:, 0] -= shift[np.searchsorted(roots, labels[nodes])]
@@ -111,7 +113,7 @@ def recover_effects(within: Within, combinations: Host) -> Effects:
             effect,
             keys,
             values,
-            [labels[nodes] for labels in (pairs[at - 1 : at] if at else pairs)],
+            {sum(couple) - at: labels[nodes] for couple, labels in pairs.items() if at in couple},
             number[whole[nodes]],
         )
         for at, (effect, (nodes, keys, values)) in enumerate(zip(effects, found, strict=True))
@@ -125,11 +127,13 @@ def _levels(
     found = list(pieces) if effect.key == panel.local else []
     for block in (block for block in panel.blocks if block.key == effect.key):
         own = np.flatnonzero(block.filled)
-        values = [crossing[block.start + own]]
+        values = np.zeros((len(own), 1 + len(effect.slopes), crossing.shape[1]))
+        values[:, 0] = crossing[block.start + own]
         for slope in (slope for slope in panel.slope_blocks if slope.block is block):
-            values.append(crossing[slope.start + own])
-            values[0] = values[0] - values[-1] * slope.means[own, None]
-        found.append((block.start + own, panel.source.effect_keys[effect.key].take(own), np.stack(values, axis=1)))
+            weights = slope.weights[own]
+            weights[:, 0] -= (weights[:, 1:] * slope.means[own]).sum(axis=1)
+            values += weights[:, :, None] * crossing[slope.start + own][:, None, :]
+        found.append((block.start + own, panel.source.effect_keys[effect.key].take(own), values))
     nodes, keys, stacked = zip(*found, strict=True)
     table = CPU.tables.concat(keys)
     order = sorted_order(table)
@@ -158,7 +162,7 @@ def _local(
         codes = crossing[:, columns[key]] if key in columns else np.full(index.size, -1)
         return np.where(codes >= 0, np.r_[index.levels, 0][codes], start + backend.to_host(groups).astype(np.int64))
 
-    forests = tuple(_Forest.of(nodes(keys[0]), nodes(key)) for key in keys[1:])
+    forests = tuple(_Forest.of(*couple) for couple in itertools.combinations(map(nodes, keys), 2))
     if local is None:
         return [], forests
     own = backend.xp.flatnonzero(layout.inverse > 0)

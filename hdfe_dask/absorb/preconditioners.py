@@ -60,7 +60,7 @@ def by_effect(backend: Backend, matrix: Bordered, ranges: Sequence[tuple[int, in
             blocks.append((slice(start, stop), _block_inverse(matrix.inner[start:stop, start:stop])))
 
     def solve(residual: Array) -> Array:
-        right, out = backend.to_host(residual), np.empty(residual.shape)
+        right, out = backend.to_host(residual), np.zeros(residual.shape)
         for rows, inverse in blocks:
             out[rows] = inverse(right[rows])
         return backend.xp.asarray(out)

@@ -35,7 +35,11 @@ class Output:
             return
         if target.is_dir() or not target.parent.is_dir() or not os.access(target.parent, os.W_OK):
             raise DataError(f"Cannot write {target}. Name a file in a folder that exists and can be written to.")
-        is_input = target.exists() and any(Path(path).exists() and target.samefile(path) for path in inputs)
+        is_input = False
+        if inputs and target.exists():
+            from hdfe_dask.sources.files import Listing
+
+            is_input = any(file.local and target.samefile(file.path) for file in Listing.find(inputs).files)
         if is_input or {".parquet", ".parq", ".pq", ".csv", ".tsv", ".dta", ".bin"} & {
             s.lower() for s in target.suffixes
         }:

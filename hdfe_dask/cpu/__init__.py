@@ -14,7 +14,7 @@ from hdfe_dask.cpu import kernels, tables
 class Cpu:
     name: str = "cpu"
     tile_bytes: int = 1 << 20
-    shard_bytes: int = 40 << 20
+    shard_bytes: int = 80 << 20
     ingest: None = None
 
     @property

@@ -1,6 +1,5 @@
 """The kernel protocol (`hdfe_dask.backend.Kernels`) on Numba and BLAS."""
 
-import mmap
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,7 +11,6 @@ from hdfe_dask.cpu import keys, rows, schur
 
 _NO_WEIGHTS = np.empty(0)
 _NO_EFFECTS = np.empty((0, 0))
-_MAPPED_BYTES = 16 << 20
 _NARROW = 24
 _PACK_BYTES = 1 << 19
 
@@ -29,21 +27,6 @@ def _rooted(values: Array, weights: Array | None) -> Array:
     return values if weights is None else values * np.sqrt(weights)[:, None]
 
 
-def _fresh_rows(size: int, width: int, dtype: Any) -> Array:
-    """A large block is mapped with its pages in place, and goes back to the system the moment it is freed.
-
-    NumPy would ask for huge pages, which a virtual machine may first have to get back from its host.
-    """
-    length = size * width * np.dtype(dtype).itemsize
-    if length < _MAPPED_BYTES or not hasattr(mmap, "MAP_POPULATE"):
-        return np.empty((size, width), dtype)
-    try:
-        pages = mmap.mmap(-1, length, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | mmap.MAP_POPULATE)
-    except OSError as error:
-        raise MemoryError(str(error)) from error
-    return np.frombuffer(pages, dtype).reshape(size, width)
-
-
 def smallest(hashes: Array, count: int) -> Array:
     return np.sort(keys.sample_smallest(hashes, count))[:count]
 
@@ -54,7 +37,7 @@ def sort_codes(codes: Array, levels: int) -> tuple[Array, Array]:
 
 def pack(columns: Sequence[Array], origin: Host, dtype: type[np.floating[Any]]) -> tuple[Array, Array]:
     size, width = len(columns[0]), len(columns)
-    out, finite = _fresh_rows(size, width, dtype), np.ones(size, bool)
+    out, finite = np.empty((size, width), dtype), np.ones(size, bool)
     padded = [*columns, *[columns[-1]] * 3]
     step = max(_PACK_BYTES // (8 * width), 2048)
     for start in range(0, size, step):
@@ -72,7 +55,7 @@ def take(values: Array, rows_in: Array, /) -> Array:
 
 
 def arrange(blocks: Sequence[Array], order: Array) -> Array:
-    out, start = _fresh_rows(len(order), blocks[0].shape[1], blocks[0].dtype), 0
+    out, start = np.empty((len(order), blocks[0].shape[1]), blocks[0].dtype), 0
     place = np.empty_like(order)
     place[order] = np.arange(len(order), dtype=np.int32)
     for block in blocks:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -68,6 +69,9 @@ def feols(
     variance = Vcov.parse(vcov, ssc)
     tolerances = Tolerances(fixef_rm, fixef_tol, fixef_maxiter, collin_tol)
     settings = Settings(client, device, memory_limit, precision, progress).resolved()
+    # float32 keeps differences from one typical value, which suits neither every subset nor a polynomial trend.
+    if split is not None or any(len(effect.slopes) > 1 for formula in formulas for effect in formula.effects):
+        settings = replace(settings, precision="float64")
     source, fits = open_source(data), []
     # Formulas with the same effects share one reading and one shuffle.
     for kind in dict.fromkeys((formula.effects, formula.has_constant) for formula in formulas):

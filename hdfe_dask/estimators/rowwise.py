@@ -122,8 +122,8 @@ class RowModel:
             loadings = np.c_[np.ones(size), values[:, list(map(self.encoder.column_of, effect.effect.slopes))]]
             out -= np.einsum("ns,nsm->nm", loadings, effect.values[place])
             valid &= place >= 0
-            if at:  # a sum of effects from parts that no row connects would depend on the normalisation
-                valid &= effect.parts[0][place] == self.effects[0].parts[at - 1][places[0]]
+            for other in range(at):  # a sum of effects that no rows connect would depend on the normalisation
+                valid &= effect.parts[other][place] == self.effects[other].parts[at][places[other]]
         out[~valid] = np.nan
         return out
 

@@ -53,13 +53,15 @@ def prepare(
     source, target = open_source(data), local_target(path)
     require_apart(source, target)
     if target.exists() and not (target.is_dir() and not any(target.iterdir())):
-        if not (target / NAME).exists() or any(not e.name.startswith((PREFIX, NAME, ".")) for e in target.iterdir()):
+        if not (target / NAME).exists() or any(
+            not e.name.startswith((PREFIX, NAME, ".DS_Store")) for e in target.iterdir()
+        ):
             raise DataError(f"{target} exists and holds more than prepared data. Choose a new path.")
         if not overwrite:
             raise DataError(f"{target} holds prepared data already. Pass overwrite=True (--overwrite) to replace them.")
     wanted = [columns] if isinstance(columns, str) else columns
     with whole_folder(target) as draft:
-        names, files = run(
+        described, files = run(
             replace(Settings(**where), device="cpu"), partial(_write, source, effects[0].key, wanted, draft)
         )
         for number, file in enumerate(files):
@@ -70,13 +72,13 @@ def prepare(
             file["name"] = (draft / file["name"]).rename(draft / f"{PREFIX}{number:05}.parquet").name
         for stray in set(draft.iterdir()) - {draft / file["name"] for file in files}:
             stray.unlink()  # from a task that ran twice
-        (draft / NAME).write_text(manifest(effects[0].label, names, files), encoding="utf-8")
+        (draft / NAME).write_text(manifest(effects[0].label, described, files), encoding="utf-8")
     return Prepared(str(target), effects[0].label, sum(file["rows"] for file in files))
 
 
 def _write(
     source: Source, key: Key, columns: Sequence[str] | None, folder: Path, runtime: Runtime
-) -> tuple[list[str], list[dict[str, Any]]]:
+) -> tuple[dict[str, Any], list[dict[str, Any]]]:
     engine, stage = runtime.engine, runtime.engine.tracker.stage
     with stage("scan", steps=2):
         names = list(dict.fromkeys([*(source.names(engine, key) if columns is None else columns), *key]))
@@ -89,6 +91,16 @@ def _write(
         plan = make_plan(engine, reader, parts, scan.rows, [key], always=True)
         coded = [f for f in scan.schema if f.name in scan.categorical and f.type == pa.large_string()]
         orders = {f.name: order for f in coded if (order := declared_order(engine, parts, f, reader.limit))}
+        # Parquet gives only text back as categories.
+        numbered = {
+            f.name: list(
+                scan.orders[f.name] if f.name in scan.orders else declared_order(engine, parts, f, reader.limit) or []
+            )
+            if pa.types.is_integer(f.type) or pa.types.is_floating(f.type)
+            else []
+            for f in scan.schema
+            if f.name in scan.categorical and f not in coded
+        }
     with stage("shuffle", steps=2):
         written, _ = engine.exchange(
             "prepare", partial(_split, reader, plan), partial(_store, key, orders, folder), plan.shards, parts
@@ -96,7 +108,7 @@ def _write(
         files = engine.fetch(written)
     if source.changed():
         raise DataError("The files changed while they were being read. Prepare them once they are written in full.")
-    return names, files
+    return {"columns": names, "categories": numbered, "padded": sorted(scan.padded)}, files
 
 
 def _keys(table: pa.Table, key: Key) -> pa.Table:

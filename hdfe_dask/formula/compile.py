@@ -148,6 +148,8 @@ class _Compiler:
                 return _apply(_OPERATORS[type(op)], self.node(operand))
             case ast.BoolOp(op, values):
                 return reduce(lambda a, b: _apply(_OPERATORS[type(op)], a, b), map(self.node, values))
+            case ast.Compare(left, _, rights) if any(map(_is_bitwise, [left, *rights])):
+                raise self._refuse("'&' and '|' bind before comparisons; bracket each one, as in (a > 1) & (b < 2)")
             case ast.Compare(left, ops, rights):
                 pairs = zip([left, *rights], ops, rights, strict=False)
                 return reduce(lambda a, b: _apply("logical_and", a, b), (self._compare(*pair) for pair in pairs))
@@ -283,6 +285,10 @@ def _shown(source: str, quoted: dict[str, str]) -> str:
 
 def _apply(function: str, *arguments: Node) -> Node:
     return Apply(function, arguments)
+
+
+def _is_bitwise(tree: ast.expr) -> bool:
+    return isinstance(tree, ast.BinOp) and isinstance(tree.op, (ast.BitAnd, ast.BitOr))
 
 
 def _is_text(tree: ast.expr) -> bool:

@@ -115,7 +115,9 @@ def parse_effects(text: str, role: str) -> tuple[Effect, ...]:
 
 
 def _single(side: str, whole: str, role: str) -> Variable:
-    terms, _ = _terms(side, whole)
+    # Among terms a minus removes one and a star crosses two, so 'y1 - y0' would quietly become 'y1'.
+    is_arithmetic = any(len(split(side, symbol)) > 1 for symbol in "-*/^") or side.startswith("(")
+    terms = () if is_arithmetic else _terms(side, whole)[0]
     if len(terms) != 1 or len(terms[0].variables) != 1 or terms[0].scale != 1:
         raise FormulaError(f"The {role} {side!r} must be one column or expression. Put arithmetic inside I().")
     return terms[0].variables[0]
@@ -140,10 +142,28 @@ def split(text: str, separator: str) -> list[str]:
     return [*parts, text[start:].strip()]
 
 
+def _outline(side: str) -> str:
+    """The side with each quotation, call and braced expression replaced by one letter."""
+    text, depth = "", 0
+    for symbol in re.sub(_QUOTED, "q", side):
+        if depth:
+            depth += (symbol in "({") - (symbol in ")}")
+        elif symbol == "{" or (symbol == "(" and re.search(r"\w$", text)):
+            text, depth = f"{text}f", 1
+        else:
+            text += symbol
+    return text
+
+
 def _terms(side: str, whole: str) -> tuple[tuple[Term, ...], bool]:
     """The terms of one side, and whether it has an intercept."""
     if re.search(r"[-+*:/]$", side):
         raise FormulaError(f"In the formula {whole!r}, a term is missing after {side!r}.")
+    if re.search(r"([\w.]|\(\s*[\w.]+\s*\))\s*(\^|\*\*)", _outline(side)):
+        raise FormulaError(
+            f"In {side!r}, '^' and '**' cross terms, so a power of one variable would be that variable again. "
+            "Write I(x ** 2) for a square, or a:b for an interaction."
+        )
     try:
         parsed = list(formulaic.Formula(side))
     except (FormulaicError, SyntaxError, ValueError, TypeError) as error:

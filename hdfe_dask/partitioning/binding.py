@@ -52,7 +52,9 @@ class Bound:
             values = list(map(float, values))
         present = [code for code in range(len(values)) if rows[code]]
         order: Sequence[Any] | None = coding.levels if coding else None
-        if order is None and column in self.scan.categorical:
+        if order is None and column in self.scan.orders:
+            order = self.scan.orders[column]
+        elif order is None and column in self.scan.categorical:
             order = declared_order(self.engine, self.parts, self.scan.schema.field(column), self.reader.limit)
         elif order is None and factor.variable.bare:
             _refuse_spoilt_numbers(name, {values[code]: rows[code] for code in present})
@@ -86,6 +88,11 @@ def bind(runtime: Runtime, source: Source, model: Model) -> Bound:
         return engine.reduce("whole-data", partial(_summary, reader.on_host(), node, summarise), parts)
 
     encoder = Encoder.bind(model, scan.schema, scan.categorical, runtime.precision, example)
+    for name in (f.key[0] for f in encoder.factors if f.variable.bare and f.key[0] in scan.padded):
+        raise DataError(
+            f"Column {name!r} holds mostly numbers, but is kept as text here for values such as {example(name)!r}. "
+            f"Write C({name}) if it holds categories, or store a plain numeric copy under another name."
+        )
     encoder = encoder.settled(Settler(over_rows).settle)
     products = distinct_products(encoder, model.formulas)
     levels: dict[str, int] = {}

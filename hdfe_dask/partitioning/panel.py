@@ -48,12 +48,15 @@ class Block:
 
 @dataclass(frozen=True)
 class SlopeBlock:
-    """The levels of one slope of ``block``, numbered from ``start``. Each level's loading is taken from its mean."""
+    """The levels of one slope of ``block``, numbered from ``start``.
+
+    With z the effect's S slopes, a row's loading is ``weights`` (L, 1 + S) times [1, z − ``means``] on its level.
+    """
 
     block: Block
-    slope: int
     start: int
     means: Host
+    weights: Host
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,8 @@
 """Attaches varying slopes to a panel's indexes, once its sample is final.
 
 A slope on a demeaned group becomes part of the local projection. Any other gets a level of its own for each
-level of its effect, and a loading that is centred within that level, which keeps the two apart.
+level of its effect, and a loading that is orthogonal there to the constant and to the slopes before it.
+Without that, a cubic in the calendar year would be lost to rounding.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ from functools import partial
 import numpy as np
 
 from hdfe_dask.backend import Array, Backend, Host, Key, Layout, Slopes
-from hdfe_dask.partitioning.panel import Panel, SlopeBlock
+from hdfe_dask.partitioning.panel import Block, Panel, SlopeBlock
 from hdfe_dask.reduce.summaries import LevelSums
 from hdfe_dask.shard import Index, group_codes
 
@@ -43,25 +44,43 @@ class SlopeColumns:
 
 def with_slopes(panel: Panel) -> Panel:
     where, engine = SlopeColumns.of(panel), panel.engine
-    crossing = [
-        (at, block, slope)
-        for at, block in enumerate(panel.blocks)
-        for slope in range(len(where.columns.get(block.key, ())))
-    ]
-    if not crossing and not where.columns.get(panel.local or ()):
+    sloped = [(at, block) for at, block in enumerate(panel.blocks) if where.columns.get(block.key)]
+    if not sloped and not where.columns.get(panel.local or ()):
         return panel
-    places = [(at, block.key, slope) for at, block, slope in crossing]
-    inputs = panel.indexes, panel.source.values
-    sums = engine.reduce("slope-means", partial(_level_sums, panel.backend, where, places), *inputs).dense(
-        panel.crossing_levels
-    )
-    blocks, start = [], panel.crossing_levels
-    for column, (_, block, slope) in enumerate(crossing):
-        total, weight = sums[block.start : block.stop, 2 * column : 2 * column + 2].T
-        blocks.append(SlopeBlock(block, slope, start, total / np.where(weight > 0, weight, 1.0)))
-        start += len(total)
-    attach = partial(_attach, panel.backend, where, panel.local, [at for at, _, _ in crossing], blocks)
-    return replace(panel, indexes=engine.transform("slopes", attach, *inputs), slope_blocks=tuple(blocks), plain=panel)
+    columns, blocks, start = [], [], panel.crossing_levels
+    for at, block in sloped:
+        means, basis = _crossing_basis(panel, where, at, block)
+        for s in range(1, basis.shape[1]):
+            columns.append(at)
+            blocks.append(SlopeBlock(block, start, means, basis[:, s]))
+            start += len(means)
+    attach = partial(_attach, panel.backend, where, panel.local, columns, blocks)
+    indexes = engine.transform("slopes", attach, panel.indexes, panel.source.values)
+    return replace(panel, indexes=indexes, slope_blocks=tuple(blocks), plain=panel)
+
+
+def _crossing_basis(panel: Panel, where: SlopeColumns, at: int, block: Block) -> tuple[Host, Host]:
+    """Gram-Schmidt on each level across shards, twice over: the (L, S) means, and (L, 1 + S, 1 + S) weights."""
+    size, count = block.stop - block.start, len(where.columns[block.key])
+    means, basis = np.zeros((size, count)), np.tile(np.eye(1 + count), (size, 1, 1))
+
+    def inner(s: int) -> Host:
+        """(L, 2 + s) the level's weight, and column s's inner products with the columns up to it."""
+        task = partial(_inner, panel.backend, where, at, block, means.copy(), basis[:, : s + 1].copy())
+        sums: LevelSums = panel.engine.reduce("slope-basis", task, panel.indexes, panel.source.values)
+        return sums.dense(block.stop)[block.start :]
+
+    for s in range(1, 1 + count):
+        weight, total = inner(s)[:, :2].T
+        weight = np.where(weight > 0, weight, 1.0)
+        means[:, s - 1] = total / weight
+        before = products = inner(s)[:, 1:]
+        for _ in range(2):
+            basis[:, s] -= np.einsum("lt,ltu->lu", np.c_[products[:, 0] / weight, products[:, 1:s]], basis[:, :s])
+            products = inner(s)[:, 1:]
+        left = products[:, s]
+        basis[:, s] *= ((left > _EXPLAINED * before[:, s]) / np.sqrt(np.where(left > 0, left, 1.0)))[:, None]
+    return means, basis
 
 
 def local_basis(backend: Backend, layout: Layout, slopes: Array) -> tuple[Array, Array]:
@@ -91,15 +110,31 @@ def local_basis(backend: Backend, layout: Layout, slopes: Array) -> tuple[Array,
     return basis, transform
 
 
-def _level_sums(
-    backend: Backend, where: SlopeColumns, places: list[tuple[int, Key, int]], index: Index, values: Array
+def _own_levels(backend: Backend, index: Index, at: int, block: Block) -> tuple[Host, Array]:
+    """The block's levels in this shard, from its start, and (n,) each row's place among them, or −1."""
+    first, end = map(int, np.searchsorted(index.levels, [block.start, block.stop]))
+    codes = index.layout.crossing[:, at]
+    return index.levels[first:end] - block.start, backend.xp.where(codes >= 0, codes - first, -1).astype("int32")
+
+
+def _loading(xp: Array, slopes: Array, places: Array, means: Host, weights: Host) -> Array:
+    """(n,) from the means and weights of a shard's own levels; 0 for a row that has no level."""
+    means, weights = (xp.asarray(np.vstack([np.zeros(part.shape[1]), part]))[places + 1] for part in (means, weights))
+    return weights[:, 0] + (weights[:, 1:] * (slopes - means)).sum(axis=1)
+
+
+def _inner(
+    backend: Backend, where: SlopeColumns, at: int, block: Block, means: Host, basis: Host, index: Index, values: Array
 ) -> LevelSums:
-    layout, sums = index.layout, np.zeros((len(index.levels), 2 * len(places) + 1))
-    for column, (at, key, slope) in enumerate(places):
-        codes, loading = layout.crossing[:, at : at + 1].copy(), where.read(backend, key, index, values)[:, slope]
-        for side, weights in enumerate([loading * (1.0 if layout.weights is None else layout.weights), layout.weights]):
-            sums[:, 2 * column + side] = backend.to_host(backend.kernels.totals(codes, weights, len(index.levels)))
-    return LevelSums(index.levels, sums)
+    (own, places), weights = _own_levels(backend, index, at, block), index.layout.weights
+    slopes = where.read(backend, block.key, index, values)
+    columns = [_loading(backend.xp, slopes, places, means[own], basis[own, t]) for t in range(basis.shape[1])]
+    last = columns[-1] if weights is None else columns[-1] * weights
+    sums = (
+        backend.kernels.totals(places.reshape(-1, 1), part, len(own))
+        for part in [weights, *(last * c for c in columns)]
+    )
+    return LevelSums(own + block.start, np.column_stack(list(map(backend.to_host, sums))))
 
 
 def _attach(
@@ -114,13 +149,10 @@ def _attach(
     xp, layout, levels = backend.xp, index.layout, [index.levels]
     codes, loadings = xp.empty((index.size, len(blocks)), "int32"), xp.empty((index.size, len(blocks)))
     for column, (at, found) in enumerate(zip(columns, blocks, strict=True)):
-        first, end = map(int, np.searchsorted(index.levels, [found.block.start, found.block.stop]))
-        own, plain = index.levels[first:end] - found.block.start, layout.crossing[:, at]
-        means = xp.asarray(np.r_[found.means[own], 0.0])[xp.where(plain >= 0, plain - first, end - first)]
-        codes[:, column] = xp.where(plain >= 0, plain - first + sum(map(len, levels)), -1)
-        loadings[:, column] = (where.read(backend, found.block.key, index, values)[:, found.slope] - means) * (
-            plain >= 0
-        )
+        own, places = _own_levels(backend, index, at, found.block)
+        slopes = where.read(backend, found.block.key, index, values)
+        codes[:, column] = xp.where(places >= 0, places + sum(map(len, levels)), -1)
+        loadings[:, column] = _loading(xp, slopes, places, found.means[own], found.weights[own])
         levels.append(own + found.start)
     basis, _ = local_basis(backend, layout, where.read(backend, local, index, values))
     return replace(index, layout=replace(layout, slopes=Slopes(basis, codes, loadings)), levels=np.concatenate(levels))

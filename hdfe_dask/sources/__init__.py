@@ -10,7 +10,7 @@ from hdfe_dask.sources.csv import CsvSource
 from hdfe_dask.sources.dialect import Csv
 from hdfe_dask.sources.files import Listing, detect_format
 from hdfe_dask.sources.frames import frame_source
-from hdfe_dask.sources.manifest import check_prepared
+from hdfe_dask.sources.manifest import PreparedSource, check_prepared
 from hdfe_dask.sources.parquet import ParquetSource
 from hdfe_dask.sources.stata import StataSource
 
@@ -21,7 +21,8 @@ def open_source(data: Any) -> Source:
         return CsvSource(Listing.find(data.path), data)
     if isinstance(data, (str, os.PathLike, list, tuple)):
         listing = Listing.find(data)
-        check_prepared(listing)
+        if (content := check_prepared(listing)) is not None:
+            return PreparedSource(listing, content)
         kinds: dict[str, Callable[[Listing], Source]] = {
             "parquet": ParquetSource,
             "stata": StataSource,

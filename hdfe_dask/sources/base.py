@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Protocol, TypeGuard, runtime_checkable
@@ -111,6 +111,8 @@ class Scan:
         parts: divides the rows among tasks, given the rows wanted in each.
         categorical: the columns that are stored with a list of categories.
         notes: what the user should know about how the data were read.
+        orders: for categorical columns whose files cannot say so, the categories in order; empty for by value.
+        padded: columns of numbers that are read as text, because leading zeros or many digits tell labels apart.
         rereadable: for files, parts that need no engine, each with its number of rows.
     """
 
@@ -119,6 +121,8 @@ class Scan:
     parts: Callable[[int], Held[Part]]
     categorical: frozenset[str] = frozenset()
     notes: tuple[str, ...] = ()
+    orders: Mapping[str, Sequence[object]] = field(default_factory=dict)
+    padded: frozenset[str] = frozenset()
     rereadable: Callable[[int], list[tuple[FilePart, int]]] = field(default=lambda rows: [])
 
 

@@ -76,6 +76,8 @@ class BlockParser:
         for name in self.numbers:
             parsed = table[name].type == pa.float64()
             columns[name] = table[name] if parsed else self._numbers(name, self._clean(table[name])[0], text)
+            if codes := self.options.missing_numbers:
+                columns[name] = pc.if_else(pc.is_in(columns[name], pa.array(codes)), None, columns[name])
         for name in self.labels:
             columns[name], evidence[name] = self._labels(table[name])
             if name in self.computed and evidence[name].kind == pa.large_string():
@@ -137,6 +139,8 @@ class BlockParser:
         if pc.any(pc.starts_with(column, '"')).as_py():  # a space after the delimiter hid the quotation marks
             column = pc.replace_substring_regex(column, r'^"\s*(.*?)\s*"$', r"\1")
         missing = pc.is_in(column, pa.array(self.options.missing, pa.large_string()))
+        if whole := [f"{code:.0f}" for code in self.options.missing_numbers if code.is_integer()]:
+            missing = pc.or_kleene(missing, _matches(column, f"^({'|'.join(whole)})([.,]0*)?$"))
         return (pc.if_else(missing, None, column) if pc.any(missing).as_py() else column), legacy
 
     def _numbers(self, name: str, column: pa.ChunkedArray, text: bytes) -> pa.ChunkedArray:

@@ -126,13 +126,19 @@ class CsvSource(FileSource):
         for report in reports:
             sizes[report.span] += report.rows
         again: list[tuple[FilePart, int]] = list(zip(spans, sizes, strict=True))
+        looks = _look_numeric(dialects)
         return Scan(
-            schema, sum(sizes), lambda rows: parts, notes=(*self.listing.notes, *notes), rereadable=lambda rows: again
+            schema=schema,
+            rows=sum(sizes),
+            parts=lambda rows: parts,
+            notes=(*self.listing.notes, *notes),
+            padded=frozenset(name for name, kind in kinds.items() if kind == pa.large_string() and looks.get(name)),
+            rereadable=lambda rows: again,
         )
 
     def _parsers(self, dialects: list[tuple[DataFile, Dialect]], needs: Needs) -> list[tuple[DataFile, BlockParser]]:
         """A column that may be either is a number if it looks like one where it first has values."""
-        looks = {name: found for _, dialect in reversed(dialects) for name, found in dialect.numeric.items()}
+        looks = _look_numeric(dialects)
         numbers = {
             name for name in needs.columns if name not in needs.labels and (name in needs.numbers or looks.get(name))
         }
@@ -143,6 +149,10 @@ class CsvSource(FileSource):
             as_labels = tuple(name for name in stored if name not in numbers)
             parsers.append((file, BlockParser(dialect, self.options, as_numbers, as_labels, needs.numbers)))
         return parsers
+
+
+def _look_numeric(dialects: list[tuple[DataFile, Dialect]]) -> dict[str, bool]:
+    return {name: found for _, dialect in reversed(dialects) for name, found in dialect.numeric.items()}
 
 
 def _header(file: DataFile, dialect: Dialect) -> pa.Schema:

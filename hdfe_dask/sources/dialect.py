@@ -74,6 +74,12 @@ class Csv:
         return [self.na_values] if isinstance(self.na_values, str) else list(map(str, self.na_values))
 
     @property
+    def missing_numbers(self) -> list[float]:
+        """A code such as -99 is missing however many decimals it is written with."""
+        plain = (value.replace(",", ".") for value in self.extra_missing)
+        return [float(value) for value in plain if re.fullmatch(r"[-+]?(0|[1-9]\d*)(\.\d*)?", value)]
+
+    @property
     def missing(self) -> tuple[str, ...]:
         return (*(MISSING if self.keep_default_na else [""]), *self.extra_missing)
 
@@ -195,7 +201,7 @@ def _decimal_mark(
     used = {name: samples[name] for name in wanted if name in samples}
     for columns in (used, samples):
         marks = [mark for mark in ".," if any(shown(mark, values) for values in columns.values())]
-        if marks:
+        if len(marks) == 1 or (marks and columns is used):
             return marks[0]
     unclear = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}" if delimiter == ";" else r"[-+]?[1-9]\d{0,2},\d{3}")
     for name, values in used.items():

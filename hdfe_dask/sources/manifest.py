@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import PurePosixPath
 from typing import Any
 
 import fsspec
 
 from hdfe_dask.errors import DataError
+from hdfe_dask.reduce.engine import Engine
+from hdfe_dask.sources.base import Needs, Scan
 from hdfe_dask.sources.files import Listing
+from hdfe_dask.sources.parquet import ParquetSource
 
 NAME = "_hdfe_manifest.json"
 PREFIX = "hdfe-part-"
@@ -29,13 +32,26 @@ class Prepared:
         return self.path
 
 
-def manifest(by: str, columns: list[str], files: list[dict[str, Any]]) -> str:
-    content = {"format": FORMAT, "format_version": VERSION, "by": by, "columns": columns}
+@dataclass(frozen=True)
+class PreparedSource(ParquetSource):
+    """Parquet, with what its types cannot say: which numbers are categories, and which text is numbers."""
+
+    content: dict[str, Any]
+
+    def scan(self, engine: Engine, needs: Needs) -> Scan:
+        scan, orders = super().scan(engine, needs), self.content.get("categories", {})
+        padded = frozenset(self.content.get("padded", ()))
+        return replace(scan, categorical=scan.categorical | set(orders), orders=orders, padded=padded)
+
+
+def manifest(by: str, described: dict[str, Any], files: list[dict[str, Any]]) -> str:
+    content = {"format": FORMAT, "format_version": VERSION, "by": by, **described}
     return json.dumps(content | {"rows": sum(file["rows"] for file in files), "files": files}, indent=1) + "\n"
 
 
-def check_prepared(listing: Listing) -> None:
-    """Refuse each prepared folder of a listing unless it holds just what its manifest lists."""
+def check_prepared(listing: Listing) -> dict[str, Any] | None:
+    """Refuse each prepared folder that does not hold just what its manifest lists. Returns the first manifest."""
+    first = None
     for root in listing.roots:
         fs, folder = fsspec.core.url_to_fs(root)
         folder = folder.rstrip("/")
@@ -67,3 +83,5 @@ def check_prepared(listing: Listing) -> None:
             raise DataError(
                 f"The prepared data in {root} are incomplete or altered: {name} {fault}. Prepare them again."
             )
+        first = first or content
+    return first

@@ -49,6 +49,12 @@ def test_several_models(path, tmp_path, capsys):
     assert "(6)" in (tmp_path / "fits.tex").read_text()
 
 
+def test_output_spares_an_input_that_a_glob_names(frame, tmp_path, capsys):
+    frame.to_csv(tmp_path / "2019.txt")
+    assert run(["fit", "y ~ x1", f"{tmp_path}/*.txt", "--output", str(tmp_path / "2019.txt")]) == 2
+    assert "names a data file" in capsys.readouterr().err
+
+
 def test_csv_flags(frame, tmp_path, capsys):
     frame.assign(x1=frame.x1.mask(frame.index < 4)).to_csv(tmp_path / "t.txt", sep="\t", na_rep="-99")
     assert run(["fit", "y ~ x1", str(tmp_path / "t.txt"), "--delimiter", "tab", "--na-values", "-99", "--json"]) == 0

@@ -32,6 +32,7 @@ def partition_small_panels(monkeypatch):
 def test_residuals_equal_those_of_dummy_variables(effects, grouped, precision):
     frame = instrumented(workers=150).assign(y=lambda f: f.y + 100)
     frame.loc[::31, "x1"], frame.loc[::43, "w"] = np.nan, 0
+    frame["t"] = frame.t.mask((frame.firm < 4) | (frame.cohort < 2), 0.1)  # slopes that nothing identifies
     frame = frame.sort_values("worker") if grouped else frame
     with shard_rows(130):
         fit = hd.feols(
@@ -66,6 +67,8 @@ def test_fixef_is_normalised_within_each_component():
     fitted = frame.x1 * fit.coef()["x1"] + frame.worker.map(effects["worker"]) + frame.firm.map(effects["firm"])
     np.testing.assert_allclose(fitted, fit.predict(), atol=1e-10)
     assert fit.predict(frame.head(2).assign(firm=[0, 10])).isna().tolist() == [False, True]
+    three = hd.feols("y ~ x1 | year + worker + firm", frame)
+    assert three.predict(frame.head(2).assign(firm=[0, 10])).isna().tolist() == [False, True]
 
 
 def test_slopes_in_fixef():

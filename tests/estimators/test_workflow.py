@@ -151,6 +151,16 @@ def test_crv3_equals_refitting_without_each_cluster(effects, cluster, rows, inst
     )
 
 
+@pytest.mark.parametrize("effects", ["firm[{}]", "worker + firm[{}]"])
+def test_a_cubic_in_the_calendar_year_is_absorbed_whole(frame, effects):
+    t = frame.year - 2002
+    frame = frame.assign(t=t, x1=frame.x1 + np.sin(frame.firm) * t**3, y=frame.y + np.cos(frame.firm) * t**3)
+    with shard_rows(200):
+        cubics = (effects.format(f"{v}, I({v} ** 2), I({v} ** 3)") for v in ("year", "t"))
+        raw, centred = (hd.feols(f"y ~ x1 | {cubic}", frame) for cubic in cubics)
+    oracle.assert_same(raw, centred, rtol=1e-6)
+
+
 def test_crv3_of_a_coefficient_that_rests_on_one_cluster(frame):
     frame["only"] = frame.x2 * (frame.firm == 3)
     fit = hd.feols("y ~ x1 + only | firm", frame, {"CRV3": "firm"})

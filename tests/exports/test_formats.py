@@ -38,6 +38,15 @@ class TestPrepare:
         assert_same(fit, hd.feols(FORMULA, frame, {"CRV1": "worker"}))
         assert sorted(pd.read_parquet(prepared.path).y) == sorted(frame.y)
 
+    def test_numeric_categories_stay_categories(self, frame, tmp_path):
+        frame["region"] = pd.Categorical(frame.region, [2, 0, 1, 3])
+        assert_same(
+            hd.feols("y ~ region", hd.prepare(frame, tmp_path / "out", by="worker")), hd.feols("y ~ region", frame)
+        )
+        (tmp_path / "out" / ".git").mkdir()
+        with pytest.raises(hd.DataError, match="more than prepared"):
+            hd.prepare(frame, tmp_path / "out", by="worker", overwrite=True)
+
     def test_nothing_is_overwritten_unasked(self, frame, tmp_path):
         source, target = write_parts(frame, tmp_path / "in", 2), tmp_path / "out"
         assert run(["prepare", source, str(target), "--by", "worker", "--columns", "y,x1"]) == 0

@@ -162,3 +162,22 @@ def test_a_bad_file_is_explained(frame, fit, spoil, words):
 def test_an_unknown_column(frame, fit):
     with pytest.raises(hd.FormulaError, match="Did you mean 'worker'"):
         fit(text(frame, sep=";"), "y ~ x1 | wroker")
+
+
+def test_a_numeric_code_is_missing_however_it_is_written(frame, fit):
+    frame["firm"] = frame.firm.mask(frame.index % 50 == 3)
+    content = text(frame.fillna(-99), float_format="%.17f")
+    assert_same(fit(content, na_values=[-99]), hd.feols(FORMULA, frame))
+
+
+def test_a_cluster_does_not_turn_a_padded_regressor_into_a_factor(frame, tmp_path):
+    frame.assign(month=frame.firm.map("{:02}".format)).to_csv(path := tmp_path / "t.csv")
+    assert list(hd.feols("y ~ month", path).coef().index) == ["Intercept", "month"]
+    for data, vcov in [(path, {"CRV1": "month"}), (hd.prepare(path, tmp_path / "out", by="worker"), "iid")]:
+        with pytest.raises(hd.DataError, match=r"kept as text.*C\(month\)"):
+            hd.feols("y ~ month", data, vcov)
+
+
+def test_other_columns_that_disagree_do_not_settle_the_decimal_mark(fit):
+    with pytest.raises(hd.DataError, match="decimals or thousands"):
+        fit("wage;age;hours;code\n1.234;30;38,5;10.1\n850;41;20,5;47.2\n900;42;1,5;1.1\n", "wage ~ age")
