@@ -84,7 +84,7 @@ def _with_dummies(solution: Solution, key: Key, nested: Collection[Key], limits:
     within = absorb(wider, limits.fixef_tol, limits.fixef_maxiter)
     again = least_squares(independent_columns(within, [roles], limits.collin_tol, limits.fixef_tol)[0])
     moves = _by_summaries(again, again.root[[again.columns.index(at) for at in solution.columns]], key)
-    panel.engine.release(indexes, *[wider.indexes] * (wider.indexes is not indexes))
+    panel.engine.release(indexes, wider.indexes)
     return moves
 
 
@@ -114,7 +114,7 @@ def _by_refitting(solution: Solution, key: Key, limits: Tolerances) -> Moves:
         rest = with_slopes(replace(panel, indexes=indexes))
         factor = measure(absorb(rest, limits.fixef_tol, limits.fixef_maxiter), limits.collin_tol).factor @ columns
         found.append(leave_out.moves((factor.T @ factor)[None]))
-        engine.release(indexes, *[rest.indexes] * (rest.indexes is not indexes))
+        engine.release(indexes, rest.indexes)
     moves: Moves = merge_all(found)
     return moves
 

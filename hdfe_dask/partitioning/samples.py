@@ -38,9 +38,7 @@ def panels(source: Partitioned, drop_singletons: bool, only: str | None = None) 
                     engine.release(source.indexes)
                 sloped = with_slopes(panel)
             yield sloped
-            engine.release(
-                *{id(p.indexes): p.indexes for p in (panel, sloped) if p.indexes is not source.indexes}.values()
-            )
+            engine.release(*(held for held in (panel.indexes, sloped.indexes) if held is not source.indexes))
 
 
 def _subsets(source: Partitioned) -> list[tuple[str | None, int]]:

@@ -107,7 +107,8 @@ class Engine(ABC):
         """
 
     @abstractmethod
-    def release(self, *collections: Held[Any]) -> None: ...
+    def release(self, *collections: Held[Any]) -> None:
+        """Free collections. Freeing one again does nothing."""
 
     @abstractmethod
     def close(self) -> None:

@@ -57,6 +57,12 @@ def test_an_exchange_delivers_in_order(engine, count):
     assert np.array_equal(engine.fetch(heavy), expected)
 
 
+def test_releasing_twice_spares_what_else_is_held(engine):
+    gone, kept = (engine.transform("make", np.arange, engine.hold([3])) for _ in range(2))
+    engine.release(gone, gone)
+    assert engine.fetch(kept)[0].tolist() == [0, 1, 2]
+
+
 def test_scratch_files_exist_during_a_fit_and_not_after(large, scratch):
     seen = []
     hd.feols(FORMULA, large, memory_limit="1MB", progress=lambda _: seen.extend(scratch.rglob("value-*")))
