@@ -7,7 +7,7 @@ int32 and offsets int64; every array is C-contiguous.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
@@ -79,10 +79,15 @@ class Tables(Protocol):
         """(n,) a column as float64, with NaN where it is missing. Dates count days, and times seconds."""
 
     def present(self, table: Table, name: str) -> Array | None:
-        """(n,) whether each value is neither missing nor infinite; None when all are."""
+        """(n,) whether each value is neither null nor NaN; None when all are."""
 
-    def matches(self, table: Table, name: str, values: Sequence[str]) -> Array:
-        """(n,) whether a text column holds one of ``values``."""
+    def derive(
+        self, table: Table, name: str, inputs: Sequence[str], function: Callable[[pa.Table], pa.ChunkedArray]
+    ) -> Table:
+        """With one more column: a row-wise ``function`` of the ``inputs``, which runs on the host."""
+
+    def accented(self, table: Table) -> pa.Table | None:
+        """The rows on the host, if any text in them goes beyond ASCII."""
 
     def keys(self, table: Table, names: Sequence[str], computed: dict[str, Array]) -> Table:
         """The named columns in a form fit for the methods below, followed by ``computed``."""

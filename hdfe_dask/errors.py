@@ -1,7 +1,9 @@
 """The exceptions that the library raises, each with the exit status of the ``hdfe`` command."""
 
 import difflib
+import importlib
 from collections.abc import Iterable
+from typing import Any
 
 
 class HdfeError(Exception):
@@ -39,6 +41,17 @@ def suggest(name: str, known: Iterable[str]) -> str:
         return f"Did you mean {by_case[nearest[0]]!r}?"
     more = f" and {len(names) - 12} more" if len(names) > 12 else ""
     return f"Choose from {', '.join(map(repr, names[:12]))}{more}."
+
+
+def optional_module(name: str, extra: str, reason: str) -> Any:
+    """A library that only some data need, for the ``reason`` given."""
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise DataError(
+            f"{reason}, which needs the package {name}. Install it (pip install {name}, or this library's extra "
+            f"[{extra}]), on a cluster's workers too."
+        ) from None
 
 
 def require_choice(option: str, value: object, choices: Iterable[str]) -> None:

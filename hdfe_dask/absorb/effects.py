@@ -29,6 +29,7 @@ class Recovered:
         values: (L, 1 + S, m) the intercepts, then each slope.
         parts: by the position of each other effect, (L,) the part of the two effects' graph that each level is in.
         component: (L,) the connected component of the graph of all effects.
+        schema: the types that the data have the keys in.
     """
 
     effect: Effect
@@ -36,6 +37,7 @@ class Recovered:
     values: Host
     parts: dict[int, Host]
     component: Host
+    schema: pa.Schema
 
 
 Effects = list[Recovered]
@@ -87,6 +89,7 @@ def recover_effects(within: Within, combinations: Host) -> Effects:
             values,
             {sum(couple) - at: labels[nodes] for couple, labels in pairs.items() if at in couple},
             number[whole[nodes]],
+            panel.source.bound.encoder.schema,
         )
         for at, (effect, (nodes, keys, values)) in enumerate(zip(effects, found, strict=True))
     ]

@@ -148,6 +148,15 @@ class Reading:
     skip_rows: int | None = None
     "The number of lines above the header. By default it is detected."
 
+    header: bool | None = None
+    "Whether the first row names the columns. Without a header they are V1, V2 and so on."
+
+    names: str | None = None
+    "The names of the columns of a file with no header, between commas."
+
+    quoting: Literal["doubled", "backslash", "none"] | None = None
+    "How a quotation mark is written inside a field. By default it is detected."
+
     def data(self, paths: tuple[str, ...]) -> Any:
         if not paths:
             raise FormulaError("No data were given. Name a file, folder or glob after the formula.")
@@ -155,6 +164,7 @@ class Reading:
             return list(paths)
         options = asdict(self)
         options["delimiter"] = "\t" if self.delimiter in ("tab", r"\t") else self.delimiter
+        options["names"] = [name.strip() for name in self.names.split(",")] if self.names else ()
         return hd.Csv(list(paths), **options)
 
 

@@ -1,12 +1,13 @@
 """The table protocol (`hdfe_dask.backend.Tables`) on Arrow."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from hdfe_dask.backend import Array, Host, Key, Table
+from hdfe_dask.columns.text import has_accents
 from hdfe_dask.cpu import keys as kernels
 
 _TICKS_PER_SECOND = {"ms": 10**3, "us": 10**6, "ns": 10**9}
@@ -34,13 +35,16 @@ def numbers(table: Table, name: str) -> Array:
 def present(table: Table, name: str) -> Array | None:
     column = table[name]
     if pa.types.is_floating(column.type):
-        return np.isfinite(numbers(table, name))
+        return ~np.isnan(numbers(table, name))
     return _flat(column.is_valid()).to_numpy(zero_copy_only=False) if column.null_count else None
 
 
-def matches(table: Table, name: str, values: Sequence[str]) -> Array:
-    found = pc.is_in(table[name], pa.array(values, table[name].type))
-    return _flat(found).to_numpy(zero_copy_only=False)
+def derive(table: Table, name: str, inputs: Sequence[str], function: Callable[[pa.Table], pa.ChunkedArray]) -> Table:
+    return table.append_column(name, function(table.select(inputs)))
+
+
+def accented(table: Table) -> pa.Table | None:
+    return table if any(map(has_accents, table.columns)) else None
 
 
 def keys(table: Table, names: Sequence[str], computed: dict[str, Array]) -> Table:
@@ -53,7 +57,7 @@ def filled(table: Table) -> Table:
         if column.type in BYTE_STRINGS:
             return column.fill_null(pa.scalar("", pa.large_string()).cast(column.type))
         if pa.types.is_floating(column.type):
-            return pc.if_else(pc.is_finite(column), column, 0.0).fill_null(0.0)
+            return pc.if_else(pc.is_nan(column), 0.0, column).fill_null(0.0)
         plain = column.view(storage_type(column.type))
         return plain.fill_null(pa.scalar(0).cast(plain.type)).view(column.type)
 

@@ -1,5 +1,7 @@
 """Kernels on delimited text."""
 
+import numpy as np
+
 from hdfe_dask.backend import Host
 from hdfe_dask.cpu.jit import kernel
 
@@ -29,3 +31,45 @@ def count_byte(text: Host, byte: int) -> int:
     for at in range(text.size):
         count += text[at] == byte
     return count
+
+
+@kernel("u1[1] i8 i8 i8")
+def swallowed_rows(text: Host, delimiter: int, width: int, start: int) -> tuple[int, int]:
+    """The bounds of the next record from ``start`` on that spans lines of which each has a row's fields; or −1."""
+    quote, line_feed = 34, 10
+    first, line, lines, fields, are_rows, quoted, may_open = start, start, 0, 1, True, False, True
+    for at in range(start, text.size):
+        byte = text[at]
+        if quoted:
+            quoted = byte != quote
+        elif byte == quote and may_open:
+            quoted = True
+        else:
+            may_open = byte in (line_feed, delimiter)
+        fields += byte == delimiter
+        if byte == line_feed:
+            are_rows = are_rows and (fields >= width or at - line <= 1)  # or it is blank
+            lines, fields, line = lines + 1, 1, at + 1
+            if not quoted:
+                if lines > 1 and are_rows:
+                    return first, at + 1
+                first, lines, are_rows = at + 1, 0, True
+    return -1, -1
+
+
+@kernel("u1[1]")
+def single_spaced(text: Host) -> Host:
+    """With each run of spaces and tabs between fields made one space, and none at the ends of lines."""
+    out, size, quoted, is_due, is_first = np.empty(text.size, np.uint8), 0, False, False, True
+    for byte in text:
+        breaks = byte in (10, 13)
+        if not quoted and byte in (32, 9):
+            is_due = not is_first
+            continue
+        if is_due and not breaks:
+            out[size] = 32
+            size += 1
+        out[size] = byte
+        size += 1
+        quoted, is_due, is_first = (quoted != (byte == 34)) and not breaks, False, breaks
+    return out[:size]

@@ -20,7 +20,7 @@ from hdfe_dask.estimators.linear_fit import fit_panel
 from hdfe_dask.estimators.recipe import Recipe, Tolerances
 from hdfe_dask.formula.compile import Coding, Variable
 from hdfe_dask.formula.model import Model
-from hdfe_dask.formula.nodes import Column, leaves
+from hdfe_dask.formula.nodes import Column
 from hdfe_dask.formula.parse import Formula, Term, parse_formula, split
 from hdfe_dask.formula.products import products_by_term
 from hdfe_dask.inference.options import Vcov
@@ -80,8 +80,8 @@ def best_subset(
     recipe = plain.with_model(carried=(Variable(FOLD, Column(str(holdout) if is_marked else FOLD), Coding()),))
     if drawn is not None:
         recipe = replace(recipe, source=WithColumn(source, FOLD, partial(random_folds, drawn, count, float(holdout))))
-    required = [leaf.name for v in formula.variables for leaf in leaves(v.node)] + [str(holdout)] * is_marked  # type: ignore[union-attr]
-    return recipe.run(partial(search.run, plain.with_model(required=tuple(dict.fromkeys(required))), count, drawn))[0]
+    chosen = plain.with_model(required=(str(holdout),) * is_marked, candidates=fml)
+    return recipe.run(partial(search.run, chosen, count, drawn))[0]
 
 
 @dataclass(frozen=True)
@@ -218,8 +218,7 @@ class _Search:
         narrow = replace(
             panel, model=replace(panel.model, formulas=(formula,)), design=replace(panel.design, roles=(roles,))
         )
-        others = tuple(v for v in self.formula.variables if v not in formula.variables and not v.bare and not v.coding)
-        return fit_panel(recipe.with_model(carried=others), runtime, narrow)[0]
+        return fit_panel(recipe, runtime, narrow)[0]
 
 
 def _name(term: Term, quoted: bool = False) -> str:

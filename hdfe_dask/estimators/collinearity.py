@@ -53,7 +53,8 @@ class Basis:
             "remove them or set collin_tol=1e-6.": list(self.doubtful),
         }
         names = panel.design.names
-        return tuple(text.format(", ".join(names[at] for at in found)) for text, found in sentences.items() if found)
+        said = (text.format(", ".join(names[at] for at in found)) for text, found in sentences.items() if found)
+        return (*roles.notes, *said)
 
 
 def independent_columns(within: Within, every: Sequence[Roles], collin_tol: float, fixef_tol: float) -> list[Basis]:

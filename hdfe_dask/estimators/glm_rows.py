@@ -16,7 +16,7 @@ from hdfe_dask.backend import Host
 from hdfe_dask.cpu import CPU
 from hdfe_dask.estimators.glm import Maximum
 from hdfe_dask.estimators.rowwise import RowModel, Used
-from hdfe_dask.formula.nodes import Evaluator
+from hdfe_dask.formula.evaluate import Evaluator
 from hdfe_dask.likelihood.families import Likelihood
 from hdfe_dask.likelihood.newton import Round
 from hdfe_dask.likelihood.separation import CLEARLY, Separation

@@ -16,7 +16,6 @@ from hdfe_dask.estimators.recipe import Recipe, changed_error
 from hdfe_dask.estimators.refittable import Refittable
 from hdfe_dask.estimators.rowwise import RowModel
 from hdfe_dask.inference.partial_effects import average_effects, covariance_with_effects
-from hdfe_dask.inference.targets import inputs_to_carry
 from hdfe_dask.likelihood.custom import Custom
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.reduce.runtime import Runtime
@@ -74,8 +73,10 @@ class IndexFit(Refittable):
             estimates = averaged.names, averaged.values, covariance, self._degrees
             return PartialEffects(*estimates, self.label, at, averaged.discrete, tuple(notes), tuple(facts(self)))
 
-        recipe = self._recipe.with_model(carried=inputs_to_carry(self._recipe.model.formulas[0]))
-        if recipe.model.carried:  # a rounded input could leave the domain of its expression
+        recipe = self._recipe.with_model(keeps_inputs=True)
+        if not all(
+            v.bare or v.coding for v in recipe.model.formulas[0].variables
+        ):  # a rounded input could leave the domain of its expression
             recipe = replace(recipe, settings=replace(recipe.settings, precision="float64"))
         return self._again(work, recipe)
 

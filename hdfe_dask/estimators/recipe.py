@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
-from hdfe_dask.errors import DataError, FormulaError, require_choice
+from hdfe_dask.errors import ConvergenceError, DataError, FormulaError, require_choice
 from hdfe_dask.formula.model import Model
 from hdfe_dask.inference.options import Vcov
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.partitioning.partitioned import read_shards
-from hdfe_dask.partitioning.samples import in_subset, panels
+from hdfe_dask.partitioning.samples import Failed, in_subset, panels
 from hdfe_dask.reduce.runtime import Runtime, Settings, run
 from hdfe_dask.sources.base import Source
 
@@ -73,21 +73,24 @@ class Recipe:
             raise changed_error()
         return self.source
 
-    def run(self, work: Callable[[Runtime, Panel], T]) -> list[T]:
-        """Read the rows once, and do ``work`` on the panel of each distinct sample."""
+    def run(self, work: Callable[[Runtime, Panel], T], failed: Failed | None = None) -> list[T]:
+        """Read the rows once, and do ``work`` on the panel of each distinct sample.
+
+        The subsets of a split that cannot be fitted are reported to ``failed``, if that is given.
+        """
         clusters = tuple(dict.fromkeys([*self.vcov.terms, *self.model.clusters]))
         source, model = self.unchanged_source(), replace(self.model, clusters=clusters)
 
         def on_each(runtime: Runtime) -> list[T]:
-            found = []
-            for panel in panels(
-                read_shards(runtime, source, model), self.tolerances.fixef_rm == "singleton", self.subset
-            ):
+            found, drop_singletons = [], self.tolerances.fixef_rm == "singleton"
+            for panel in panels(read_shards(runtime, source, model), drop_singletons, self.subset, failed):
                 try:
                     found.append(work(runtime, panel))
-                except DataError as error:
-                    raise in_subset(error, model.split, panel.sample.subset) from None
-            if not found:
+                except (DataError, ConvergenceError) as error:
+                    if failed is None or panel.sample.subset is None:
+                        raise in_subset(error, model.split, panel.sample.subset) from None
+                    failed(panel.model.formulas, in_subset(error, model.split, panel.sample.subset))
+            if not found and failed is None:
                 raise changed_error()
             return found
 

@@ -13,12 +13,13 @@ import pyarrow as pa
 from hdfe_dask.absorb.effects import Effects
 from hdfe_dask.absorb.within import Within
 from hdfe_dask.backend import Host
+from hdfe_dask.columns.matching import adapted, comparable
 from hdfe_dask.cpu import CPU
-from hdfe_dask.errors import DataError
 from hdfe_dask.formula.compile import Variable
 from hdfe_dask.formula.design import Design
 from hdfe_dask.formula.encoder import Encoder
-from hdfe_dask.formula.nodes import Evaluator, numeric_inputs, text_inputs
+from hdfe_dask.formula.evaluate import Evaluator
+from hdfe_dask.formula.nodes import inputs
 from hdfe_dask.partitioning.rowmap import map_rows
 from hdfe_dask.reduce.runtime import Settings, run
 from hdfe_dask.sources.base import Needs, Source
@@ -73,8 +74,10 @@ class RowModel:
             is_first_stage = self.design.names[self.outcome] != formula.outcome.name
             terms = (*formula.terms, *(formula.instruments if is_first_stage else formula.endogenous))
             used = frozenset([*(v for term in terms for v in term.variables), *formula.measured[1:]])
-            inputs = (name for v in used for name in numeric_inputs(v.node) + text_inputs(v.node))
-            wanted = {*inputs, *(name for effect in model.effects for name in effect.key)}
+            wanted = {
+                *(name for v in used for name in inputs(v.node)),
+                *(name for effect in model.effects for name in effect.key),
+            }
             columns = tuple(name for name in columns if name in wanted)
         columns = columns or tuple(run(settings, lambda runtime: source.names(runtime.engine, ()))[:1])
         return Needs(columns, numbers, labels), used
@@ -86,17 +89,11 @@ class RowModel:
 
     def _apply(self, combinations: Host, used: Used, table: pa.Table) -> Host:
         """(n, m), with NaN for rows outside the sample; or if ``used`` is given, for rows that lack one of those."""
+        table = adapted(table, self.encoder.schema)
         model, size, evaluator = self.encoder.model, len(table), Evaluator(CPU, table)
         columns: list[Host] = []
         for entry in self.encoder.numeric:
-            is_used = (
-                used is None
-                or entry.variable in used
-                or not numeric_inputs(entry.variable.node) + text_inputs(entry.variable.node)
-            )
-            for name in numeric_inputs(entry.variable.node) if is_used else ():
-                if pa.types.is_large_string(table[name].type):
-                    raise DataError(f"Column {name!r} holds text here, but the fit used it as numbers. Convert it.")
+            is_used = used is None or entry.variable in used or not inputs(entry.variable.node)
             columns += evaluator.columns(entry.variable.node) if is_used else [np.zeros(size)] * len(entry.labels)
         values, valid = CPU.kernels.pack(columns, self.encoder.origin, np.float64)
         values[~valid] = 0.0
@@ -108,7 +105,7 @@ class RowModel:
         codes = {name: np.zeros(size, np.int32) for name in self.factors}
         for factor in factors:
             known, in_sample = self.factors[factor.variable.name]
-            found = _positions(known, keys.select(factor.key))
+            found = self._positions(known, keys.select(factor.key))
             valid &= (found >= 0) & in_sample[found]
             codes[factor.variable.name] = np.maximum(found, 0)
         if used is None:
@@ -124,7 +121,7 @@ class RowModel:
                 self.design.expand(CPU, values[rows], {name: found[rows] for name, found in codes.items()})
                 @ combinations
             )
-        places = [_positions(found.keys, keys.select(found.effect.key)) for found in self.effects]
+        places = [self._positions(found.keys, keys.select(found.effect.key)) for found in self.effects]
         for at, (effect, place) in enumerate(zip(self.effects, places, strict=True)):
             loadings = np.c_[np.ones(size), values[:, list(map(self.encoder.column_of, effect.effect.slopes))]]
             out -= np.einsum("ns,nsm->nm", loadings, effect.values[place])
@@ -134,24 +131,16 @@ class RowModel:
         out[~valid] = np.nan
         return out
 
-
-def _positions(known: pa.Table, keys: pa.Table) -> Host:
-    """Where each key lies among the distinct ``known``; −1 if it is missing or new."""
-    present = np.ones(len(keys), bool)
-    for name in keys.column_names:
-        present &= True if (found := CPU.tables.present(keys, name)) is None else found
-    try:
-        kinds = [
-            pa.float64() if pa.types.is_floating(new) and pa.types.is_integer(old) else old
-            for new, old in zip(keys.schema.types, known.schema.types, strict=True)
-        ]
-        kinds = [pa.int64() if pa.types.is_signed_integer(kind) else kind for kind in kinds]
-        schema = pa.schema(zip(known.column_names, kinds, strict=True))
-        both = CPU.tables.concat([known.cast(schema), CPU.tables.filled(keys.cast(schema))])
-    except pa.ArrowException:
-        raise DataError(
-            f"Column {', '.join(keys.column_names)} holds {', '.join(map(str, keys.schema.types))} here, which "
-            f"cannot be matched with the fit's {', '.join(map(str, known.schema.types))}. Convert it."
-        ) from None
-    codes = CPU.tables.factorize(both)[0][len(known) :]
-    return np.where(present & (codes < len(known)), codes, -1)
+    def _positions(self, known: pa.Table, keys: pa.Table) -> Host:
+        """Where each key lies among the ``known``; −1 if it is missing or new, or could be several of them."""
+        present, schema, pairs = np.ones(len(keys), bool), self.encoder.schema, {}
+        for name in keys.column_names:
+            present &= True if (found := CPU.tables.present(keys, name)) is None else found
+            field = schema.field(name) if name in schema.names else known.schema.field(name)
+            old, new = comparable(known[name], keys[name], field)
+            pairs[name] = pa.chunked_array([*old.chunks, *new.chunks], old.type)
+        codes, distinct = CPU.tables.factorize(CPU.tables.filled(pa.table(pairs)))
+        places = np.full(len(distinct), -1)
+        places[codes[: len(known)]] = np.arange(len(known))
+        places[np.bincount(codes[: len(known)], minlength=len(distinct)) > 1] = -1
+        return np.where(present, places[codes[len(known) :]], -1)

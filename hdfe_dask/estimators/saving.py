@@ -78,6 +78,7 @@ def state_of(fit: Refittable) -> dict[str, Any]:
         "formula": recipe.model.formulas[0].text,
         **recipe.vcov.to_dict(),
         "required": recipe.model.required,
+        "candidates": recipe.model.candidates,
         "stage": recipe.stage,
         "tolerances": {name: np.asarray(value).item() for name, value in asdict(recipe.tolerances).items()},
         "source": describe_source(recipe.source),
@@ -115,7 +116,12 @@ def _fit(content: dict[str, Any]) -> Refittable:
     formula = parse_formula(state.formula)
     frequency = bool(weights and weights.type == "fweights")
     model = Model(
-        (formula,), weights and weights.column, frequency, required=state.required, split=split and split.column
+        (formula,),
+        weights and weights.column,
+        frequency,
+        required=state.required,
+        split=split and split.column,
+        candidates=state.get("candidates"),
     )
     source = state.source and SavedSource(content["state"]["source"])
     vcov, settings = Vcov.parse(state.vcov, ssc(**state.ssc)), Settings(precision=saved.run.precision)

@@ -130,7 +130,7 @@ def _store(
     for name, order in orders.items():
         categories = pa.array(order, pa.string())
         coded = pa.DictionaryArray.from_arrays(pc.index_in(table[name], categories).combine_chunks(), categories)
-        table = table.set_column(table.column_names.index(name), name, coded)
+        table = table.set_column(table.column_names.index(name), table.schema.field(name).with_type(coded.type), coded)
     path = folder / f"{uuid.uuid4().hex}.parquet"
     text = [field.name for field in table.schema if not pa.types.is_primitive(field.type)]
     codecs = {field.name: "none" if pa.types.is_floating(field.type) else "snappy" for field in table.schema}

@@ -10,16 +10,18 @@ import ast
 import inspect
 import re
 from dataclasses import dataclass, field
-from functools import reduce
 from typing import Any
 
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts
 
+from hdfe_dask.columns.clock import PARTS
 from hdfe_dask.errors import FormulaError
+from hdfe_dask.formula import literals
 from hdfe_dask.formula.bases import SPLINES
-from hdfe_dask.formula.nodes import Apply, Basis, Column, Constant, Matches, Node, Whole, walk
+from hdfe_dask.formula.expansion import MOST_COLUMNS, TOO_WIDE
+from hdfe_dask.formula.nodes import Apply, Basis, Column, Constant, Node, Whole, inputs
 
 _OPERATORS = {
     ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide", ast.Pow: "power",
@@ -31,13 +33,17 @@ _OPERATORS = {
 _FUNCTIONS = {
     **dict.fromkeys(
         "log log2 log10 log1p exp exp2 expm1 sqrt cbrt square reciprocal abs absolute fabs sign floor ceil trunc rint "
-        "sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh arccosh arctanh negative logical_not".split(), 1),
+        "sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh arccosh arctanh negative logical_not isnan "
+        "isfinite isinf".split(), 1),
     **dict.fromkeys(
         "add subtract multiply divide power floor_divide remainder mod minimum maximum hypot arctan2 logaddexp "
         "logical_and logical_or logical_xor equal not_equal less less_equal greater greater_equal".split(), 2),
     "where": 3,
 }  # fmt: skip
-_SYNONYMS = {"asinh": "arcsinh", "ifelse": "where", "pmin": "minimum", "pmax": "maximum", "pow": "power"}
+_SYNONYMS = {
+    "asinh": "arcsinh", "ifelse": "where", "pmin": "minimum", "pmax": "maximum", "pow": "power", "isnull": "isnan",
+    "isna": "isnan", "isnat": "isnan", "notnull": "notna", "factor": "C",
+}  # fmt: skip
 _STATISTICS = ("mean", "sum", "min", "max", "median", "quantile", "var", "std", "sd")
 _CONTRASTS = ("Treatment", "Sum", "Poly", "Helmert", "Diff")
 
@@ -83,7 +89,9 @@ def compile_variables(text: str) -> list[Variable]:
         return _Compiler(name, quoted).variables(ast.parse(source, mode="eval").body)
     except FormulaError:
         raise
-    except (SyntaxError, TypeError, ValueError, AttributeError) as error:
+    except (RecursionError, MemoryError):
+        raise FormulaError(f"The term {name[:60]!r}… is nested too deeply. Store its values as a column.") from None
+    except (SyntaxError, TypeError, ValueError, AttributeError, ArithmeticError, LookupError) as error:
         raise FormulaError(f"Cannot read the term {name!r}: {getattr(error, 'msg', error)}.") from None
 
 
@@ -112,7 +120,7 @@ class _Compiler:
 
     def variable(self, tree: ast.expr) -> Variable:
         function = self._dotted(tree.func) if isinstance(tree, ast.Call) else None
-        if isinstance(tree, ast.Call) and function == "C":
+        if isinstance(tree, ast.Call) and function in ("C", "factor"):
             node, options = self._bind(tree, lambda x, contrasts=None, *, levels=None: None)
             levels = options["levels"]
             return Variable(self.name, node, Coding(_contrasts(options["contrasts"]), levels and tuple(levels)))
@@ -122,24 +130,44 @@ class _Compiler:
                 raise self._refuse("the degree must be a whole number from 1 to 50")
             return Variable(self.name, Basis("poly", node, tuple(options.items())))
         if isinstance(tree, ast.Call) and function in SPLINES:
-            if len(tree.args) > 2:
-                raise self._refuse("give the spline's options by name, as in df=4 or knots=[1, 2]")
+            if not 1 <= len(tree.args) <= 2:
+                raise self._refuse(f"give a column and then options by name, as in {function}(x, knots=[1, 2])")
             options = {str(keyword.arg): self._literal(keyword.value) for keyword in tree.keywords}
             options |= dict(zip(["df"], map(self._literal, tree.args[1:]), strict=False))
             frozen = {key: tuple(value) if isinstance(value, list) else value for key, value in options.items()}
+            self._check_spline(frozen)
             return Variable(self.name, Basis(function, self.node(tree.args[0]), tuple(frozen.items())))
         node = self.node(tree)
-        if not any(isinstance(part, (Column, Matches)) for part in walk(node)):
+        if not inputs(node):
             raise self._refuse("it uses no column")
         return Variable(self.name, node, bare=function in ("Q", "I") and isinstance(node, Column))
 
+    def _check_spline(self, options: dict[str, Any]) -> None:
+        knots = options.get("knots") or ()
+        numbers = [*(options.get(key) or 0 for key in ("df", "degree", "lower_bound", "upper_bound")), *knots]
+        if not all(isinstance(number, (int, float)) and np.isfinite(number) for number in numbers):
+            raise self._refuse("df, degree, knots and bounds must be finite numbers")
+        if not 0 <= numbers[1] <= 50:
+            raise self._refuse("the degree must be a whole number up to 50")
+        if max(numbers[0], len(knots)) > MOST_COLUMNS:
+            raise FormulaError(f"{TOO_WIDE} Lower df or the number of knots in {self.name[:60]!r}.")
+
     def node(self, tree: ast.expr) -> Node:
         match tree:
-            case ast.Constant(value=int() | float() as value):
-                return Constant(float(value))
+            case ast.Constant(value=int() | float() | str() | None as value):
+                float(value if isinstance(value, int) else 0)  # refuses a number too large to compute with
+                return Constant(np.nan if value is None else value)
+            case ast.Attribute(ast.Attribute(owner, "dt"), part):
+                if part not in (*PARTS, "days"):
+                    raise self._refuse(f".dt has {', '.join(PARTS)}, days and total_seconds(), but no {part}")
+                return _apply(f"dt.{part}", self.node(owner))
             case ast.Name() | ast.Attribute() if (name := self._dotted(tree)) is not None:
-                is_constant = name in ("np.pi", "np.e", "np.nan", "np.inf")
-                return Constant(getattr(np, name[3:])) if is_constant else Column(name)
+                return Constant(literals.NAMED[name]) if name in literals.NAMED else Column(name)
+            case ast.BinOp(op=ast.Add() | ast.BitOr() | ast.BitAnd() as op):
+                operands = []
+                while isinstance(tree, ast.BinOp) and type(tree.op) is type(op):
+                    operands, tree = [tree.right, *operands], tree.left
+                return _joined(_OPERATORS[type(op)], list(map(self.node, [tree, *operands])))
             case ast.BinOp(op=ast.BitXor()):
                 raise self._refuse("'^' is not a power here; write '**'")
             case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
@@ -147,12 +175,12 @@ class _Compiler:
             case ast.UnaryOp(op, operand):
                 return _apply(_OPERATORS[type(op)], self.node(operand))
             case ast.BoolOp(op, values):
-                return reduce(lambda a, b: _apply(_OPERATORS[type(op)], a, b), map(self.node, values))
+                return _joined(_OPERATORS[type(op)], list(map(self.node, values)))
             case ast.Compare(left, _, rights) if any(map(_is_bitwise, [left, *rights])):
                 raise self._refuse("'&' and '|' bind before comparisons; bracket each one, as in (a > 1) & (b < 2)")
             case ast.Compare(left, ops, rights):
                 pairs = zip([left, *rights], ops, rights, strict=False)
-                return reduce(lambda a, b: _apply("logical_and", a, b), (self._compare(*pair) for pair in pairs))
+                return _joined("logical_and", [self._compare(*pair) for pair in pairs])
             case ast.Call():
                 return self._call(tree)
         raise self._refuse(f"{ast.unparse(tree)!r} is not arithmetic on columns")
@@ -160,31 +188,33 @@ class _Compiler:
     def _compare(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> Node:
         if isinstance(op, (ast.In, ast.NotIn)):
             found = self._membership(self.node(left), self._literal(right))
-        elif isinstance(op, (ast.Eq, ast.NotEq)) and (_is_text(left) or _is_text(right)):
-            column, text = (right, left) if _is_text(left) else (left, right)
-            found = self._membership(self.node(column), [self._literal(text)])
-        elif type(op) in _OPERATORS:
-            return _apply(_OPERATORS[type(op)], self.node(left), self.node(right))
-        else:
-            raise self._refuse("compare with ==, !=, <, <=, > or >=")
-        return _apply("logical_not", found) if isinstance(op, (ast.NotIn, ast.NotEq)) else found
+            return _apply("logical_not", found) if isinstance(op, ast.NotIn) else found
+        if type(op) not in _OPERATORS:
+            raise self._refuse("compare with ==, !=, <, <=, > or >=, and test for missing values with isna()")
+        return _apply(_OPERATORS[type(op)], self.node(left), self.node(right))
 
     def _membership(self, node: Node, values: Any) -> Node:
-        if isinstance(values, str) or not values:
+        if not isinstance(values, (list, tuple, set)) or not values or any(np.ndim(value) for value in values):
             raise self._refuse("give the values as a list that is not empty")
-        if isinstance(node, Column) and all(isinstance(value, str) for value in values):
-            return Matches(node.name, tuple(values))
-        tests = (_apply("equal", node, Constant(float(value))) for value in values)
-        return reduce(lambda a, b: _apply("logical_or", a, b), tests)
+        return _apply("isin", node, Constant(tuple(np.nan if value is None else value for value in values)))
 
     def _call(self, call: ast.Call) -> Node:
         dotted, is_method = self._dotted(call.func) or "", False
-        function = dotted.removeprefix("np.")
-        if isinstance(call.func, ast.Attribute) and not dotted.startswith("np."):
+        if dotted in literals.MAKERS and not isinstance(made := self._literal(call), list):
+            return Constant(made)
+        match call:
+            case ast.Call(ast.Attribute(ast.Attribute(owner, "dt"), "total_seconds"), [], []):
+                return _apply("dt.total_seconds", self.node(owner))
+        function = re.sub(r"^(np|pd)\.", "", dotted)
+        if isinstance(call.func, ast.Attribute) and function == dotted:
             function, is_method = call.func.attr, True
             call = ast.Call(call.func, [call.func.value, *call.args], call.keywords)
         function = _SYNONYMS.get(function, function)
-        if function in _FUNCTIONS and not (is_method and function == "where"):
+        if is_method and function in ("where", "mask"):
+            node, options = self._bind(call, lambda x, cond, other=None: None, as_nodes=True)
+            branches = [node, options["other"] or Constant(np.nan)]
+            return _apply("where", options["cond"], *branches[:: 1 if function == "where" else -1])
+        if function in _FUNCTIONS:
             if call.keywords or len(call.args) != _FUNCTIONS[function]:
                 raise self._refuse(f"{function}() takes {_FUNCTIONS[function]} argument(s), without names")
             return _apply(function, *map(self.node, call.args))
@@ -199,10 +229,15 @@ class _Compiler:
                 return Column(name)
             case "isin", [x, values], []:
                 return self._membership(self.node(x), self._literal(values))
+            case "notna", [x], []:
+                return _apply("logical_not", _apply("isnan", self.node(x)))
+            case "fillna", [_, *_], _:
+                node, options = self._bind(call, lambda x, value: None, as_nodes=True)
+                return _apply("fillna", node, options["value"] or Constant(np.nan))
             case "between", [x, low, high], []:
                 return self.node(ast.Compare(low, [ast.LtE(), ast.LtE()], [x, high]))
             case "astype", [x, kind], [] if re.fullmatch(r"'?(np\.)?(int(32|64)?|float(64)?)'?", ast.unparse(kind)):
-                return _apply("trunc" if "int" in ast.unparse(kind) else "positive", self.node(x))
+                return _apply("int" if "int" in ast.unparse(kind) else "float", self.node(x))
             case "clip", [_, *_], _:
                 node, options = self._bind(call, lambda x, lower=None, upper=None: None, as_nodes=True)
                 for bound, limit in zip(options.values(), ["maximum", "minimum"], strict=True):
@@ -210,6 +245,8 @@ class _Compiler:
                 return node
             case "round", [_, *_], _:
                 node, options = self._bind(call, lambda x, decimals=0: None)
+                if options["decimals"] not in range(-300, 301):
+                    raise self._refuse("the number of decimals must be a whole number from -300 to 300")
                 unit = Constant(10.0 ** options["decimals"])
                 return _apply("divide", _apply("rint", _apply("multiply", node, unit)), unit)
         if function in ("C", "i", "poly", *SPLINES):
@@ -219,7 +256,7 @@ class _Compiler:
     def _statistic(self, function: str, call: ast.Call, ddof: int) -> Node:
         if function in ("var", "std", "sd"):
             node, options = self._bind(call, lambda x, *, ddof=ddof: None)
-            variance = Whole("var", node, options["ddof"])
+            variance = Whole("var", node, float(options["ddof"]))
             return variance if function == "var" else _apply("sqrt", variance)
         if function == "quantile":
             node, options = self._bind(call, lambda x, q: None)
@@ -240,7 +277,7 @@ class _Compiler:
         if centre is not False:
             node = _apply("subtract", node, Whole("mean", node) if centre is True else Constant(float(centre)))
         if spread is not False:
-            root = _apply("sqrt", Whole("mean_square", node, ddof))
+            root = _apply("sqrt", Whole("mean_square", node, float(ddof)))
             node = _apply("divide", node, root if spread is True else Constant(float(spread)))
         return node
 
@@ -263,16 +300,31 @@ class _Compiler:
             maker = getattr(TRANSFORMS["contr"], name[6:]) if "." in name else TRANSFORMS[name]
             call = tree if isinstance(tree, ast.Call) else ast.Call(tree, [], [])
             return maker(*map(self._literal, call.args), **{str(k.arg): self._literal(k.value) for k in call.keywords})
-        try:
-            return ast.literal_eval(tree)
-        except ValueError:
-            raise self._refuse(f"{ast.unparse(tree)!r} must be written out as a constant") from None
+        match tree:
+            case ast.List(items) | ast.Tuple(items) | ast.Set(items):
+                return list(map(self._literal, items))
+            case ast.Dict(keys, values):
+                return {
+                    self._literal(key): self._literal(value) for key, value in zip(keys, values, strict=True) if key
+                }
+            case ast.Constant(value) if value is None or isinstance(value, (int, float, str)):
+                return value
+            case ast.Call(_, given, options) if name in literals.MAKERS:
+                named = {str(option.arg): self._literal(option.value) for option in options}
+                return literals.MAKERS[name](*map(self._literal, given), **named)
+            case ast.Name() | ast.Attribute() if name in (known := literals.NAMED | literals.IN_LISTS):
+                return known[name]
+            case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
+                return -self._literal(operand) if isinstance(sign, ast.USub) else +self._literal(operand)
+            case ast.BinOp() if isinstance(node := self.node(tree), Constant):
+                return node.value
+        raise self._refuse(f"{ast.unparse(tree)!r} must be written out as a constant")
 
     def _dotted(self, tree: ast.expr) -> str | None:
         if isinstance(tree, ast.Name):
             return self.quoted.get(tree.id, tree.id)
         if isinstance(tree, ast.Attribute) and (owner := self._dotted(tree.value)) is not None:
-            return f"{'np' if owner == 'numpy' else owner}.{tree.attr}"
+            return f"{ {'numpy': 'np', 'pandas': 'pd'}.get(owner, owner) }.{tree.attr}"
         return None
 
     def _refuse(self, reason: str) -> FormulaError:
@@ -286,15 +338,21 @@ def _shown(source: str, quoted: dict[str, str]) -> str:
 
 
 def _apply(function: str, *arguments: Node) -> Node:
-    return Apply(function, arguments)
+    values = [argument.value for argument in arguments if isinstance(argument, Constant)]
+    value = literals.folded(function, *values) if len(values) == len(arguments) else None
+    return Apply(function, arguments) if value is None else Constant(value)
+
+
+def _joined(function: str, nodes: list[Node]) -> Node:
+    """From left to right; or for hundreds, by halves, so that the expression stays shallow."""
+    if len(nodes) == 1:
+        return nodes[0]
+    cut = len(nodes) // 2 if len(nodes) > 16 else -1
+    return _apply(function, _joined(function, nodes[:cut]), _joined(function, nodes[cut:]))
 
 
 def _is_bitwise(tree: ast.expr) -> bool:
     return isinstance(tree, ast.BinOp) and isinstance(tree.op, (ast.BitAnd, ast.BitOr))
-
-
-def _is_text(tree: ast.expr) -> bool:
-    return isinstance(tree, ast.Constant) and isinstance(tree.value, str)
 
 
 def _contrasts(given: Any) -> Any:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,14 +15,13 @@ import numpy as np
 from formulaic.transforms.contrasts import TreatmentContrasts
 
 from hdfe_dask.backend import Array, Backend, Host
+from hdfe_dask.columns.spelling import Spelling, label, labels, same_text
 from hdfe_dask.errors import DataError, FormulaError
 from hdfe_dask.formula.blocks import Block, Contrasts, Dummies, Marks, Stored
 from hdfe_dask.formula.encoder import Encoder, Factor, Numeric
-from hdfe_dask.formula.model import SPLIT
+from hdfe_dask.formula.nodes import inputs
 from hdfe_dask.formula.parse import Formula
-from hdfe_dask.formula.products import Product, distinct_products, products_by_role, products_by_term
-
-MOST_COLUMNS = 5000
+from hdfe_dask.formula.products import distinct_products, products_by_role, products_by_term
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,27 @@ class Levels:
 
     values: list[Any]
     position: Host
+    spelling: Spelling
+
+    @cached_property
+    def labels(self) -> list[str]:
+        return labels(self.values)
+
+    @property
+    def codes(self) -> Host:
+        """The global code of each level."""
+        return np.argsort(self.position)[np.count_nonzero(self.position < 0) :].astype(np.int32)
+
+    def place(self, written: Any) -> int | None:
+        """The position of the level that a constant names, by its value or by its label."""
+        for key in (same_text(self.spelling.parse(written)), same_text(label(written))):
+            if isinstance(key, Hashable) and key in self._places:
+                return self._places[key]
+        return None
+
+    @cached_property
+    def _places(self) -> dict[Any, int]:
+        return {same_text(key): at for keys in (self.labels, self.values) for at, key in enumerate(keys)}
 
 
 Indicators = tuple[tuple[str, tuple[tuple[str, str | None], ...]], ...]
@@ -38,7 +59,10 @@ Indicators = tuple[tuple[str, tuple[tuple[str, str | None], ...]], ...]
 
 @dataclass(frozen=True)
 class Roles:
-    """What one formula makes of a design's columns, by their positions."""
+    """What one formula makes of a design's columns, by their positions.
+
+    ``bases`` are those of named base levels that the coding keeps. Among collinear columns, they go first.
+    """
 
     exogenous: tuple[int, ...]
     endogenous: tuple[int, ...]
@@ -47,6 +71,8 @@ class Roles:
     indicators: Indicators = ()
     terms: tuple[tuple[int, ...], ...] = ()
     offset: int | None = None
+    bases: frozenset[int] = frozenset()
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -58,6 +84,7 @@ class Design:
         origin: what was subtracted from the stored numbers.
         products: (scale, blocks) for each run of columns; None when the stored columns are the design.
         rounding: for each column, the relative rounding error of the data as they were given.
+        inputs: for each column, the columns of the data that it is made from.
         single: whether the numbers are stored as float32.
         roles: one for each formula.
         constant: marks the columns that span the constant, and so must not be centred.
@@ -67,6 +94,7 @@ class Design:
     origin: Host
     products: tuple[tuple[float, tuple[Block, ...]], ...] | None
     rounding: Host
+    inputs: tuple[frozenset[str], ...]
     single: bool
     roles: tuple[Roles, ...]
     constant: Host
@@ -87,6 +115,7 @@ class Design:
             names=(*self.names, *(f"{name}[{code}]" for code in codes)),
             products=(*self._runs, (1.0, (Dummies(name, codes),))),
             rounding=np.r_[self.rounding, np.zeros(len(codes))],
+            inputs=(*self.inputs, *[frozenset[str]()] * len(codes)),
             constant=np.r_[self.constant, np.ones(len(codes), bool)],
         )
 
@@ -164,53 +193,41 @@ def _holds(block: Block, stored: Collection[int], factors: Collection[str]) -> b
     return block.name in factors
 
 
-def check_width(encoder: Encoder, products: Sequence[Product], levels: Mapping[str, int]) -> int:
-    """The number of columns, given each factor's number of levels; refused when it passes the limit."""
-    sizes = {entry.variable.name: len(entry.labels) for entry in encoder.numeric} | dict(levels)
-    width = sum(math.prod(max(sizes[v.name] - reduced, 0) for v, reduced in product.variables) for product in products)
-    if width - 1 <= MOST_COLUMNS:
-        return width
-    message = f"The design would have more than {MOST_COLUMNS:,} columns, which is the limit."
-    if factors := [factor for factor in encoder.factors if factor.variable.name != SPLIT]:
-        factor = max(factors, key=lambda factor: levels[factor.variable.name])
-        name = factor.variable.name
-        message += (
-            f" {name!r} alone has at least {levels[name]:,} levels. Absorb it instead, by writing it after the bar: "
-            f"'y ~ x | {factor.key[0].lstrip(chr(0))}'."
-        )
-        if factor.variable.bare:
-            message += " If it should hold numbers, convert it: it is stored as text or as categories."
-    raise FormulaError(message)
-
-
 def build_design(
     encoder: Encoder, formulas: Sequence[Formula], levels: Mapping[str, Levels], single: frozenset[str]
 ) -> Design:
-    """Every distinct column of the formulas, once. ``single`` names the columns that the source holds as float32."""
+    """Every distinct column of the formulas, once. ``single`` names the columns that float32 has rounded."""
     stored = {entry.variable: entry for entry in encoder.numeric}
     factors = {factor.variable: factor for factor in encoder.factors}
     names: list[str] = []
     runs: list[tuple[float, tuple[Block, ...]]] = []
-    rounding, spans, indicators = [], {}, {}
+    rounding, sources, spans, indicators, bases = [], [], {}, {}, set()
     for product in distinct_products(encoder, formulas):
         parts = [
             _numeric_block(stored[v]) if v in stored else _factor_block(factors[v], levels[v.name], reduced)
             for v, reduced in product.variables
         ]
-        combined = [":".join(labels[::-1]) for labels in itertools.product(*(labels for _, labels in parts[::-1]))]
+        combined = [":".join(own[::-1]) for own in itertools.product(*(own for _, own in parts[::-1]))]
         spans[product] = range(len(names), len(names) + len(combined))
+        for at, (v, reduced) in enumerate(product.variables):
+            if v in factors and not reduced and (base := named_base(factors[v], levels[v.name])) is not None:
+                places = np.unravel_index(np.arange(len(combined)), [len(own) for _, own in parts], order="F")[at]
+                bases.update((len(names) + np.flatnonzero(places == base)).tolist())
         first = product.variables[0][0]
         if first.coding and first.coding.prefix and len(combined) == len(parts[0][1]):
             named = dict(zip(parts[0][1], combined, strict=True))
             indicators[product] = (
                 first.name,
-                tuple((label(v), named.get(f"{first.coding.prefix}::{label(v)}")) for v in levels[first.name].values),
+                tuple((own, named.get(f"{first.coding.prefix}::{own}")) for own in levels[first.name].labels),
             )
         if combined:
             names += combined
             _append(runs, product.scale, tuple(block for block, _ in parts))
-            coarse = any(v in stored and v.bare and v.name in single for v, _ in product.variables)
+            coarse = any(v in stored and v.bare and inputs(v.node)[0] in single for v, _ in product.variables)
             rounding += [float(np.finfo(np.float32).eps) if coarse else 0.0] * len(combined)
+            sources += [frozenset(name for v, _ in product.variables if v in stored for name in inputs(v.node))] * len(
+                combined
+            )
     roles = []
     for formula in formulas:
         groups = products_by_role(encoder, formula)
@@ -224,7 +241,9 @@ def build_design(
         terms = tuple(
             tuple(at for product in own for at in spans[product]) for own in products_by_term(encoder, formula)
         )
-        roles.append(Roles(exogenous, endogenous, instruments, outcome[0], marked, terms, *outcome[1:]))
+        roles.append(
+            Roles(exogenous, endogenous, instruments, outcome[0], marked, terms, [*outcome, None][1], frozenset(bases))
+        )
     as_stored = runs == [(1.0, (Stored(slice(0, encoder.width)),))]
     constant = np.arange(len(names)) < encoder.model.has_constant
     return Design(
@@ -232,6 +251,7 @@ def build_design(
         encoder.origin,
         None if as_stored else tuple(runs),
         np.array(rounding),
+        tuple(sources),
         encoder.dtype == np.float32,
         tuple(roles),
         constant,
@@ -247,9 +267,19 @@ def _append(runs: list[tuple[float, tuple[Block, ...]]], scale: float, blocks: t
             runs.append((scale, blocks))
 
 
-def label(value: Any) -> str:
-    """A level as it appears in a name: a whole number has no '.0'."""
-    return str(int(value)) if isinstance(value, float) and value.is_integer() and abs(value) < 1e16 else str(value)
+def named_base(factor: Factor, levels: Levels) -> int | None:
+    """The position of the base level that treatment contrasts name, if they name one."""
+    contrasts = factor.variable.coding and factor.variable.coding.contrasts
+    if not isinstance(contrasts, TreatmentContrasts) or contrasts.base == TreatmentContrasts().base:
+        return None
+    return _place(levels, contrasts.base, factor.variable.name) if len(levels.values) > 1 else None
+
+
+def _place(levels: Levels, written: Any, name: str) -> int:
+    if (place := levels.place(written)) is None:
+        shown = ", ".join(levels.labels[:8])
+        raise DataError(f"The reference {written!r} of {name!r} is not in the sample. Its levels start {shown}.")
+    return place
 
 
 def _numeric_block(entry: Numeric) -> tuple[Block, list[str]]:
@@ -259,32 +289,27 @@ def _numeric_block(entry: Numeric) -> tuple[Block, list[str]]:
 
 def _factor_block(factor: Factor, levels: Levels, reduced: bool) -> tuple[Block, list[str]]:
     name, coding = factor.variable.name, factor.variable.coding
-    contrasts = (coding and coding.contrasts) or TreatmentContrasts()
-    codes = np.argsort(levels.position)[np.count_nonzero(levels.position < 0) :].astype(np.int32)
+    contrasts, codes, own = (coding and coding.contrasts) or TreatmentContrasts(), levels.codes, levels.labels
     if coding and coding.prefix:
-        omits = levels.values[: int(reduced)] if coding.omits is None else coding.omits
-        for value in omits:
-            if value not in levels.values and label(value) not in map(label, levels.values):
-                shown = ", ".join(map(label, levels.values[:8]))
-                raise DataError(f"The reference {value!r} of {name!r} is not in the sample. Its levels start {shown}.")
-        kept = [
-            at for at, value in enumerate(levels.values) if value not in omits and label(value) not in map(label, omits)
-        ]
-        return Dummies(name, codes[kept]), [f"{coding.prefix}::{label(levels.values[at])}" for at in kept]
-    if len(levels.values) == 1:
+        omitted = range(reduced) if coding.omits is None else {_place(levels, value, name) for value in coding.omits}
+        kept = [at for at in range(len(own)) if at not in omitted]
+        return Dummies(name, codes[kept]), [f"{coding.prefix}::{own[at]}" for at in kept]
+    if len(own) == 1:
         # Kept as a column, so that it is named among the collinear regressors rather than vanishing.
-        return Dummies(name, codes), [f"{name}[{label(levels.values[0])}]"]
+        return Dummies(name, codes), [f"{name}[{own[0]}]"]
+    if (base := named_base(factor, levels)) is not None:
+        contrasts = copy.copy(contrasts)
+        contrasts.base = own[base]
     try:
-        fields = list(contrasts.get_coding_column_names(levels.values, reduced_rank=reduced))
+        fields = list(contrasts.get_coding_column_names(own, reduced_rank=reduced))
         block: Block
         if isinstance(contrasts, TreatmentContrasts):
-            code_of = dict(zip(levels.values, codes, strict=True))
+            code_of = dict(zip(own, codes, strict=True))
             block = Dummies(name, np.array([code_of[field] for field in fields], np.int32))
         else:
-            matrix = np.asarray(contrasts.get_coding_matrix(levels.values, reduced_rank=reduced), float)
+            matrix = np.asarray(contrasts.get_coding_matrix(own, reduced_rank=reduced), float)
             block = Contrasts(name, matrix[levels.position])
-    except ValueError as error:
-        shown = ", ".join(map(repr, levels.values[:8]))
-        raise DataError(f"Cannot code {name!r}: {error} Its levels in the sample start {shown}.") from None
-    pattern = contrasts.get_factor_format(levels.values, reduced_rank=reduced)
+    except (ValueError, TypeError, LookupError) as error:
+        raise DataError(f"Cannot code {name!r}: {error} Its levels in the sample start {', '.join(own[:8])}.") from None
+    pattern = contrasts.get_factor_format(own, reduced_rank=reduced)
     return block, [pattern.format(name=name, field=label(field)) for field in fields]

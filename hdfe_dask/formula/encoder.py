@@ -10,21 +10,16 @@ import numpy as np
 import pyarrow as pa
 
 from hdfe_dask.backend import Array, Backend, Host, Key, Table
+from hdfe_dask.columns.clock import DAY
+from hdfe_dask.columns.spelling import Spelling
 from hdfe_dask.errors import DataError, FormulaError
 from hdfe_dask.formula import bases
 from hdfe_dask.formula.compile import Coding, Variable
+from hdfe_dask.formula.evaluate import Evaluator
+from hdfe_dask.formula.exact import LONG
 from hdfe_dask.formula.model import Model
-from hdfe_dask.formula.nodes import (
-    Apply,
-    Basis,
-    Column,
-    Evaluator,
-    Matches,
-    Node,
-    is_logical,
-    text_inputs,
-    walk,
-)
+from hdfe_dask.formula.nodes import Basis, Column, Constant, Exact, Node, apply, leaves
+from hdfe_dask.formula.typed import Columns, Typer
 
 
 @dataclass(frozen=True)
@@ -38,11 +33,12 @@ class Numeric:
 
 @dataclass(frozen=True)
 class Factor:
-    """A variable stored as codes. ``key`` names it in a batch's keys."""
+    """A variable stored as codes. ``key`` names it in a batch's keys, and ``sort`` is that of its `Value`."""
 
     variable: Variable
     key: Key
-    logical: bool
+    sort: str
+    spelling: Spelling
 
 
 @dataclass(frozen=True)
@@ -61,45 +57,57 @@ class Rows:
 
 @dataclass(frozen=True)
 class Encoder:
-    """A model bound to the types of its data. Stored values are the true ones less ``origin``."""
+    """A model bound to the types of its data, which are ``schema``. Stored values are the true ones less ``origin``.
+
+    Attributes:
+        logical: the numeric variables that are true or false.
+        spare: the stored variables that no row needs to have.
+        notes: what the user should know of the units.
+    """
 
     model: Model
     numeric: tuple[Numeric, ...]
     factors: tuple[Factor, ...]
     dtype: type[np.floating[Any]]
     origin: Host
+    schema: pa.Schema
+    logical: frozenset[Variable]
+    spare: frozenset[Variable]
+    notes: tuple[str, ...]
 
     @staticmethod
-    def bind(
-        model: Model, schema: pa.Schema, categorical: frozenset[str], precision: str, example: Callable[[str], Any]
-    ) -> Encoder:
-        """Sort the variables into numbers and factors. ``example`` finds a column's value that is no number."""
-        text = frozenset(field.name for field in schema if field.type in (pa.large_string(), pa.large_binary()))
-        logical = frozenset(field.name for field in schema if pa.types.is_boolean(field.type))
-        for name in sorted(model.usage()[1] & text):
-            raise DataError(
-                f"Column {name!r} holds text, such as {example(name)!r}, where the model needs numbers. "
-                "Convert it to numbers, with missing values for the entries that are none."
-            )
-        numeric, factors = [], []
+    def bind(model: Model, columns: Columns, categorical: frozenset[str], precision: str) -> Encoder:
+        """Fit each variable to the types, and sort them into numbers and factors."""
+        if model.weights is not None:
+            Typer(columns, model.weights).number(Column(model.weights))
+        stored, factors, logical, notes = [], [], set(), {}
+        measured, optional = set(model.measured), model.optional
         for variable in model.variables:
-            node = variable.node
-            _check_types(variable, text, logical)
-            is_label = variable.bare and isinstance(node, Column) and node.name in text | categorical
-            if variable in model.measured and (variable.coding or isinstance(node, Basis)):
+            node, typer = variable.node, Typer(columns, variable.name)
+            if variable in measured and (variable.coding or isinstance(node, Basis)):
                 raise FormulaError(f"{variable.name!r} must be one numeric column.")
-            if variable.coding is not None or (is_label and variable not in model.measured):
+            value = typer.value(node)
+            is_label = value.sort == "text" or (variable.bare and isinstance(node, Column) and node.name in categorical)
+            if variable.coding is not None or (is_label and variable not in measured):
                 key = (node.name if isinstance(node, Column) else f"\0{variable.name}",)
-                coded = replace(variable, coding=variable.coding or Coding())
-                factors.append(Factor(coded, key, is_logical(node, logical)))
-                if variable in model.optional:  # a code cannot be missing, so a number beside it says that it is
-                    is_text = isinstance(node, Column) and node.name in text
-                    witness = Matches(key[0], ()) if is_text else Apply("sign", (node,))
-                    numeric.append(Numeric(Variable(f"\0{variable.name}", witness), 0, ("",)))
+                own = Exact(value.node) if value.sort == "text" and not isinstance(node, Column) else value.node
+                coded = replace(variable, node=own, coding=variable.coding or Coding())
+                factors.append(Factor(coded, key, value.sort, typer.spelling(value)))
+                if variable in optional:  # a code cannot be missing, so a number beside it says that it is
+                    witness = apply("where", apply("isnan", node), Constant(np.nan), Constant(0.0))
+                    stored.append(Variable(f"\0{variable.name}", typer.value(witness).node))
             else:
-                numeric.append(Numeric(variable, 0, ("",)))
+                stored.append(replace(variable, node=typer.as_number(value).node))
+                logical |= {variable} if value.sort == "logical" else set()
+            for clock in (clock for clock in typer.counted if clock.per_day != 1):
+                unit = "periods" if clock.per_day is None else "seconds" if clock.per_day == DAY else "milliseconds"
+                start = "" if clock.is_span else f" since {1960 if clock.origin else 1970}"
+                notes[variable.name] = f"In {variable.name!r}, time counts {unit}{start}."
+        spare = _inputs(model, stored) if model.keeps_inputs else []
+        numeric = tuple(Numeric(variable, 0, ("",)) for variable in [*stored, *spare])
         dtype = np.float32 if precision == "float32" else np.float64
-        return Encoder(model, tuple(numeric), tuple(factors), dtype, np.zeros(len(numeric)))
+        facts = columns.schema, frozenset(logical), frozenset(spare), tuple(notes.values())
+        return Encoder(model, numeric, tuple(factors), dtype, np.zeros(len(numeric)), *facts)
 
     def settled(self, settle: Callable[[Node, str], Node]) -> Encoder:
         """With whole-data values in place, and so with the final layout of the stored columns."""
@@ -132,9 +140,19 @@ class Encoder:
 
     def keys(self, backend: Backend, table: Table, names: list[str]) -> Table:
         """The named key columns and those of the factors, missing values included."""
-        evaluator = Evaluator(backend, table)
-        plain = [factor.key[0] for factor in self.factors if isinstance(factor.variable.node, Column)]
-        computed = {f.key[0]: evaluator.columns(f.variable.node)[0] for f in self.factors if f.key[0] not in plain}
+        evaluator, computed = Evaluator(backend, table), {}
+        for factor in self.factors:
+            (name,), node = factor.key, factor.variable.node
+            if factor.sort == "text" and isinstance(node, Exact):
+                table = backend.tables.derive(table, name, *evaluator.on_host(node))
+            elif not isinstance(node, Column):
+                computed[name] = evaluator.columns(node)[0]
+                if factor.sort == "integer" and evaluator.is_long(computed[name]):
+                    raise DataError(
+                        f"{factor.variable.name!r} gives whole numbers of more than {LONG:.0e}, whose last digits would "
+                        "be lost. Store them as a column, or for a combination of keys write a^b."
+                    )
+        plain = [factor.key[0] for factor in self.factors if factor.key[0] not in computed]
         return backend.tables.keys(table, list(dict.fromkeys(names + plain)), computed)
 
     def encode(self, backend: Backend, table: Table) -> Rows:
@@ -165,11 +183,11 @@ class Encoder:
         """The stored rows, and which have all that every formula needs. A missing optional variable is NaN."""
         values, complete = backend.kernels.pack(columns, self.origin, self.dtype)
         optional = {self.column_of(variable) for variable in self.model.optional}
-        if not optional or bool(complete.all()):
+        if not (optional or self.spare) or bool(complete.all()):
             return values, complete
         xp = backend.xp
         complete = xp.ones(len(values), "bool")
-        for entry in self.numeric:
+        for entry in (entry for entry in self.numeric if entry.variable not in self.spare):
             finite = xp.isfinite(columns[entry.start])
             for column in columns[entry.start + 1 : entry.start + len(entry.labels)]:
                 finite &= xp.isfinite(column)
@@ -193,13 +211,9 @@ class Encoder:
             )
 
 
-def _check_types(variable: Variable, text: frozenset[str], logical: frozenset[str]) -> None:
-    for name in text_inputs(variable.node):
-        if name not in text:
-            raise FormulaError(
-                f"{variable.name!r} compares column {name!r} with text, which it does not hold. "
-                "Drop the quotation marks."
-            )
-    for node in walk(variable.node):
-        if isinstance(node, Apply) and node.function == "invert" and not is_logical(node, logical):
-            raise FormulaError(f"In {variable.name!r}, '~' needs a true-or-false value. Write 'x == 0' instead.")
+def _inputs(model: Model, stored: list[Variable]) -> list[Variable]:
+    """The `leaves` of the regressors' and the offset's expressions."""
+    (formula,) = model.formulas
+    used = {formula.offset, *(variable for term in formula.terms for variable in term.variables)}
+    found = dict.fromkeys(leaf for v in stored if v in used and not v.bare for leaf in leaves(v.node))
+    return [Variable(f"\0input {at}", leaf) for at, leaf in enumerate(found)]

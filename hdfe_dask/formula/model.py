@@ -2,21 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 from hdfe_dask.backend import Key
 from hdfe_dask.formula.compile import Coding, Variable
-from hdfe_dask.formula.nodes import (
-    Basis,
-    Column,
-    Constant,
-    Node,
-    Whole,
-    numeric_inputs,
-    text_inputs,
-    walk,
-)
-from hdfe_dask.formula.parse import Effect, Formula
+from hdfe_dask.formula.nodes import COMPARISONS, Apply, Basis, Column, Constant, Node, Whole, children, inputs, walk
+from hdfe_dask.formula.parse import Effect, Formula, parse_formula
 
 INTERCEPT = Variable("Intercept", Constant(1.0))
 SPLIT = "\0split"
@@ -36,6 +29,8 @@ class Model:
         keeps_successes: whether groups whose outcomes are all 1 stay in the sample.
         carried: further variables that are stored with the rows.
         whole: an effect that must be the local one, with each of its levels in one tile.
+        keeps_inputs: whether the columns inside expressions are stored too, so that they can be moved.
+        candidates: for a chosen subset, the formula whose variables every row must have.
     """
 
     formulas: tuple[Formula, ...]
@@ -49,6 +44,8 @@ class Model:
     keeps_successes: bool = False
     carried: tuple[Variable, ...] = ()
     whole: Key | None = None
+    keeps_inputs: bool = False
+    candidates: str | None = None
 
     @property
     def effects(self) -> tuple[Effect, ...]:
@@ -62,12 +59,13 @@ class Model:
     def has_constant(self) -> bool:
         return self.formulas[0].has_constant
 
-    @property
+    @cached_property
     def variables(self) -> list[Variable]:
         """The intercept, the formulas' variables, and the split."""
         used = (variable for formula in self.formulas for variable in formula.variables)
+        others = [] if self.candidates is None else parse_formula(self.candidates).variables
         split = [] if self.split is None else [Variable(SPLIT, Column(self.split), Coding())]
-        return list(dict.fromkeys([*[INTERCEPT] * self.has_constant, *used, *self.carried, *split]))
+        return list(dict.fromkeys([*[INTERCEPT] * self.has_constant, *used, *self.carried, *others, *split]))
 
     @property
     def optional(self) -> set[Variable]:
@@ -99,12 +97,25 @@ class Model:
         columns, numbers, labels = [], set(), {*self.key_columns, *self.required}
         computed = set(self.measured) - {f.outcome for f in self.formulas if self.support == "binary"}
         for variable in [*self.measured, *self.variables]:
-            columns += numeric_inputs(variable.node) + text_inputs(variable.node)
-            labels.update(text_inputs(variable.node))
+            columns += inputs(variable.node)
             if variable.coding is not None and isinstance(variable.node, Column):
                 labels.add(variable.node.name)
             elif not variable.bare or variable in computed:
-                numbers.update(numeric_inputs(variable.node))
+                for name, use in _uses(variable.node, "number"):
+                    {"number": numbers, "label": labels}.get(use, set()).add(name)
         weights = [] if self.weights is None else [self.weights]
         every = dict.fromkeys([*columns, *self.key_columns, *self.required, *weights])
         return tuple(every), frozenset([*numbers, *weights]), frozenset(labels)
+
+
+def _uses(node: Node, use: str) -> Iterator[tuple[str, str]]:
+    """Each column with its use: as a "number" or time; as a "label" that meets text; or as "either"."""
+    if isinstance(node, Column):
+        yield node.name, use
+    use, parts = "number", children(node)
+    if isinstance(node, Apply) and node.function in COMPARISONS | {"isin", "isnan", "fillna", "where"}:
+        written = [part.value for part in parts if isinstance(part, Constant)]
+        listed = [own for value in written for own in (value if isinstance(value, tuple) else [value])]
+        use = "label" if any(isinstance(value, str) for value in listed) else "either"
+    for part in parts:
+        yield from _uses(part, use)

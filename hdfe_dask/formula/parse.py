@@ -5,12 +5,12 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
-import formulaic
 from formulaic.errors import FormulaicError
 
 from hdfe_dask.backend import Key
 from hdfe_dask.errors import FormulaError
 from hdfe_dask.formula.compile import Variable, column_variable, compile_variables
+from hdfe_dask.formula.expansion import expanded_terms
 
 _QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
 _NAME = re.compile(r"`([^`]+)`|([^\W][\w.]*)")
@@ -104,7 +104,7 @@ def parse_effects(text: str, role: str) -> tuple[Effect, ...]:
         sloped = re.fullmatch(r"((?:`[^`]*`|[^\[`])+)\[(?!\[)(.+)\]", part) if role == "fixed effect" else None
         names = []
         for word in split(sloped[1] if sloped else part, "^"):
-            bare = re.fullmatch(r"C\((.*)\)", word)
+            bare = re.fullmatch(r"(?:C|factor)\((.*)\)", word)
             found = _NAME.fullmatch(bare[1].strip() if bare else word)
             if not found:
                 slopes = ", 'a[x]' for an effect with a slope on x," if role == "fixed effect" else ""
@@ -180,10 +180,25 @@ def _terms(side: str, whole: str) -> tuple[tuple[Term, ...], bool]:
             f"In {side!r}, '^' and '**' cross terms, so a power of one variable would be that variable again. "
             "Write I(x ** 2) for a square, or a:b for an interaction."
         )
+    if found := re.search(r"\b(as\.factor|is\.na)\(", re.sub(_QUOTED, "q", side)):
+        ours = "C" if found[1] == "as.factor" else "isna"
+        raise FormulaError(f"In the formula {whole!r}, write {ours}(x) for R's {found[1]}(x).")
     try:
-        parsed = list(formulaic.Formula(side))
-    except (FormulaicError, SyntaxError, ValueError, TypeError) as error:
-        reason = str(error).splitlines()[0].rstrip(".")
+        parsed = expanded_terms(side)
+    except FormulaError:
+        raise
+    except (RecursionError, MemoryError):
+        raise FormulaError(f"A term in {side[:60]!r}… is nested too deeply. Store its values as a column.") from None
+    except (
+        FormulaicError,
+        SyntaxError,
+        ValueError,
+        TypeError,
+        LookupError,
+        AttributeError,
+        NotImplementedError,
+    ) as error:
+        reason = (str(error) or "it is malformed").splitlines()[0].rstrip(".")
         reason = "list the regressors by name" if "`.` operator" in reason else reason
         raise FormulaError(f"Cannot read {side!r} in the formula {whole!r}: {reason}.") from None
     terms, intercept = [], False
@@ -191,6 +206,8 @@ def _terms(side: str, whole: str) -> tuple[tuple[Term, ...], bool]:
         variables, scale = [], 1.0
         for factor in term.factors:
             if factor.eval_method.value == "literal":
+                if not re.fullmatch(r"\d+\.?\d*|\.\d+", factor.expr):
+                    raise FormulaError(f"In the formula {whole!r}, {factor.expr} is neither a number nor a column.")
                 scale *= float(factor.expr)
             elif factor.eval_method.value == "lookup":
                 variables.append(column_variable(factor.expr))

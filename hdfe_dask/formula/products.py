@@ -47,6 +47,26 @@ def products_by_role(encoder: Encoder, formula: Formula) -> tuple[list[Product],
     return exogenous, *others, [Product(((v, False),)) for v in (formula.outcome, formula.offset) if v]
 
 
+def logical_notes(encoder: Encoder, formula: Formula) -> list[str]:
+    """R codes true and false as a factor, which gets a column for each when the rest of its term is not in the model."""
+    terms = [t for t in (*formula.terms, *formula.endogenous, *formula.instruments) if not _is_indicator(t)]
+    held = {frozenset(term.variables) for term in terms} | {frozenset[Variable]()}
+    notes = []
+    for term in terms:
+        lone = [v for v in term.variables if v in encoder.logical and frozenset(term.variables) - {v} not in held]
+        if lone:
+            ours, theirs = ([f"C({v.name})" if r and v in lone else v.name for v in term.variables] for r in (0, 1))
+            notes.append(
+                f"In {':'.join(ours)!r}, {lone[0].name!r} counts as 0 or 1, so the term is zero where that is false. R "
+                f"would give false its own column too; for that, write {':'.join(theirs)!r}."
+            )
+    return notes
+
+
+def _is_indicator(term: Term) -> bool:
+    return any(variable.coding and variable.coding.prefix for variable in term.variables)
+
+
 def _products(terms: Sequence[Term], before: Sequence[Term], coded: set[Variable], has_constant: bool) -> list[Product]:
     return [product for products in _by_term(terms, before, coded, has_constant).values() for product in products]
 
@@ -55,10 +75,6 @@ def _by_term(
     terms: Sequence[Term], before: Sequence[Term], coded: set[Variable], has_constant: bool
 ) -> dict[Term, list[Product]]:
     """formulaic decides, on a table of two rows, given the terms that come ``before``. ``i()`` decides for itself."""
-
-    def is_indicator(term: Term) -> bool:
-        return any(variable.coding and variable.coding.prefix for variable in term.variables)
-
     found = {
         term: [
             Product(
@@ -67,7 +83,7 @@ def _by_term(
         ]
         for term in terms
     }
-    plain = [term for term in (*before, *terms) if not is_indicator(term)]
+    plain = [term for term in (*before, *terms) if not _is_indicator(term)]
     if any(coded.intersection(term.variables) for term in plain if term in found):
         variables = list(dict.fromkeys(variable for term in plain for variable in term.variables))
         alias = {variable: f"v{at}" for at, variable in enumerate(variables)}

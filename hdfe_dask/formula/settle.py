@@ -12,12 +12,12 @@ import numpy as np
 from hdfe_dask.backend import Host
 from hdfe_dask.errors import DataError, FormulaError
 from hdfe_dask.formula.bases import orthogonal_polynomials
-from hdfe_dask.formula.nodes import Apply, Basis, Constant, Node, Whole
+from hdfe_dask.formula.nodes import Apply, Basis, Constant, Exact, Node, Whole
 
-Pass = Callable[[Node, Callable[[Host], Any]], Any]
-"""Merges, over all batches, a summary of an expression's finite values."""
+Pass = Callable[[Node, Callable[[Host, Host], Any]], Any]
+"""Merges, over all batches, a summary of an expression's finite values and of how many rows each stands for."""
 
-_DIGIT_BITS = 16
+_FEW_RANKS = 16
 _SIGN = np.uint64(1 << 63)
 
 
@@ -32,11 +32,12 @@ class Moments:
     high: float
 
     @staticmethod
-    def of(values: Host) -> Moments:
+    def of(values: Host, counts: Host) -> Moments:
         if not len(values):
             return Moments(0, 0.0, 0.0, np.inf, -np.inf)
-        mean = float(values.mean())
-        return Moments(len(values), mean, float(((values - mean) ** 2).sum()), float(values.min()), float(values.max()))
+        mean = float(np.average(values, weights=counts))
+        squares = float((counts * (values - mean) ** 2).sum())
+        return Moments(int(counts.sum()), mean, squares, float(values.min()), float(values.max()))
 
     @staticmethod
     def merge(parts: list[Moments]) -> Moments:
@@ -54,6 +55,8 @@ class Settler:
     def settle(self, node: Node, name: str) -> Node:
         if isinstance(node, Apply):
             return Apply(node.function, tuple(self.settle(argument, name) for argument in node.arguments))
+        if isinstance(node, Exact):
+            return Exact(self.settle(node.argument, name))
         if isinstance(node, Whole):
             return Constant(self._statistic(node, self.settle(node.argument, name), name))
         if isinstance(node, Basis):
@@ -117,27 +120,31 @@ class Settler:
         }
 
     def _quantiles(self, argument: Node, probabilities: Sequence[float] | Host, count: int) -> list[float]:
-        """Exact, with NumPy's interpolation. Four passes each settle 16 bits of the order statistics."""
+        """Exact, with NumPy's interpolation. Each pass settles some bits of the order statistics."""
         positions = np.asarray(probabilities, float) * (count - 1)
         ranks = np.r_[np.floor(positions), np.ceil(positions)].astype(np.int64)
         prefixes = np.zeros(len(ranks), np.uint64)
-        for shift in range(64 - _DIGIT_BITS, -1, -_DIGIT_BITS) if len(ranks) else ():
-            below = np.cumsum(self._over_rows(argument, partial(_digit_counts, prefixes, shift)), axis=1)
+        bits = 16 if len(ranks) <= _FEW_RANKS else 8
+        for shift in range(64 - bits, -1, -bits) if len(ranks) else ():
+            distinct, places = np.unique(prefixes, return_inverse=True)
+            below = np.cumsum(self._over_rows(argument, partial(_digit_counts, distinct, shift, bits)), axis=1)[places]
             digits = (below <= ranks[:, None]).sum(axis=1)
             ranks = ranks - np.where(digits > 0, below[np.arange(len(ranks)), digits - 1], 0)
-            prefixes = (prefixes << np.uint64(_DIGIT_BITS)) | digits.astype(np.uint64)
+            prefixes = (prefixes << np.uint64(bits)) | digits.astype(np.uint64)
         low, high = np.where(prefixes & _SIGN, prefixes ^ _SIGN, ~prefixes).view(np.float64).reshape(2, -1)
         return [float(value) for value in low + (high - low) * (positions - np.floor(positions))]
 
 
-def _polynomial_sums(centres: tuple[float, ...], norms: tuple[float, ...], degree: int, x: Host) -> Host:
-    squares = orthogonal_polynomials(x, centres, norms, degree)[-1] ** 2
+def _polynomial_sums(centres: tuple[float, ...], norms: tuple[float, ...], degree: int, x: Host, counts: Host) -> Host:
+    squares = counts * orthogonal_polynomials(x, centres, norms, degree)[-1] ** 2
     return np.array([squares.sum(), ((x - centres[0]) * squares).sum()])
 
 
-def _digit_counts(prefixes: Host, shift: int, values: Host) -> Host:
-    """For each prefix, how often each next digit occurs among the values' order-preserving bit patterns."""
-    bits = values.view(np.uint64)
-    words = np.where(bits & _SIGN, ~bits, bits | _SIGN) >> np.uint64(shift)
-    heads, digits = words >> np.uint64(_DIGIT_BITS), (words & np.uint64((1 << _DIGIT_BITS) - 1)).astype(np.int64)
-    return np.array([np.bincount(digits[heads == prefix], minlength=1 << _DIGIT_BITS) for prefix in prefixes])
+def _digit_counts(prefixes: Host, shift: int, bits: int, values: Host, counts: Host) -> Host:
+    """For each of the sorted prefixes, how often each next digit occurs in the values' order-preserving bit patterns."""
+    patterns = values.view(np.uint64)
+    words = np.where(patterns & _SIGN, ~patterns, patterns | _SIGN) >> np.uint64(shift)
+    heads, digits = words >> np.uint64(bits), (words & np.uint64((1 << bits) - 1)).astype(np.int64)
+    places = np.minimum(np.searchsorted(prefixes, heads), len(prefixes) - 1)
+    found = np.bincount((places << bits) + digits, counts * (prefixes[places] == heads), len(prefixes) << bits)
+    return found.astype(np.int64).reshape(len(prefixes), -1)

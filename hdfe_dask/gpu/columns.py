@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from hdfe_dask.backend import Array
+from hdfe_dask.columns.text import decimals
 from hdfe_dask.cpu import tables as host_tables
 from hdfe_dask.gpu.launch import cupy, for_each, typed
 
@@ -24,6 +25,7 @@ class Column:
         valid: (n,), or None when no value is null.
         offsets: (n + 1,) int64, for text only.
         numbers: the values of a decimal column, which is held as text so that its keys stay exact.
+        decimal: the type of such a column.
     """
 
     kind: pa.DataType
@@ -31,13 +33,16 @@ class Column:
     valid: Array | None = None
     offsets: Array | None = None
     numbers: Array | None = None
+    decimal: pa.DataType | None = None
 
     @staticmethod
     def upload(chunks: pa.ChunkedArray) -> Column:
         xp, array = cupy(), chunks.combine_chunks()
         if pa.types.is_decimal(array.type):
             numbers = host_tables.numbers(pa.table({"": array}), "")
-            return replace(Column.upload(chunks.cast(pa.large_string())), numbers=xp.asarray(numbers))
+            return replace(
+                Column.upload(chunks.cast(pa.large_string())), numbers=xp.asarray(numbers), decimal=array.type
+            )
         valid = xp.asarray(array.is_valid().to_numpy(zero_copy_only=False)) if array.null_count else None
         if array.type in host_tables.BYTE_STRINGS:
             data, offsets = host_tables.text_buffers(array)
@@ -55,7 +60,8 @@ class Column:
             return pa.array(data, mask=None if valid is None else ~valid).view(self.kind)
         bits = None if valid is None else pa.py_buffer(np.packbits(valid, bitorder="little"))
         buffers = [bits, pa.py_buffer(xp.asnumpy(self.offsets)), pa.py_buffer(data)]
-        return pa.Array.from_buffers(self.kind, len(self.offsets) - 1, buffers)
+        text = pa.Array.from_buffers(self.kind, len(self.offsets) - 1, buffers)
+        return text if self.decimal is None else decimals(text, self.decimal.scale)
 
     def take(self, rows: Array) -> Column:
         xp = cupy()
@@ -66,7 +72,7 @@ class Column:
         offsets = xp.concatenate([xp.zeros(1, "int64"), xp.cumsum(self.offsets[1:][rows] - starts)])
         data = xp.empty(int(offsets[-1]), "uint8")
         for_each("keys.gather_text", len(rows), self.data, starts, offsets, len(rows), data)
-        return Column(self.kind, data, valid, offsets, numbers)
+        return Column(self.kind, data, valid, offsets, numbers, self.decimal)
 
     @property
     def rows(self) -> int:
@@ -88,7 +94,7 @@ class Column:
             offsets = xp.concatenate([xp.zeros(1, "int64"), *ends])
         if first.numbers is not None:
             numbers = xp.concatenate([part.numbers for part in parts])
-        return Column(first.kind, xp.concatenate([part.data for part in parts]), valid, offsets, numbers)
+        return Column(first.kind, xp.concatenate([part.data for part in parts]), valid, offsets, numbers, first.decimal)
 
 
 @dataclass(frozen=True)

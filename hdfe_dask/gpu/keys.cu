@@ -44,14 +44,13 @@ KERNEL gather_text(const unsigned char* bytes, const i64* starts, const i64* off
     }
 }
 
-// Whether string i equals string partners[i] of another column, or with no partners its first.
-KERNEL equal_text(const unsigned char* bytes, const i64* offsets, const unsigned char* other_bytes,
-                  const i64* other_offsets, const i64* partners, i64 rows, bool* out) {
+// Whether string i equals string partners[i].
+KERNEL equal_text(const unsigned char* bytes, const i64* offsets, const i64* partners, i64 rows, bool* out) {
     FOR_EACH(i, rows) {
-        const i64 j = partners ? partners[i] : 0;
-        const i64 mine = offsets[i], theirs = other_offsets[j], length = offsets[i + 1] - mine;
-        bool equal = length == other_offsets[j + 1] - theirs;
-        for (i64 at = 0; equal && at < length; ++at) equal = bytes[mine + at] == other_bytes[theirs + at];
+        const i64 j = partners[i];
+        const i64 mine = offsets[i], theirs = offsets[j], length = offsets[i + 1] - mine;
+        bool equal = length == offsets[j + 1] - theirs;
+        for (i64 at = 0; equal && at < length; ++at) equal = bytes[mine + at] == bytes[theirs + at];
         out[i] = equal;
     }
 }

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from hdfe_dask.backend import FAMILIES, WILD_WEIGHTS, Backend, Host, Layout
 from hdfe_dask.cpu import CPU
@@ -178,7 +179,7 @@ def _key_results(backend: Backend, case: Case, rng: np.random.Generator) -> Iter
     text = pa.array(["é" * (abs(draw) % 11) + str(draw) * (draw % 3) for draw in draws.tolist()], pa.large_string())
     table = tables.from_arrow(pa.table({"whole": draws + 2**62, "real": rng.permutation(draws) / 2, "text": text}))
     table = tables.keys(table, ["whole", "real", "text"], {})
-    yield "matches", tables.matches(table, "text", ["", "é1"])
+    yield "derive", tables.numbers(tables.derive(table, "", ["text"], lambda own: pc.utf8_length(own[0])), "")
     for key in (("whole",), ("real",), ("text",), ("real", "text")):
         hashes = tables.hash(tables.select(table, key), seed=len(key) - 1)
         yield "hash", hashes

@@ -1,13 +1,14 @@
 """The table protocol (`hdfe_dask.backend.Tables`) on the device."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 
 from hdfe_dask.backend import Array, Key, Table
+from hdfe_dask.columns.text import FIRST_ACCENTED_BYTE
 from hdfe_dask.cpu.tables import ticks_per_unit
 from hdfe_dask.gpu.columns import Column, DeviceTable
 from hdfe_dask.gpu.launch import cupy, for_each, typed
@@ -31,14 +32,22 @@ def numbers(table: Table, name: str) -> Array:
 
 def present(table: Table, name: str) -> Array | None:
     column = table.columns[name]
-    return cupy().isfinite(numbers(table, name)) if pa.types.is_floating(column.kind) else column.valid
+    return ~cupy().isnan(numbers(table, name)) if pa.types.is_floating(column.kind) else column.valid
 
 
-def matches(table: Table, name: str, values: Sequence[str]) -> Array:
-    column, found = table.columns[name], cupy().zeros(len(table), "bool")
-    for value in values:
-        found |= _equal_text(column, Column.upload(pa.chunked_array([[value]], pa.large_string())), None)
-    return found if column.valid is None else found & column.valid
+def derive(table: Table, name: str, inputs: Sequence[str], function: Callable[[pa.Table], pa.ChunkedArray]) -> Table:
+    """Only the distinct rows of the inputs go to the host."""
+    flags = {f"\0{own}": valid.astype("float64") for own in inputs if (valid := present(table, own)) is not None}
+    codes, distinct = factorize(filled(keys(table, inputs, flags)))
+    firsts = cupy().empty(len(distinct), "int64")
+    firsts[codes] = cupy().arange(len(table))
+    found = Column.upload(function(to_arrow(take(select(table, tuple(inputs)), firsts))))
+    return DeviceTable({**table.columns, name: found.take(codes)}, len(table))
+
+
+def accented(table: Table) -> pa.Table | None:
+    texts = (column.data for column in table.columns.values() if column.kind == pa.large_string())
+    return to_arrow(table) if any(len(data) and int(data.max()) >= FIRST_ACCENTED_BYTE for data in texts) else None
 
 
 def keys(table: Table, names: Sequence[str], computed: dict[str, Array]) -> Table:
@@ -114,16 +123,12 @@ def factorize(table: Table) -> tuple[Array, Table]:
 def _canonical(column: Column) -> Column:
     if pa.types.is_floating(column.kind):
         return Column(pa.float64(), cupy().where(column.data == 0, 0.0, typed(column.data)), column.valid)  # no −0.0
-    return replace(column, numbers=None)
+    return replace(column, numbers=None, decimal=None)
 
 
 def _equal_to(column: Column, partners: Array) -> bool:
-    same = column.data == column.data[partners] if column.offsets is None else _equal_text(column, column, partners)
+    if column.offsets is None:
+        return bool((column.data == column.data[partners]).all())
+    same = cupy().empty(column.rows, "bool")
+    for_each("keys.equal_text", column.rows, column.data, column.offsets, partners, column.rows, same)
     return bool(same.all())
-
-
-def _equal_text(column: Column, other: Column, partners: Array | None) -> Array:
-    size = column.rows
-    out = cupy().empty(size, "bool")
-    for_each("keys.equal_text", size, column.data, column.offsets, other.data, other.offsets, partners, size, out)
-    return out

@@ -9,7 +9,8 @@ import numpy as np
 
 from hdfe_dask.backend import Array, Backend, Host
 from hdfe_dask.formula.encoder import Numeric
-from hdfe_dask.formula.nodes import Node, Recomputer
+from hdfe_dask.formula.evaluate import Recomputer
+from hdfe_dask.formula.nodes import Node
 from hdfe_dask.inference.tangents import tangents
 from hdfe_dask.inference.targets import Target, Variables
 from hdfe_dask.partitioning.panel import Panel
@@ -97,7 +98,7 @@ def mean_row(
 ) -> tuple[Margins, Host, dict[str, Host], Host]:
     """A row with each variable at its mean and each factor at its shares: stored values, codes and design columns."""
     survey = variables.survey
-    values = margins.recomputed(backend, survey.sums[None] / panel.sample.weight, variables.smooth, {})
+    values = margins.recomputed(backend, survey.means[None], variables.smooth, {})
     shares = {name: rows / rows.sum() for name, rows in survey.shares.items()}
     codes = {name: np.array([len(rows)], np.int32) for name, rows in shares.items()}
     targets = [replace(target, part=target.part.with_mixtures(shares)) for target in margins.targets]

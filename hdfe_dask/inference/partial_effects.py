@@ -73,7 +73,7 @@ def average_effects(panel: Panel, found: Round, at: str, wanted: Collection[str]
         (values,), (slopes,), direct, moves = mixed.evaluate(CPU, stored, codes, eta, np.ones(1))
         values, gradient = weight * values, weight * (direct + np.outer(slopes, projected + shift))
     dropped = [column for column in roles.exogenous if column not in found.columns]
-    is_absorbed = _absorbed(panel, margins.targets, variables.survey.sums / weight, limits)
+    is_absorbed = _absorbed(panel, margins.targets, variables.survey.means, limits)
     known, notes = _reportable(margins.targets, is_absorbed | moves[:, dropped].any(axis=1), values)
     margins = replace(margins, targets=list(itertools.compress(margins.targets, known)))
     total = weight + panel.outcome.idle
@@ -102,7 +102,9 @@ def _reportable(targets: Sequence[Target], is_unidentified: Host, values: Host) 
     """(E,) which effects exist, and notes on the others."""
     reasons = {
         "they are absorbed or move a column that was dropped": is_unidentified,
-        "a factor is computed from them, whose levels cannot follow": np.array([t.is_stuck for t in targets], bool),
+        "a factor or an exact term is computed from them, and cannot follow": np.array(
+            [t.is_stuck for t in targets], bool
+        ),
         "their effect is infinite in some rows, like that of sqrt(x) at 0": ~np.isfinite(values),
     }
     known, notes = np.ones(len(targets), bool), []
@@ -136,7 +138,8 @@ def _variables(targets: Sequence[Target], means: Host, shard: Shard) -> Iterator
             if target.factors:
                 columns[:, at] = factors[target.factors[0]] == target.codes[1]
             else:
-                columns[:, at] = values[:, target.stored] - float(means[target.stored])
+                own = values[:, target.stored]
+                columns[:, at] = xp.where(xp.isfinite(own), own - float(means[target.stored]), 0.0)
         weights = xp.ones(len(columns)) if layout.weights is None else layout.weights
         yield Tile(columns, replace(layout, weights=weights), rows), None
 

@@ -8,10 +8,11 @@ import numpy as np
 
 from hdfe_dask.backend import Array, Backend
 from hdfe_dask.formula import bases
-from hdfe_dask.formula.nodes import BITWISE, COMPARISONS, LOGICAL, Apply, Basis, Node, Recomputer, leaves
+from hdfe_dask.formula.evaluate import Recomputer
+from hdfe_dask.formula.nodes import BITWISE, STEPS, TESTS, WRAPPERS, Apply, Basis, Node, leaves
 from hdfe_dask.likelihood.jets import Jet
 
-_FLAT = COMPARISONS | LOGICAL | BITWISE | {"invert", "sign", "floor", "ceil", "trunc", "rint", "floor_divide"}
+_FLAT = TESTS | BITWISE | STEPS | {"convert"}
 
 
 def tangents(backend: Backend, known: Mapping[Node, Array], by: Node, node: Node) -> list[Array]:
@@ -25,6 +26,8 @@ def tangents(backend: Backend, known: Mapping[Node, Array], by: Node, node: Node
         if not isinstance(part, Apply) or part.function in _FLAT or by not in leaves(part):
             return Jet(backend, values.columns(part)[0])
         arguments = list(map(jet, part.arguments))
+        if part.function in WRAPPERS:
+            return arguments[0]
         if part.function in ("remainder", "mod"):
             found: Jet = arguments[0] - arguments[1] * jet(Apply("floor_divide", part.arguments))
         else:

@@ -5,25 +5,38 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
 
 from hdfe_dask.backend import Host
+from hdfe_dask.columns.text import decimals
+from hdfe_dask.cpu import CPU
 from hdfe_dask.errors import FormulaError, suggest
-from hdfe_dask.formula.compile import Variable
-from hdfe_dask.formula.design import Design, label
+from hdfe_dask.formula.design import Design, named_base
 from hdfe_dask.formula.encoder import Factor, Numeric
-from hdfe_dask.formula.nodes import Column, Matches, Node, leaves, numeric_inputs, text_inputs, walk
-from hdfe_dask.formula.parse import Formula
+from hdfe_dask.formula.evaluate import Evaluator
+from hdfe_dask.formula.nodes import Column, Exact, Node, children, inputs, leaves, walk
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.shard import Shard
 
 
 class Survey(NamedTuple):
-    """Of the stored columns: weighted sums, and counts of values other than 0 and 1. Of factors: each code's weight."""
+    """Of the stored columns' finite values: the weighted sums, the weights, and how many are neither 0 nor 1.
+
+    Of factors: each code's weight.
+    """
 
     sums: Host
+    weights: Host
     other: Host
     shares: dict[str, Host]
+
+    @property
+    def means(self) -> Host:
+        found: Host = self.sums / np.where(self.weights > 0, self.weights, 1.0)
+        return found
 
 
 @dataclass(frozen=True)
@@ -36,7 +49,7 @@ class Target:
         ends: for a difference, the two values of each column or expression that is set.
         factors: the factors that are the variable, and the ``codes`` that they are set to.
         is_term: whether the variable is a regressor by itself.
-        is_stuck: whether it is also inside a computed factor, whose codes cannot follow it.
+        is_stuck: whether it is also inside a computed factor or an `Exact` part, which cannot follow it.
     """
 
     name: str
@@ -52,13 +65,6 @@ class Target:
     codes: tuple[int, int] = (0, 1)
 
 
-def inputs_to_carry(formula: Formula) -> tuple[Variable, ...]:
-    """The columns and text comparisons inside the formula's expressions, which must be stored to move them."""
-    used = [v for term in formula.terms for v in term.variables] + ([formula.offset] if formula.offset else [])
-    found = dict.fromkeys(leaf for v in used if not v.bare and v.coding is None for leaf in leaves(v.node))
-    return tuple(Variable(f"\0{leaf}", leaf) for leaf in found)
-
-
 class Variables:
     """The variables of a panel's one formula.
 
@@ -71,18 +77,18 @@ class Variables:
         encoder, (formula,) = panel.source.bound.encoder, panel.model.formulas
         sizes = {name: len(keys) for name, keys in panel.source.factor_keys.items()}
         self.survey = Survey(*panel.reduce("survey", partial(_survey, encoder.origin, sizes)))
-        self._panel, self._formula = panel, formula
+        self._panel, self._formula, self._logical = panel, formula, encoder.logical
         self._used = list(dict.fromkeys(v for term in formula.terms for v in term.variables))
         self._factors = [factor for factor in encoder.factors if factor.variable in self._used]
         self._nodes = {
             v: v.node for v in (*(e.variable for e in encoder.numeric), *(f.variable for f in encoder.factors))
         }
-        inputs = [entry for entry in encoder.numeric if _is_source(entry.variable)]
+        plain = [entry for entry in encoder.numeric if entry.variable.bare or entry.variable in encoder.spare]
         computed = [e for e in encoder.numeric if e.variable in (*self._used, formula.offset) and not e.variable.bare]
-        self.sources: dict[Node, int] = {entry.variable.node: entry.start for entry in inputs}
+        self.sources: dict[Node, int] = {entry.variable.node: entry.start for entry in plain}
         self._dummies = list(filter(self._is_dummy, computed))
         self.smooth = [entry for entry in computed if entry not in self._dummies]
-        self._inputs = inputs
+        self._inputs = plain
 
     def targets(self, wanted: Collection[str] | None) -> list[Target]:
         found = dict(self._by_variable())
@@ -94,19 +100,22 @@ class Variables:
     def _is_dummy(self, entry: Numeric) -> bool:
         numbers = [self.sources[leaf] for leaf in leaves(entry.variable.node) if isinstance(leaf, Column)]
         is_binary = len(entry.labels) == 1 and not self.survey.other[entry.start]
-        return is_binary and (not numbers or bool(self.survey.other[numbers].any()))
+        has_gaps = (
+            self.survey.weights[numbers] < self.survey.weights[entry.start]
+        ).any() and entry.variable in self._logical
+        return is_binary and (not numbers or bool(self.survey.other[numbers].any() or has_gaps))
 
     def _by_variable(self) -> Iterator[tuple[str, list[Target]]]:
         """By each variable's name, its effects. One that has several spellings moves in all of them at once."""
-        done: set[Node] = {Column(name) for slope in self._formula.slopes for name in _columns(slope.node)}
+        done: set[Node] = {Column(name) for slope in self._formula.slopes for name in inputs(slope.node)}
         coded = {factor.variable.node: factor for factor in reversed(self._factors)}
         for variable in self._used:
             own = self._nodes[variable]
             is_dummy = any(entry.variable == variable for entry in self._dummies)
-            if is_dummy and all(Column(name) in coded for name in _columns(own)):
+            if is_dummy and all(Column(name) in coded for name in inputs(own)):
                 continue  # it only follows factors
-            inputs = [own] if is_dummy or own in coded else [leaf for leaf in leaves(own) if isinstance(leaf, Column)]
-            for node in (node for node in inputs if node not in done):
+            moving = (leaf for leaf in leaves(own) if isinstance(leaf, Column) or self.survey.other[self.sources[leaf]])
+            for node in (node for node in ([own] if is_dummy or own in coded else moving) if node not in done):
                 done.add(node)
                 name = node.name if isinstance(node, Column) else variable.name
                 if node in coded:
@@ -119,7 +128,10 @@ class Variables:
     def _target(self, name: str, nodes: list[Node], is_jump: bool) -> Target:
         """The first of ``nodes`` is the variable. Dummies and factors are flat in it, unless it ``is_jump``."""
         entries = (*self._inputs, *self.smooth, *self._dummies * is_jump)
-        followers = tuple(entry for entry in entries if not set(nodes).isdisjoint(walk(entry.variable.node)))
+        followers = tuple(entry for entry in entries if not set(nodes).isdisjoint(_parts(entry.variable.node)))
+        fixed = (
+            leaf for leaf, at in self.sources.items() if isinstance(leaf, Exact) and (is_jump or self.survey.other[at])
+        )
         moved = [entry.start + at for entry in followers for at in range(len(entry.labels))]
         names = tuple(factor.variable.name for factor in self._factors if factor.variable.node == nodes[0])
         others = (factor.variable.node for factor in self._factors if factor.variable.name not in names)
@@ -130,58 +142,64 @@ class Variables:
             stored=next((entry.start for entry in followers if entry.variable.node == nodes[0]), None),
             factors=names,
             is_term=any([self._nodes[v] for v in term.variables] == nodes[:1] for term in self._formula.terms),
-            is_stuck=is_jump and any(_holds(other, nodes[0]) for other in others),
+            is_stuck=any(
+                nodes[0] in walk(other) for other in [*others] * is_jump + [x for x in fixed if x not in nodes]
+            ),
         )
 
     def _by_level(self, factor: Factor) -> list[Target]:
         panel, name, node, coding = self._panel, factor.variable.name, factor.variable.node, factor.variable.coding
-        tests = [leaf for leaf in self.sources if isinstance(leaf, Matches) and Column(leaf.name) == node]
-        target = self._target(name, [node, *tests], is_jump=True)
-        levels = panel.source.bound.levels(factor, panel.source.factor_keys[name], panel.factor_rows[name])
-        codes = {place: code for code, place in enumerate(levels.position.tolist())}
-        labels = list(map(label, levels.values))
-        chosen = coding and (coding.omits or [getattr(coding.contrasts, "base", None)])
-        bases = (labels.index(label(value)) for value in chosen or () if value is not None and label(value) in labels)
-        base = next(bases, 0)
-
-        def ends(low: Any, high: Any) -> dict[Node, tuple[float, float]]:
-            if tests or not target.followers:
-                return {test: (float(low in test.values), float(high in test.values)) for test in tests}
-            return {node: (float(low), float(high))}
-
+        tests = [leaf for leaf in self.sources if isinstance(leaf, Exact) and [node] == list(map(Column, inputs(leaf)))]
+        target, keys = self._target(name, [node, *tests], is_jump=True), panel.source.factor_keys[name]
+        levels = panel.source.bound.levels(factor, keys, panel.factor_rows[name])
+        named = levels.place(coding.omits[0]) if coding and coding.omits else named_base(factor, levels)
+        base, codes, moved = named or 0, levels.codes.tolist(), {}
+        if target.followers:
+            if factor.spelling.style == "decimal":
+                keys = pa.table(
+                    {
+                        factor.key[0]: decimals(
+                            keys[0], panel.source.bound.encoder.schema.field(factor.key[0]).type.scale
+                        )
+                    }
+                )
+            moved = {test: Evaluator(CPU, keys).columns(test)[0] for test in tests}
+            moved |= {} if factor.sort == "text" else {node: CPU.tables.numbers(keys, factor.key[0])}
         return [
             replace(
                 target,
                 name=f"{coding.prefix}::{own}" if coding and coding.prefix else f"{name}[T.{own}]",
-                codes=(codes[base], codes[place]),
-                ends=ends(levels.values[base], levels.values[place]),
+                codes=(codes[base], code),
+                ends={part: (float(values[codes[base]]), float(values[code])) for part, values in moved.items()},
             )
-            for place, own in enumerate(labels)
-            if place != base
+            for code, own in zip(codes, levels.labels, strict=True)
+            if code != codes[base]
         ]
 
 
-def _is_source(variable: Variable) -> bool:
-    return isinstance(variable.node, (Column, Matches)) and (variable.bare or variable.name.startswith("\0"))
-
-
-def _columns(node: Node) -> list[str]:
-    return numeric_inputs(node) + text_inputs(node)
-
-
-def _holds(whole: Node, part: Node) -> bool:
-    return part.name in _columns(whole) if isinstance(part, Column) else part in walk(whole)
+def _parts(node: Node) -> Iterator[Node]:
+    """Those that its stored value can be computed anew from."""
+    yield node
+    for child in () if isinstance(node, Exact) else children(node):
+        yield from _parts(child)
 
 
 def _survey(origin: Host, sizes: Mapping[str, int], shard: Shard) -> Survey:
     backend, xp, kernels, prior = shard.backend, shard.backend.xp, shard.backend.kernels, shard.index.layout.weights
-    sums, other = xp.zeros(len(origin)), xp.zeros(len(origin))
+    totals, zero = xp.zeros((3, len(origin))), xp.zeros(len(origin))
     for start, stop in shard.index.cuts[:, :2].tolist():
-        values = shard.stored(slice(start, stop))[0] + xp.asarray(origin)
-        sums += kernels.moments(values, xp.zeros(len(origin)), None if prior is None else prior[start:stop])[0]
-        other += ((values != 0) & (values != 1)).sum(axis=0)
+        values, weights = (
+            shard.stored(slice(start, stop))[0] + xp.asarray(origin),
+            None if prior is None else prior[start:stop],
+        )
+        finite = xp.isfinite(values)
+        values = xp.where(finite, values, 0.0)
+        totals[0] += kernels.moments(values, zero, weights)[0]
+        totals[1] += kernels.moments(finite.astype("float64"), zero, weights)[0]
+        totals[2] += ((values != 0) & (values != 1)).sum(axis=0)
     shares = {
         name: backend.to_host(kernels.totals(shard.index.factors[name].astype("int32").reshape(-1, 1), prior, size))
         for name, size in sizes.items()
     }
-    return Survey(backend.to_host(sums), backend.to_host(other), shares)
+    sums, weights, other = backend.to_host(totals)
+    return Survey(sums, weights, other, shares)

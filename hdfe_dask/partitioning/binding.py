@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -13,14 +12,20 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hdfe_dask.backend import Host
-from hdfe_dask.errors import DataError
+from hdfe_dask.columns.marks import marked, marks
+from hdfe_dask.columns.spelling import same_text
+from hdfe_dask.columns.text import odd_ones
+from hdfe_dask.errors import DataError, FormulaError
 from hdfe_dask.formula.compile import Variable
-from hdfe_dask.formula.design import Levels, check_width
+from hdfe_dask.formula.design import Levels
 from hdfe_dask.formula.encoder import Encoder, Factor
+from hdfe_dask.formula.evaluate import Evaluator
 from hdfe_dask.formula.model import Model
-from hdfe_dask.formula.nodes import Column, Evaluator, Matches, Node, numeric_inputs, text_inputs
+from hdfe_dask.formula.nodes import Column, Constant, Node, apply, inputs
 from hdfe_dask.formula.products import Product, distinct_products
 from hdfe_dask.formula.settle import Settler
+from hdfe_dask.formula.typed import Columns
+from hdfe_dask.formula.width import check_terms, check_width
 from hdfe_dask.partitioning.plan import shard_rows
 from hdfe_dask.reduce.engine import Engine, Held
 from hdfe_dask.reduce.runtime import Runtime
@@ -29,7 +34,7 @@ from hdfe_dask.sources.base import Needs, Part, Reader, Scan, Source, declared_o
 
 _HEAD_ROWS = 100_000
 _KEY_BYTES = 16
-_NUMBER = re.compile(r"\s*[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?\s*")
+_MANY_NUMBERS = 20
 
 
 @dataclass(frozen=True)
@@ -47,35 +52,46 @@ class Bound:
 
     def levels(self, factor: Factor, keys: pa.Table, rows: Host) -> Levels:
         """A factor's levels in the sample, given its keys by global code and the rows on each."""
-        name, coding, column = factor.variable.name, factor.variable.coding, factor.key[0]
-        values = keys[0].to_pylist()
-        if factor.logical:
-            values = list(map(bool, values))
-        elif column in self.scan.schema.names and pa.types.is_decimal(self.scan.schema.field(column).type):
-            values = list(map(float, values))
+        name, coding, column, spelling = factor.variable.name, factor.variable.coding, factor.key[0], factor.spelling
+        values = spelling.values(keys[0])
         present = [code for code in range(len(values)) if rows[code]]
-        order: Sequence[Any] | None = coding.levels if coding else None
-        if order is None and column in self.scan.orders:
-            order = self.scan.orders[column]
-        elif order is None and column in self.scan.categorical:
-            order = declared_order(self.engine, self.parts, self.scan.schema.field(column), self.reader.limit)
-        elif order is None and factor.variable.bare:
-            _refuse_spoilt_numbers(name, {values[code]: rows[code] for code in present})
-        rank = {value: place for place, value in enumerate(order or [])}
-        unlisted = [values[code] for code in present if values[code] not in rank]
+        order = (coding and coding.levels) or _order(self.engine, self.scan, self.parts, self.reader, column)
+        rank = {same_text(spelling.parse(value)): place for place, value in enumerate(order or [])}
+        unlisted = [values[code] for code in present if same_text(values[code]) not in rank]
         if unlisted and coding and coding.levels:
             raise DataError(
                 f"{name!r} meets the value {unlisted[0]!r}, which its levels do not list. Add it, or drop those rows."
             )
-        present.sort(key=lambda code: values[code] if unlisted else rank[values[code]])
+        present.sort(key=lambda code: spelling.rank(values[code]) if unlisted else rank[same_text(values[code])])
         position = np.full(len(values), -1)
         position[present] = np.arange(len(present))
-        return Levels([values[code] for code in present], position)
+        return Levels([values[code] for code in present], position, spelling)
+
+    def numbers_as_text(self, factor: Factor, levels: Levels, rows: Host) -> list[str]:
+        """One stray word turns a numeric column into text, and would make it a factor unnoticed: a refusal, or a note."""
+        name, column = factor.variable.name, factor.key[0]
+        if not factor.variable.bare or factor.sort != "text":
+            return []
+        counts = dict(zip(levels.values, rows[levels.codes].tolist(), strict=True))
+        odd = sorted(odd_ones(counts), key=counts.__getitem__, reverse=True)
+        numbers, cure = len(counts) - len(odd), f"Convert it to numbers, or write C({name}) if it holds categories."
+        if numbers <= len(odd) and numbers < _MANY_NUMBERS:
+            return []
+        is_spoilt = numbers >= max(_MANY_NUMBERS, len(odd)) or 2 * sum(map(counts.__getitem__, odd)) < sum(
+            counts.values()
+        )
+        if odd and numbers > len(odd) and is_spoilt and column not in self.scan.categorical:
+            raise DataError(f"Column {name!r} holds mostly numbers, but also text such as {odd[0]!r}. {cure}")
+        if not odd and column in self.scan.categorical and numbers < _MANY_NUMBERS:
+            return []
+        cause = f"numbers and text such as {odd[0]!r}" if odd else f"numbers as text, such as {levels.values[-1]!r}"
+        return [f"Column {name!r} holds {cause}, and so is a factor of {len(counts):,} levels. {cure}"]
 
 
-def bind(runtime: Runtime, source: Source, model: Model) -> Bound:
-    engine = runtime.engine
-    scan = source.scan(engine, Needs(*model.usage()))
+def bind(runtime: Runtime, source: Source, model: Model, composed: Mapping[str, str] | None = None) -> Bound:
+    """``composed`` has the keys that are written in two Unicode forms, each with an example."""
+    engine, needs = runtime.engine, Needs(*model.usage())
+    scan = _with_one_form(source.scan(engine, needs), needs, composed or {})
     engine.tracker.rows = scan.rows
     if not scan.rows:
         raise DataError("There are no rows in the data. Check the path, or the filter that made the table.")
@@ -86,34 +102,73 @@ def bind(runtime: Runtime, source: Source, model: Model) -> Bound:
 
     def example(name: str) -> Any:
         found = engine.reduce("find-text", partial(_texts, reader.on_host(), name), parts)
-        return max(found, key=lambda text: not _NUMBER.fullmatch(str(text)), default="")
+        return max(found, key=lambda text: odd_ones([text]) != [], default="")
 
-    def over_rows(node: Node, summarise: Callable[[Host], Any]) -> Any:
-        return engine.reduce("whole-data", partial(_summary, reader.on_host(), node, summarise), parts)
+    def over_rows(node: Node, summarise: Callable[[Host, Host], Any]) -> Any:
+        counts = model.weights if model.frequency else None
+        return engine.reduce("whole-data", partial(_summary, reader.on_host(), node, counts, summarise), parts)
 
     texts = {field.name for field in scan.schema if field.type == pa.large_string() and model.support == "binary"}
     columns = {f.outcome.name: f.outcome.node.name for f in model.formulas if isinstance(f.outcome.node, Column)}
     successes = {name: _success(engine, scan, reader, parts, own) for name, own in columns.items() if own in texts}
-    coded = {name: Variable(name, Matches(columns[name], (value,))) for name, value in successes.items()}
+    coded = {
+        name: Variable(name, apply("equal", Column(columns[name]), Constant(value)))
+        for name, value in successes.items()
+    }
     truths = {field.name for field in scan.schema if field.type == pa.bool_() and model.support == "binary"}
     successes |= {name: "True" for name, own in columns.items() if own in truths}
     formulas = (replace(f, outcome=coded.get(f.outcome.name, f.outcome)) for f in model.formulas)
     model = replace(model, formulas=tuple(formulas))
-    encoder = Encoder.bind(model, scan.schema, scan.categorical, runtime.precision, example)
+    typed = Columns(scan.schema, example, cache(partial(_order, engine, scan, parts, reader)))
+    encoder = Encoder.bind(model, typed, scan.categorical, runtime.precision)
     for name in (f.key[0] for f in encoder.factors if f.variable.bare and f.key[0] in scan.padded):
         raise DataError(
             f"Column {name!r} holds mostly numbers, but is kept as text here for values such as {example(name)!r}. "
             f"Write C({name}) if it holds categories, or store a plain numeric copy under another name."
         )
+    check_terms(encoder, {})
     encoder = encoder.settled(Settler(over_rows).settle)
-    products = distinct_products(encoder, model.formulas)
     levels: dict[str, int] = {}
     if encoder.factors or encoder.dtype == np.float32:
         head = replace(reader, limit=min(reader.limit, _HEAD_ROWS))
         ((levels, origin),) = engine.collect("head", partial(_head, head, encoder), parts.pick([0]))
         encoder = replace(encoder, origin=origin)
-    check_width(encoder, products, levels)
+    try:
+        check_terms(encoder, levels)
+        check_width(encoder, products := distinct_products(encoder, model.formulas), levels)
+    except FormulaError as error:
+        widest = max(encoder.factors, key=lambda factor: levels[factor.variable.name], default=None)
+        if widest is None or not widest.variable.bare or widest.sort != "text":
+            raise
+        raise FormulaError(f"{error} One of its values is {example(widest.key[0])!r}.") from None
     return Bound(engine, scan, reader, parts, encoder, products, successes)
+
+
+def _with_one_form(scan: Scan, needs: Needs, composed: Mapping[str, str]) -> Scan:
+    """Marks the keys that must be brought to one form as they are read, and says so."""
+    fields, notes = [], list(scan.notes)
+    for field in scan.schema:
+        if field.name in composed:
+            field = marked(field, composed="")
+            notes.append(
+                f"Column {field.name!r} writes accents in two Unicode forms, as in {composed[field.name]!r}. Values "
+                "that differ only in that were taken as one."
+            )
+        elif "mixed" in marks(field) and field.name in needs.labels:
+            field = marked(field, narrowed="")
+            notes.append(
+                f"Column {field.name!r} is {marks(field)['mixed']}. Fractions that agree in the narrower type were "
+                "taken as one level."
+            )
+        fields.append(field)
+    return replace(scan, schema=pa.schema(fields), notes=tuple(notes))
+
+
+def _order(engine: Engine, scan: Scan, parts: Held[Part], reader: Reader, name: str) -> Sequence[Any] | None:
+    """A column's categories in their declared order; None to sort by value."""
+    if name in scan.orders:
+        return scan.orders[name]
+    return declared_order(engine, parts, scan.schema.field(name), reader.limit) if name in scan.categorical else None
 
 
 def _success(engine: Engine, scan: Scan, reader: Reader, parts: Held[Part], name: str) -> str:
@@ -125,9 +180,7 @@ def _success(engine: Engine, scan: Scan, reader: Reader, parts: Held[Part], name
             f"The outcome {name!r} must have two values, but it has {', '.join(map(repr, values[:4])) or 'none'}. "
             f"Say which is a success, as in I({name} == {(values or ['yes'])[-1]!r}) ~ x."
         )
-    order = scan.orders.get(name)
-    if order is None and name in scan.categorical:
-        order = declared_order(engine, parts, scan.schema.field(name), reader.limit)
+    order = _order(engine, scan, parts, reader, name)
     return str([value for value in order or values if value in values][-1])
 
 
@@ -138,11 +191,14 @@ def _few_values(reader: Reader, name: str, part: Part) -> list[str]:
     return sorted(found)[:3]
 
 
-def _summary(reader: Reader, node: Node, summarise: Callable[[Host], Any], part: Part) -> Any:
-    found = [summarise(np.empty(0))]
-    for table in reader.batches(part, numeric_inputs(node) + text_inputs(node) or reader.schema.names[:1]):
+def _summary(reader: Reader, node: Node, counts: str | None, summarise: Callable[[Host, Host], Any], part: Part) -> Any:
+    """Each row stands for as many as its frequency weight in the column ``counts``."""
+    found, columns = [summarise(np.empty(0), np.empty(0))], dict.fromkeys([*inputs(node), *filter(None, [counts])])
+    for table in reader.batches(part, list(columns) or reader.schema.names[:1]):
         values = Evaluator(reader.backend, table).columns(node)[0]
-        found = [merge_all([*found, summarise(values[np.isfinite(values)])])]
+        rows = np.ones(len(values)) if counts is None else reader.backend.tables.numbers(table, counts)
+        kept = np.isfinite(values) & np.isfinite(rows) & (rows > 0)
+        found = [merge_all([*found, summarise(values[kept], rows[kept])])]
     return found[0]
 
 
@@ -175,19 +231,8 @@ def _texts(reader: Reader, name: str, part: Part) -> list[Any]:
     """A value of a text column, one that is no number if there is any."""
     found: list[Any] = []
     for table in reader.batches(part, [name]):
-        column = table[name].drop_null()
-        odd = column.filter(pc.invert(pc.match_substring_regex(column, f"^{_NUMBER.pattern}$")))
-        if len(odd):
-            return [odd[0].as_py()]
-        found = found or column[:1].to_pylist()
+        values = pc.unique(table[name].drop_null()).to_pylist()
+        if odd := odd_ones(values):
+            return odd[:1]
+        found = found or values[:1]
     return found
-
-
-def _refuse_spoilt_numbers(name: str, rows: Mapping[Any, float]) -> None:
-    """One stray word turns a numeric column into text, and would make it a factor unnoticed."""
-    odd = [value for value in rows if not _NUMBER.fullmatch(str(value))]
-    if odd and 2 * sum(rows[value] for value in odd) < sum(rows.values()) and 2 * len(odd) < len(rows):
-        raise DataError(
-            f"Column {name!r} holds mostly numbers, but also text such as {odd[0]!r}. Convert it to numbers, "
-            f"or write C({name}) if it holds categories."
-        )

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
 import pyarrow as pa
 
-from hdfe_dask.backend import Array, Backend, Key
+from hdfe_dask.backend import Array, Backend, Host, Key
+from hdfe_dask.columns.marks import float_bits
+from hdfe_dask.columns.text import normal_forms
 from hdfe_dask.errors import DataError
-from hdfe_dask.formula.design import check_width
 from hdfe_dask.formula.model import Model
+from hdfe_dask.formula.nodes import Column
+from hdfe_dask.formula.width import check_width
 from hdfe_dask.partitioning.binding import Bound, bind
 from hdfe_dask.partitioning.dictionary import Dictionary
 from hdfe_dask.partitioning.link import Linker, find_loose
@@ -36,6 +41,7 @@ class Partitioned:
         effect_keys: for each column of crossing codes, that effect's levels in the order of their numbers.
         factor_keys: likewise for each factor.
         cluster_levels: about how many levels each cluster key has.
+        rounded: the regressors' columns whose values a narrow float has rounded.
     """
 
     bound: Bound
@@ -49,22 +55,40 @@ class Partitioned:
     cluster_levels: Mapping[Key, float]
     tile_rows: int
     shuffled: bool
+    rounded: frozenset[str]
     notes: tuple[str, ...]
 
 
-def read_shards(runtime: Runtime, source: Source, model: Model, keep_order: bool = False) -> Partitioned:
-    """With ``keep_order`` the rows stay as they come, and every effect is crossing."""
+def read_shards(
+    runtime: Runtime, source: Source, model: Model, keep_order: bool = False, composed: Mapping[str, str] | None = None
+) -> Partitioned:
+    """With ``keep_order`` the rows stay as they come, and every effect is crossing.
+
+    If keys turn out to be written in two Unicode forms, the rows are read again with those keys ``composed``.
+    """
     engine, backend, stage = runtime.engine, runtime.backend, runtime.engine.tracker.stage
     effects = [] if keep_order else [model.whole] if model.whole else [effect.key for effect in model.effects]
     with stage("scan", steps=2):
-        bound = bind(runtime, source, model)
+        bound = bind(runtime, source, model, composed)
         plan = make_plan(engine, bound.reader, bound.parts, bound.scan.rows, effects, whole=bool(model.whole))
-    with stage("shuffle" if plan.shards else "read", steps=2 if plan.shards else 1):
+    with stage("shuffle" if plan.shards else "read", steps=3 if plan.shards else 2):
         drafts, values = partition(engine, bound.reader, bound.parts, bound.encoder, plan)
         if not bound.scan.categorical:  # the order of categories is read later, once their number is known to be small
             engine.release(bound.parts)
-    with stage("index", steps=4):
-        census = engine.reduce("census", partial(_Census.of, backend), drafts)
+        census = engine.reduce("census", partial(_Census.of, backend, plan.local), drafts)
+        twins = {
+            name: word for (name, form), word in census.forms.items() if form == "NFC" and (name, "NFD") in census.forms
+        }
+    if twins and composed is None:
+        engine.release(drafts, values)
+        return read_shards(
+            runtime,
+            source,
+            model,
+            keep_order,
+            {name: word for name, word in twins.items() if name in bound.scan.schema.names},
+        )
+    with stage("index", steps=3):
         dropped = {"missing": census.dropped[0], "zero_weight": census.dropped[1], "singleton": 0}
         require_rows(census.rows, dropped, bound.scan.rows)
         linker = _linker(bound, plan, drafts, census)
@@ -92,8 +116,28 @@ def read_shards(runtime: Runtime, source: Source, model: Model, keep_order: bool
         },
         tile_rows=linker.tile_rows,
         shuffled=bool(plan.shards),
-        notes=(*runtime.notes, *bound.scan.notes),
+        rounded=_rounded(bound, values),
+        notes=(*runtime.notes, *bound.scan.notes, *bound.encoder.notes),
     )
+
+
+def _rounded(bound: Bound, values: Held[Array]) -> frozenset[str]:
+    """A narrow float holds short whole numbers, such as years, exactly."""
+    encoder = bound.encoder
+    plain = {e.variable.node.name: e.start for e in encoder.numeric if isinstance(e.variable.node, Column)}
+    narrow = {name: at for name, at in plain.items() if float_bits(encoder.schema.field(name)) < 64}
+    if not narrow:
+        return frozenset()
+    task = partial(_inexact, bound.engine.backend, list(narrow.values()), encoder.origin)
+    return frozenset(itertools.compress(narrow, bound.engine.reduce("rounding", task, values)))
+
+
+def _inexact(backend: Backend, columns: list[int], origin: Host, values: Array) -> Host:
+    def is_rounded(rows: Array, at: int) -> bool:
+        own = backend.xp.abs(rows[:, at].astype("float64") + float(origin[at]))
+        return bool(((own > backend.xp.floor(own)) | (own > 2.0**24)).any())
+
+    return np.array([is_rounded(values[:_LEAST_TILE_ROWS], at) or is_rounded(values, at) for at in columns], int)
 
 
 def require_rows(left: int, dropped: Mapping[str, int], total: int) -> None:
@@ -119,24 +163,35 @@ def require_rows(left: int, dropped: Mapping[str, int], total: int) -> None:
 
 @dataclass(frozen=True)
 class _Census:
+    """``forms`` has, by column and Unicode normal form, a key that is not in that form."""
+
     rows: int
     dropped: tuple[int, int]
     groups: int
     largest_group: int
     sketches: dict[Key, Sketch]
+    forms: dict[tuple[str, str], str]
 
     @staticmethod
-    def of(backend: Backend, draft: Draft) -> _Census:
+    def of(backend: Backend, local: Key | None, draft: Draft) -> _Census:
         sizes = draft.offsets[1:] - draft.offsets[:-1]
         sketches = {
             key: Sketch.of(backend, backend.tables.hash(found.levels)) for key, found in draft.groupings.items()
         }
-        return _Census(draft.size, draft.dropped, len(sizes), int(sizes.max()) if len(sizes) else 0, sketches)
+        keys = [found.levels for found in draft.groupings.values()] + [draft.local_levels] * bool(local)
+        forms = {
+            (name, form): word
+            for table in filter(None, map(backend.tables.accented, keys))
+            for name in table.column_names
+            for form, word in normal_forms(table[name]).items()
+        }
+        return _Census(draft.size, draft.dropped, len(sizes), int(sizes.max()) if len(sizes) else 0, sketches, forms)
 
     @staticmethod
     def merge(parts: list[_Census]) -> _Census:
         rows, dropped, groups, sketches = merge_all([(p.rows, p.dropped, p.groups, p.sketches) for p in parts])
-        return _Census(rows, dropped, groups, max(part.largest_group for part in parts), sketches)
+        forms = {key: word for part in parts for key, word in part.forms.items()}
+        return _Census(rows, dropped, groups, max(part.largest_group for part in parts), sketches, forms)
 
 
 def _linker(bound: Bound, plan: Plan, drafts: Held[Draft], census: _Census) -> Linker:

@@ -19,6 +19,7 @@ from hdfe_dask.reduce.runtime import Runtime, Settings, run
 from hdfe_dask.sources.base import FilePart, Needs, Part, Reader, Source, TablePart
 from hdfe_dask.sources.frames import CudfSource, DaskSource, FrameSource, frame_table
 from hdfe_dask.sources.schema import observed_schema, unify
+from hdfe_dask.sources.streams import StreamSource
 
 _BATCH_ROWS = 1_000_000
 
@@ -26,21 +27,27 @@ _BATCH_ROWS = 1_000_000
 def map_rows(
     source: Source, settings: Settings, needs: Needs, function: Callable[[pa.Table], Host], names: list[str], lazy: bool
 ) -> Any:
-    """A pandas DataFrame for a table in memory, unless ``lazy``; else a Dask one.
+    """A pandas DataFrame for a table in memory or a stream, unless ``lazy``; else a Dask one.
 
     pandas and Dask tables keep their index. Other rows are numbered from 0.
     """
     import dask.dataframe as dd
 
     mapper = _Mapper(needs, function, names)
-    if isinstance(source, (FrameSource, CudfSource)):
-        result = mapper.on_frame(source.frame)
+    if isinstance(source, (FrameSource, CudfSource, StreamSource)):
+        if isinstance(source, StreamSource):
+            found = [
+                pd.DataFrame(np.empty((0, len(names))), columns=names),
+                *map(mapper.on_frame, source.tables(needs)),
+            ]
+            result = pd.concat(found, ignore_index=True)
+        else:
+            result = mapper.on_frame(source.frame)
         return dd.from_pandas(result, npartitions=1, sort=False) if lazy else result
     shared = dask.delayed(mapper, name=f"model-{uuid.uuid4().hex}", traverse=False)
     meta = pd.DataFrame(np.empty((0, len(names))), columns=names)
     if isinstance(source, DaskSource):
-        needs.check(list(map(str, source.frame.columns)), "the table")
-        chosen = source.frame[[name for name in source.frame.columns if str(name) in needs.columns]]
+        chosen = source.chosen(needs)
         pieces = [shared.on_frame(part) for part in chosen.to_delayed()]
         meta.index = _index_of(dd.utils.make_meta(chosen), 0)
         return dd.from_delayed(

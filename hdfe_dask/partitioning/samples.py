@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from operator import attrgetter
+from typing import TypeVar
 
 import numpy as np
-import pyarrow as pa
 
 from hdfe_dask.backend import Array, Backend, Host
-from hdfe_dask.errors import DataError
-from hdfe_dask.formula.design import Design, build_design, check_width, label
+from hdfe_dask.errors import DataError, HdfeError
+from hdfe_dask.formula.design import Design, build_design
 from hdfe_dask.formula.model import SPLIT, Model
 from hdfe_dask.formula.parse import Formula
+from hdfe_dask.formula.products import logical_notes
+from hdfe_dask.formula.width import check_width
 from hdfe_dask.partitioning.components import without_separated_pairs
 from hdfe_dask.partitioning.outcomes import Outcomes
 from hdfe_dask.partitioning.panel import Block, Panel, Sample
@@ -26,21 +29,31 @@ from hdfe_dask.shard import Index
 
 _MOST_SUBSETS = 1000
 
+E = TypeVar("E", bound=HdfeError)
+Failed = Callable[[Sequence[Formula], HdfeError], None]
 
-def panels(source: Partitioned, drop_singletons: bool, only: str | None = None) -> Iterator[Panel]:
+
+def panels(
+    source: Partitioned, drop_singletons: bool, only: str | None = None, failed: Failed | None = None
+) -> Iterator[Panel]:
     """A panel for each value of the split (or ``only`` one) and each set of formulas that miss the same rows.
 
-    A panel's indexes are freed when the next is asked for.
+    A panel's indexes are freed when the next is asked for. A subset that has no sample is reported to ``failed``.
     """
-    engine, samples, subsets = source.bound.engine, _distinct_samples(source), _subsets(source)
-    is_sole = len(samples) == 1 and source.bound.encoder.model.split is None
-    for subset, code in subsets:
-        for columns, formulas in samples if only in (None, subset) else ():
-            with engine.tracker.stage("sample", steps=3):
-                panel = _panel(source, formulas, columns, (subset, code), drop_singletons)
-                if is_sole and panel.indexes is not source.indexes:
-                    engine.release(source.indexes)
-                sloped = with_slopes(panel)
+    engine, samples, split = source.bound.engine, _distinct_samples(source), source.bound.encoder.model.split
+    for subset, code in _subsets(source, only):
+        for columns, formulas in samples:
+            try:
+                with engine.tracker.stage("sample", steps=3):
+                    panel = _panel(source, formulas, columns, (subset, code), drop_singletons)
+                    if len(samples) == 1 and split is None and panel.indexes is not source.indexes:
+                        engine.release(source.indexes)
+                    sloped = with_slopes(panel)
+            except DataError as error:
+                if failed is None or subset is None:
+                    raise in_subset(error, split, subset) from None
+                failed(formulas, in_subset(error, split, subset))
+                continue
             yield sloped
             engine.release(*(held for held in (panel.indexes, sloped.indexes) if held is not source.indexes))
 
@@ -60,8 +73,8 @@ def narrowed(panel: Panel, indexes: Held[Index], reason: str, same_design: bool 
     return with_slopes(replace(found, sample=replace(found.sample, subset=panel.sample.subset), tally=panel.tally))
 
 
-def _subsets(source: Partitioned) -> list[tuple[str | None, int]]:
-    """Each value of the split as text, with its code."""
+def _subsets(source: Partitioned, only: str | None) -> list[tuple[str | None, int]]:
+    """Each value of the split as text, or ``only`` one, with its code."""
     bound = source.bound
     for factor in (factor for factor in bound.encoder.factors if factor.variable.name == SPLIT):
         keys = source.factor_keys[SPLIT]
@@ -70,7 +83,10 @@ def _subsets(source: Partitioned) -> list[tuple[str | None, int]]:
                 f"split={factor.key[0]!r} has {len(keys):,} values, and the limit is {_MOST_SUBSETS:,}. Group them."
             )
         levels = bound.levels(factor, keys, np.ones(len(keys)))
-        return list(zip(map(label, levels.values), np.argsort(levels.position).tolist(), strict=True))
+        if only is None:
+            return list(zip(levels.labels, levels.codes.tolist(), strict=True))
+        places = [levels.place(only), levels.place(float(only)) if re.fullmatch(r"-?\d+(\.\d+)?", only) else None]
+        return [(only, int(levels.codes[place])) for place in places if place is not None][:1]
     return [(None, -1)]
 
 
@@ -134,10 +150,7 @@ def _panel(
         dropped["missing"] += incomplete
         dropped |= {} if subset[0] is None else {"split": elsewhere}
         rows -= incomplete + elsewhere
-    try:
-        panel = _sampled(source, model, indexes, rows, dropped, drop_singletons, None)
-    except DataError as error:
-        raise in_subset(error, model.split, subset[0]) from None
+    panel = _sampled(source, model, indexes, rows, dropped, drop_singletons, None)
     return replace(panel, sample=replace(panel.sample, subset=subset[0]))
 
 
@@ -210,8 +223,8 @@ def _weight(index: Index) -> float:
     return index.size if index.layout.weights is None else float(index.layout.weights.sum())
 
 
-def in_subset(error: DataError, split: str | None, subset: str | None) -> DataError:
-    return error if subset is None else DataError(f"Where {split} is {subset}: {error}")
+def in_subset(error: E, split: str | None, subset: str | None) -> E:
+    return error if subset is None else type(error)(f"Where {split} is {subset}: {error}")
 
 
 def _design(source: Partitioned, formulas: list[Formula], counts: Counts) -> Design:
@@ -222,5 +235,8 @@ def _design(source: Partitioned, formulas: list[Formula], counts: Counts) -> Des
         name: bound.levels(factor, source.factor_keys[name], counts.factors[name]) for name, factor in factors.items()
     }
     check_width(encoder, bound.products, {name: int((rows > 0).sum()) for name, rows in counts.factors.items()})
-    single = frozenset(field.name for field in bound.scan.schema if field.type == pa.float32())
-    return build_design(encoder, formulas, levels, single)
+    notes = {v.variable: bound.numbers_as_text(v, levels[name], counts.factors[name]) for name, v in factors.items()}
+    design = build_design(encoder, formulas, levels, source.rounded)
+    said = ([*(n for v in f.variables for n in notes.get(v, ())), *logical_notes(encoder, f)] for f in formulas)
+    roles = (replace(own, notes=tuple(dict.fromkeys(words))) for own, words in zip(design.roles, said, strict=True))
+    return replace(design, roles=tuple(roles))

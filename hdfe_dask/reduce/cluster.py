@@ -1,6 +1,6 @@
 """The engine on a ``distributed`` cluster.
 
-Held values are futures with their lineage, and nothing is scattered, so whatever a lost worker held is
+Held values are futures with their lineage, and only a stream is scattered, so whatever else a lost worker held is
 computed again. Workers spill by Dask's own rules and share nothing but the input.
 """
 
@@ -70,6 +70,14 @@ class ClusterEngine(Engine):
                 [step(part, dask_key_name=(f"{name}-{token}", i)) for i, part in enumerate(delayed)]
             )
         return self._unzip(name, Held(self._await(self._track(made))))
+
+    def receive(self, name: str, pairs: Iterable[tuple[A, B]]) -> tuple[Held[A], Held[B]]:
+        light, heavy = [], []
+        with self._failures():
+            for small, large in pairs:
+                light.append(small)
+                heavy += self._track(self.client.scatter([Box(large)], hash=False))
+        return self.hold(light), Held(heavy)
 
     def transform(self, name: str, function: Callable[..., T], *inputs: Held[Any]) -> Held[T]:
         graph, leaves = self._map_graph(name, partial(_kept, self.backend, function), inputs)
@@ -201,7 +209,9 @@ class ClusterEngine(Engine):
                 "Give them more, or pass a lower memory_limit to get smaller shards."
             ) from error
         except CancelledError as error:
-            raise DeviceError(f"The cluster cancelled the fit's tasks ({error}). Check that it is still up.") from error
+            raise DeviceError(
+                f"The cluster cancelled the fit's tasks ({error}). Check that it is still up. The rows of a stream are lost with their worker: write them as Parquet to survive that."
+            ) from error
 
 
 @contextmanager

@@ -82,6 +82,10 @@ class Engine(ABC):
         """Compute ``dask.delayed`` objects, and keep what ``function`` makes of each."""
 
     @abstractmethod
+    def receive(self, name: str, pairs: Iterable[tuple[A, B]]) -> tuple[Held[A], Held[B]]:
+        """Keep pairs that only this process can produce, one at a time. They cannot be computed again."""
+
+    @abstractmethod
     def transform(self, name: str, function: Callable[..., T], *inputs: Held[Any]) -> Held[T]:
         """Keep one result for each item."""
 

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import dask
 from dask.utils import parse_bytes
 
+from hdfe_dask import scratch
 from hdfe_dask.backend import Backend
 from hdfe_dask.cpu import CPU
 from hdfe_dask.errors import DeviceError, FormulaError, HdfeError, require_choice
@@ -89,6 +90,7 @@ def run(settings: Settings, work: Callable[[Runtime], T]) -> T:
 def start(settings: Settings, device_share: float = 1.0) -> Iterator[Runtime]:
     """An engine for the length of one call; all that it holds is freed on the way out, whatever happens."""
     LEFTOVERS.clear()
+    scratch.sweep(scratch.folder(), scratch.PREFIX)
     settings = settings.resolved()
     if (ambient := AMBIENT.get()) is not None:
         settings = replace(settings, client=ambient[0], progress=ambient[1])

@@ -5,16 +5,14 @@ from __future__ import annotations
 import itertools
 import mmap
 import pickle
-import shutil
-import tempfile
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hdfe_dask.errors import DeviceError
+from hdfe_dask import scratch
 from hdfe_dask.reduce import memory
 
 _ALIGN = 64
@@ -48,16 +46,17 @@ class Store:
     Args:
         capacity: the bytes that may stay in memory.
         ceiling: the resident size of the process above which values go to disk whatever the count says.
-        parent: where the scratch folder is made, once it is needed; None for the system's default.
+        parent: where the scratch folder is made, once it is needed.
     """
 
-    def __init__(self, capacity: int, ceiling: int, parent: str | None) -> None:
+    def __init__(self, capacity: int, ceiling: int, parent: Path) -> None:
         self.spilled = 0
         self._capacity, self._ceiling, self._parent = capacity, ceiling, parent
         self._used = self._freed = 0
         self._in_memory: dict[Slot, None] = {}
         self._files: dict[Path, threading.Lock] = {}
         self._folder: Path | None = None
+        self._claim = ExitStack()
         self._numbers = itertools.count()
         self._lock = threading.RLock()
         self._closed = False
@@ -136,8 +135,7 @@ class Store:
             wait()
         finally:
             self.free(list(self._in_memory))
-            if self._folder is not None:
-                shutil.rmtree(self._folder, ignore_errors=True)
+            self._claim.close()
 
     def _below_ceiling(self) -> bool:
         if memory.resident() <= self._ceiling:
@@ -151,12 +149,12 @@ class Store:
     def _spill(self, slot: Slot, name: str | None) -> None:
         header, buffers = _dump(slot.value)
         spans = []
-        with self._scratch_errors():
+        with scratch.disk_errors(self._parent):
             with self._lock:
                 if self._folder is None:
-                    if self._parent:
-                        Path(self._parent).mkdir(parents=True, exist_ok=True)
-                    self._folder = Path(tempfile.mkdtemp(prefix="hdfe-", dir=self._parent or None))
+                    self._parent.mkdir(parents=True, exist_ok=True)
+                    (folder := self._claim.enter_context(scratch.claimed(self._parent, scratch.PREFIX))).mkdir(0o700)
+                    self._folder = folder
                 path = self._folder / (name or f"value-{next(self._numbers)}")
                 writing = self._files.setdefault(path, threading.Lock())
                 self.spilled += slot.size
@@ -166,17 +164,6 @@ class Store:
                     spans.append((file.tell(), len(buffer)))
                     file.write(buffer)
         slot.record, slot.value = _Record(path, header, spans), None
-
-    @contextmanager
-    def _scratch_errors(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise DeviceError(
-                f"Cannot write to the scratch folder in {self._parent or tempfile.gettempdir()}: "
-                f"{error.strerror or error}. Free some space there, raise memory_limit, or point Dask's "
-                "temporary-directory (the variable DASK_TEMPORARY_DIRECTORY) at a larger disk."
-            ) from error
 
 
 def _dump(value: Any) -> tuple[bytes, list[memoryview]]:

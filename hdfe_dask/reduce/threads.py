@@ -13,6 +13,7 @@ import dask
 import dask.threaded
 from dask.system import CPU_COUNT
 
+from hdfe_dask import scratch
 from hdfe_dask.progress.events import Tracker
 from hdfe_dask.reduce import memory
 from hdfe_dask.reduce.device_store import DeviceStore
@@ -43,7 +44,7 @@ class ThreadEngine(Engine):
         self.capacity = Capacity(1, threads, task_bytes, solver_bytes=max(self._spare, 4 * _LEAST_TASK_BYTES))
         self.capacity = self.capacity.within(device.room, threads)
         self.backend, self.tracker = device.backend, tracker
-        host = self._spare, start + int(0.72 * room), dask.config.get("temporary-directory", None)
+        host = self._spare, start + int(0.72 * room), scratch.folder()
         self._store = Store(*host) if device.room is None else DeviceStore(int(0.55 * device.room), *host)
         self._pool = ThreadPoolExecutor(threads, thread_name_prefix="hdfe")
 
@@ -56,6 +57,9 @@ class ThreadEngine(Engine):
         step = partial(self._run, lambda part: self._keep_pair(function(part)))
         keep = dask.delayed(step, pure=False, name=f"{name}-{uuid.uuid4().hex}")
         return _unzip(dask.compute(*map(keep, delayed), scheduler="threads", pool=self._pool))
+
+    def receive(self, name: str, pairs: Iterable[tuple[A, B]]) -> tuple[Held[A], Held[B]]:
+        return _unzip(list(map(self._keep_pair, pairs)))
 
     def transform(self, name: str, function: Callable[..., T], *inputs: Held[Any]) -> Held[T]:
         return Held(self._map(name, lambda *items: self._store.put(function(*items)), inputs))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import pandas as pd
 
 from hdfe_dask.absorb.effects import Effects, Recovered
+from hdfe_dask.columns.spelling import Spelling
 
 
 class FixedEffects(dict[str, pd.Series]):
@@ -44,5 +45,6 @@ class FixedEffects(dict[str, pd.Series]):
 def _index(found: Recovered) -> pd.Index:
     names = found.keys.column_names
     written = found.effect.label.split("^")
-    frame = found.keys.select(written if sorted(written) == sorted(names) else names).to_pandas()
-    return pd.MultiIndex.from_frame(frame) if len(names) > 1 else pd.Index(frame.iloc[:, 0])
+    order = written if sorted(written) == sorted(names) else names
+    levels = [Spelling.of(found.schema.field(name)).index(found.keys[name]).rename(name) for name in order]
+    return pd.MultiIndex.from_arrays(levels) if len(names) > 1 else levels[0]

@@ -47,7 +47,7 @@ def iplot(fits: Any, *, alpha: float = 0.05, term: int = 0, ax: Any = None) -> A
         )
     labels = list(dict.fromkeys(level for fit in found for level, _ in fit._indicators[term][1]))
     try:
-        place = {level: float(level) for level in labels}
+        place = _on_an_axis({level: float(level) for level in labels})
     except ValueError:
         place = {level: at for at, level in enumerate(labels)}
     gap = np.diff(np.unique(list(place.values()))).min(initial=np.inf)
@@ -71,6 +71,13 @@ def iplot(fits: Any, *, alpha: float = 0.05, term: int = 0, ax: Any = None) -> A
     ax.set_xticks([place[level] for level in ticks], list(map(literal, ticks)))
     ax.set(xlabel=literal(found[0]._indicators[term][0]), ylabel=_axis_label(alpha))
     return finish(ax, len(found))
+
+
+def _on_an_axis(places: dict[str, float]) -> dict[str, float]:
+    """Infinity stands a step beyond the other levels."""
+    finite = sorted(place for place in places.values() if np.isfinite(place)) or [0.0]
+    step = max(np.diff(finite), default=1.0)
+    return {level: float(np.clip(place, finite[0] - step, finite[-1] + step)) for level, place in places.items()}
 
 
 def new_axes(height: float) -> Any:

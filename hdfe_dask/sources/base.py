@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Protocol, TypeGuard, runtime_checkable
@@ -11,10 +11,12 @@ from typing import Any, Protocol, TypeGuard, runtime_checkable
 import pyarrow as pa
 
 from hdfe_dask.backend import Backend, Host, Table
+from hdfe_dask.columns.marks import marks
+from hdfe_dask.columns.text import Dates
 from hdfe_dask.cpu import CPU
 from hdfe_dask.errors import FormulaError, suggest
 from hdfe_dask.reduce.engine import Engine, Held
-from hdfe_dask.sources.schema import category_order, conform
+from hdfe_dask.sources.schema import categorical_columns, category_order, conform, observed_schema, stored, unify
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Needs:
 
     Attributes:
         columns: all of them.
-        numbers: those that are computed with.
+        numbers: those that are computed with, as numbers or as times.
         labels: those whose values name levels. A column that is neither is whichever its values suggest.
     """
 
@@ -98,7 +100,9 @@ class Reader:
         return self if self._is_direct(part, pa.schema(map(self.schema.field, columns))) else self.on_host()
 
     def _is_direct(self, part: Part, schema: pa.Schema) -> TypeGuard[DevicePart]:
-        return self.backend.ingest is not None and isinstance(part, DevicePart) and part.fits(self.backend, schema)
+        if self.backend.ingest is None or any(marks(field).keys() & {"composed", "narrowed"} for field in schema):
+            return False
+        return isinstance(part, DevicePart) and part.fits(self.backend, schema)
 
 
 @dataclass(frozen=True)
@@ -128,6 +132,52 @@ class Scan:
     rereadable: Callable[[int], list[tuple[FilePart, int]]] = field(default=lambda rows: [])
     pick: Callable[[Host], pa.Table] | None = None
     is_held: bool = False
+
+
+@dataclass(frozen=True)
+class Shape:
+    """What is known of some rows that are held. ``dates`` has what their text is, where the format has no dates."""
+
+    origin: str
+    schema: pa.Schema
+    rows: int
+    dates: Mapping[str, Dates | None] = field(default_factory=dict)
+
+    @staticmethod
+    def of(origin: str, table: pa.Table, find_dates: bool = False) -> Shape:
+        schema = observed_schema(table)
+        texts = [own.name for own in schema if find_dates and own.type in (pa.string(), pa.large_string())]
+        return Shape(origin, schema, len(table), {name: Dates.of(table[name]) for name in texts})
+
+
+def held_scan(shapes: list[Shape], parts: Held[Part], needs: Needs, notes: Sequence[str] = (), **more: Any) -> Scan:
+    schema, notes = unify([(shape.origin, shape.schema) for shape in shapes], needs.columns), list(notes)
+    for at, name in enumerate(schema.names):
+        found = [shape.dates[name] for shape in shapes if name in shape.dates]
+        if found and (dates := Dates.common(found)):
+            schema, notes = schema.set(at, pa.field(name, dates.kind)), notes + dates.notes(name)
+    categorical = categorical_columns(shape.schema for shape in shapes)
+    return Scan(schema, sum(shape.rows for shape in shapes), lambda rows: parts, categorical, tuple(notes), **more)
+
+
+def in_chunks(batches: Iterable[Any], cells: int) -> Iterator[pa.Table]:
+    """Batches or tables of any sizes, as tables of about so many cells."""
+    waiting, size = [], 0
+    for table in filter(len, map(pa.table, batches)):
+        step = even_step(len(table), max(cells // table.num_columns, 1))
+        for piece in (table.slice(start, step) for start in range(0, len(table), step)):
+            waiting.append(piece if step == len(table) else own_copy(piece))
+            size += len(piece) * piece.num_columns
+            if 2 * size >= cells:
+                yield pa.concat_tables(waiting)
+                waiting, size = [], 0
+    yield from [pa.concat_tables(waiting)] if waiting else []
+
+
+def own_copy(table: pa.Table) -> pa.Table:
+    """A slice would be pickled, spilled and kept alive with all of its parent's buffers."""
+    columns = [pa.chunked_array([pa.concat_arrays([chunk]) for chunk in own.chunks], own.type) for own in table.columns]
+    return pa.table(columns, schema=table.schema)
 
 
 class Source(ABC):
@@ -164,7 +214,7 @@ def _dictionaries(column: pa.Field, limit: int, part: Part) -> set[tuple[object,
     chunks = (
         chunk for batch in part.read(pa.schema([column]), limit) for _, table in batch for chunk in table[0].chunks
     )
-    return {tuple(chunk.dictionary.to_pylist()) for chunk in chunks if pa.types.is_dictionary(chunk.type)}
+    return {tuple(stored(chunk.dictionary).to_pylist()) for chunk in chunks if pa.types.is_dictionary(chunk.type)}
 
 
 def _union(sets: list[set[tuple[object, ...]]]) -> set[tuple[object, ...]]:

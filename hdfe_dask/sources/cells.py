@@ -4,18 +4,23 @@ from __future__ import annotations
 
 import csv
 import io
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from hdfe_dask.columns.text import NUMBER_LIKE, Dates
+from hdfe_dask.cpu.text import swallowed_rows
 from hdfe_dask.sources.dialect import FALSE, TRUE, Csv, Dialect
-from hdfe_dask.sources.textfile import decode
+from hdfe_dask.sources.evidence import NUMBER, Evidence, integers
+from hdfe_dask.sources.textfile import count_lines, decode
 
 _CACHED_BYTES = 1 << 18
-_NUMBER = r"^[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|(?i:inf|infinity|nan))$"
+_IN_PYTHON = " (in Python, an argument of hdfe_dask.Csv)."
 
 
 class BadBlock(Exception):
@@ -26,46 +31,19 @@ class BadBlock(Exception):
 
 
 @dataclass(frozen=True)
-class Evidence:
-    """What some values of a column of labels could be read as without merging any that differ in meaning.
+class BlockParser:
+    """Parses ``numbers`` as float64. ``labels`` lose nothing until the whole column has been seen.
 
     Attributes:
-        integer: all are whole numbers of 64 bits, written with no leading zero.
-        real: all are numbers that a float64 tells apart, written with no leading zero.
-        logical: all are spellings of true and false.
-        legacy: some were not UTF-8.
+        computed: the columns that must be numbers or dates, and ``dated`` those that must be dates.
     """
-
-    integer: bool = True
-    real: bool = True
-    logical: bool = True
-    legacy: bool = False
-
-    @staticmethod
-    def merge(parts: list[Evidence]) -> Evidence:
-        return Evidence(
-            all(part.integer for part in parts),
-            all(part.real for part in parts),
-            all(part.logical for part in parts),
-            any(part.legacy for part in parts),
-        )
-
-    @property
-    def kind(self) -> pa.DataType:
-        if self.integer or self.real:
-            return pa.int64() if self.integer else pa.float64()
-        return pa.bool_() if self.logical else pa.large_string()
-
-
-@dataclass(frozen=True)
-class BlockParser:
-    """Parses ``numbers`` as float64. ``labels`` lose nothing until the whole column has been seen."""
 
     dialect: Dialect
     options: Csv
     numbers: tuple[str, ...]
     labels: tuple[str, ...]
     computed: frozenset[str]
+    dated: frozenset[str]
 
     def parse(self, text: bytes) -> tuple[pa.Table, dict[str, Evidence], int]:
         try:
@@ -78,11 +56,30 @@ class BlockParser:
             columns[name] = table[name] if parsed else self._numbers(name, self._clean(table[name])[0], text)
             if codes := self.options.missing_numbers:
                 columns[name] = pc.if_else(pc.is_in(columns[name], pa.array(codes)), None, columns[name])
+            sizes = np.abs(columns[name].to_numpy())
+            evidence[name] = Evidence(long=bool(((sizes >= 2.0**53) & (sizes < np.inf)).any()))
         for name in self.labels:
             columns[name], evidence[name] = self._labels(table[name])
-            if name in self.computed and evidence[name].kind == pa.large_string():
+            if name in self.dated and evidence[name].dates is None:
+                self._refuse_dates(name, columns[name], text)
+            if name in self.computed and evidence[name].kind(is_label=False) == pa.large_string():
                 self._numbers(name, columns[name], text)
         return pa.table(columns), evidence, len(table)
+
+    def swallowed(self, text: bytes) -> int | None:
+        """The line on which a quotation mark opens a field that takes in whole rows, numbers and all."""
+        fields, names, end = self.dialect.fields, self.dialect.names, 0
+        numeric = [at for at, name in enumerate(names) if self.dialect.looks.get(name) == "numbers"]
+        while fields.quoting != "none" and b'"' in text:
+            start, end = swallowed_rows(np.frombuffer(text, np.uint8), ord(fields.delimiter), len(names), end)
+            if start < 0:
+                break
+            lines = text[start:end].decode("latin-1").strip().split("\n")
+            rows = [line.split(fields.delimiter) for line in (lines[0], lines[-1])]
+            cells = [[row[at].strip(' "\r') for at in numeric if at < len(row)] for row in rows]
+            if all(NUMBER_LIKE.fullmatch(cell) or cell in self.options.missing for row in cells for cell in row):
+                return count_lines(text[:start])
+        return None
 
     def _split(self, text: bytes, number_type: pa.DataType, on_bad_row: Any = None) -> pa.Table:
         wanted = {*self.numbers, *self.labels}
@@ -93,20 +90,22 @@ class BlockParser:
                 column_names=names, use_threads=False, block_size=len(text) + 1 if on_bad_row else _CACHED_BYTES
             ),
             pyarrow.csv.ParseOptions(
-                delimiter=self.dialect.delimiter, newlines_in_values=b'"' in text, invalid_row_handler=on_bad_row
+                delimiter=self.dialect.fields.delimiter,
+                quote_char=self.dialect.fields.quoting != "none" and '"',
+                newlines_in_values=b'"' in text,
+                invalid_row_handler=on_bad_row,
             ),
             pyarrow.csv.ConvertOptions(
                 column_types=dict.fromkeys(self.numbers, number_type) | dict.fromkeys(self.labels, pa.binary()),
                 include_columns=[*self.numbers, *self.labels],
                 null_values=list(self.options.missing),
-                strings_can_be_null=True,
                 decimal_point=self.dialect.decimal,
             ),
         ).combine_chunks()
 
     def _split_carefully(self, text: bytes) -> pa.Table:
         """Leave every field as text, and pass over blank rows of the wrong width."""
-        blank = f' \t"\x1a{self.dialect.delimiter}'
+        blank = f' \t"\x1a{self.dialect.fields.delimiter}'
         try:
             return self._split(text, pa.binary(), lambda row: "error" if row.text.strip(blank) else "skip")
         except pa.ArrowInvalid:
@@ -114,11 +113,24 @@ class BlockParser:
             for line, fields in self._rows(text):
                 if len(fields) != width and any(field.strip() for field in fields):
                     fault = f"has {len(fields)} fields, not {width}. Mend it; if it is last, the file may be cut short."
+                    if self.dialect.fields.aligned:
+                        fault += (
+                            " Between aligned columns, no cell may be blank or hold a space outside quotation marks."
+                        )
+                    elif any('"' in field or "\n" in field for field in fields):
+                        fault += (
+                            f" It has quotation marks: if they are not doubled in fields, set --quoting{_IN_PYTHON}"
+                        )
                     raise BadBlock(line, "The row", fault) from None
-            raise
+            raise BadBlock(
+                0, "A row from here on", "has too many or too few fields. Look for a stray quotation mark."
+            ) from None
 
     def _rows(self, text: bytes) -> Any:
-        reader = csv.reader(io.StringIO(text.decode("latin-1"), newline=""), delimiter=self.dialect.delimiter)
+        own, lines = self.dialect.fields, io.StringIO(text.decode("latin-1"), newline="")
+        reader = csv.reader(
+            lines, delimiter=own.delimiter, quoting=csv.QUOTE_NONE if own.quoting == "none" else csv.QUOTE_MINIMAL
+        )
         line = 0
         try:
             for fields in reader:
@@ -140,44 +152,59 @@ class BlockParser:
             column = pc.replace_substring_regex(column, r'^"\s*(.*?)\s*"$', r"\1")
         missing = pc.is_in(column, pa.array(self.options.missing, pa.large_string()))
         if whole := [f"{code:.0f}" for code in self.options.missing_numbers if code.is_integer()]:
-            missing = pc.or_kleene(missing, _matches(column, f"^({'|'.join(whole)})([.,]0*)?$"))
+            missing = pc.or_kleene(missing, pc.match_substring_regex(column, f"^({'|'.join(whole)})([.,]0*)?$"))
         return (pc.if_else(missing, None, column) if pc.any(missing).as_py() else column), legacy
 
     def _numbers(self, name: str, column: pa.ChunkedArray, text: bytes) -> pa.ChunkedArray:
         plain = plain_numbers(column, self.dialect.decimal, self.options.thousands)
         for words, digit in ((TRUE, "1"), (FALSE, "0")):
             plain = pc.if_else(pc.is_in(plain, pa.array(words, plain.type)), digit, plain)
-        bad = pc.index(pc.match_substring_regex(plain, _NUMBER), False).as_py()
+        plain = pc.replace_substring_regex(plain, r"^([-+]?\d*\.\d*)[dD]([-+]\d+)$", r"\1e\2")  # as Fortran writes it
+        bad = pc.index(pc.match_substring_regex(plain, NUMBER), False).as_py()
         if bad < 0:
             return plain.cast(pa.float64())
-        value, at = column[bad].as_py(), self.dialect.names.index(name)
+        value, cure = column[bad].as_py(), "Fix it, or list it in --na-values" + _IN_PYTHON
+        if re.match(r"\d+[-/.]\w+[-/.]\d+( |T|$)", value):
+            cure = "Write all of a column's dates with the year first, as in 2020-04-01."
+        elif any(mark in value for mark in ",.' ") and any(map(str.isdigit, value)):
+            cure = "Fix it, or set --decimal or --thousands" + _IN_PYTHON
+        raise self._bad_value(name, value, text, f"a number. {cure}")
+
+    def _refuse_dates(self, name: str, column: pa.ChunkedArray, text: bytes) -> None:
+        values = pc.unique(column).drop_null()
+        while len(values) > 1 and (
+            bad := [own for own in (values[: len(values) // 2], values[len(values) // 2 :]) if not Dates.of(own)]
+        ):
+            values = bad[0]
+        fault = "a date like the others, with a zone or without"
+        raise self._bad_value(name, values[-1].as_py(), text, f"{fault}. Fix it, or list it in --na-values{_IN_PYTHON}")
+
+    def _bad_value(self, name: str, value: str, text: bytes, fault: str) -> BadBlock:
+        at = self.dialect.names.index(name)
         lines = (
             n for n, row in self._rows(text) if at < len(row) and decode(row[at].encode("latin-1")).strip(' "') == value
         )
-        cure = "Fix it, or list it in --na-values"
-        if any(mark in value for mark in ",.' ") and any(map(str.isdigit, value)):
-            cure = "Fix it, or set --decimal or --thousands"
-        cure += " (in Python, an argument of hdfe_dask.Csv)."
-        if name not in self.computed:
-            cure += f" If the column holds categories, write C({name})."
-        raise BadBlock(next(lines, 0), f"Column {name!r}", f"holds {value!r}, which is not a number. {cure}")
+        cure = f" If the column holds categories, write C({name})." * (name not in self.computed)
+        return BadBlock(next(lines, 0), f"Column {name!r}", f"holds {value!r}, which is not {fault}{cure}")
 
     def _labels(self, raw: pa.ChunkedArray) -> tuple[pa.ChunkedArray, Evidence]:
+        is_missing, marks = pc.is_in(raw, pa.array(self.options.missing, pa.binary())), frozenset[str]()
+        if pc.any(is_missing).as_py():
+            words = map(decode, pc.unique(raw.filter(is_missing)).to_pylist())
+            raw, marks = (
+                pc.if_else(is_missing, None, raw),
+                frozenset(filter(str.isalpha, words)) - {*self.options.extra_missing},
+            )
         if raw.null_count == len(raw):
-            return raw.cast(pa.large_string()), Evidence()
-        if (integers := _integers(raw)) is not None and pc.all(pc.equal(integers.cast(pa.string()), raw)).as_py():
-            extremes = pc.min_max(integers).as_py()
-            return integers, Evidence(real=max(-extremes["min"], extremes["max"]) <= 2**53, logical=False)
+            return raw.cast(pa.large_string()), Evidence(marks=marks)
+        if (whole := integers(raw)) is not None and pc.all(pc.equal(whole.cast(pa.string()), raw)).as_py():
+            least, most = pc.min_max(whole).as_py().values()
+            usual = pc.count_distinct(whole[:1000]).as_py()
+            return whole, Evidence(real=max(-least, most) <= 2**53, logical=False, dates=None, marks=marks, usual=usual)
         column, legacy = self._clean(raw)
         distinct = pc.unique(column).drop_null()
-        plain = plain_numbers(distinct, self.dialect.decimal, self.options.thousands)
-        numeric = _all(pc.match_substring_regex(plain, _NUMBER)) and _all(pc.invert(_matches(plain, r"^(\+|-?0\d)")))
-        return column, Evidence(
-            integer=numeric and _integers(without_point(plain)) is not None,
-            real=numeric and _all(pc.invert(_matches(plain, r"^-?\d{16}"))),
-            logical=_all(pc.is_in(distinct, pa.array(TRUE + FALSE, distinct.type))),
-            legacy=legacy,
-        )
+        found = Evidence.of(distinct, plain_numbers(distinct, self.dialect.decimal, self.options.thousands))
+        return column, replace(found, legacy=legacy, marks=marks)
 
 
 def plain_numbers(column: Any, decimal: str, thousands: str | None) -> Any:
@@ -187,23 +214,3 @@ def plain_numbers(column: Any, decimal: str, thousands: str | None) -> Any:
     if decimal == ",":
         column = pc.replace_substring(pc.replace_substring(column, ".", ".."), ",", ".")
     return pc.replace_substring(column, "\u2212", "-")
-
-
-def without_point(column: Any) -> Any:
-    """7.0 as 7: a column of integers is written so once it has a missing value."""
-    return pc.replace_substring_regex(column, r"\.0*$", "")
-
-
-def _integers(column: Any) -> Any:
-    try:
-        return column.cast(pa.int64())
-    except pa.ArrowInvalid:
-        return None
-
-
-def _matches(column: Any, pattern: str) -> Any:
-    return pc.match_substring_regex(column, pattern)
-
-
-def _all(flags: Any) -> bool:
-    return bool(pc.all(flags, min_count=0).as_py())

@@ -9,8 +9,8 @@ from typing import Any
 import pyarrow as pa
 
 from hdfe_dask.backend import Backend, Table
-from hdfe_dask.sources.base import Part, TablePart, even_step
-from hdfe_dask.sources.schema import observed_schema, unify
+from hdfe_dask.sources.base import Part, Shape, TablePart, even_step
+from hdfe_dask.sources.schema import unify
 
 
 @dataclass(frozen=True)
@@ -41,18 +41,19 @@ class ResidentPart:
             yield [(self.origin, self.backend.tables.to_arrow(table))]
 
 
-def cudf_part(
-    backend: Backend, frame: Any, columns: tuple[str, ...], origin: str
-) -> tuple[tuple[pa.Schema, int], Part]:
+def cudf_part(backend: Backend, frame: Any, origin: str) -> tuple[Shape, Part]:
     """A frame's schema and size, and its rows. Types that the device cannot take directly go by way of the host."""
-    frame = frame[list(columns)]
     head = frame.head(0).to_arrow(preserve_index=False)
-    plain = unify([(origin, head.schema)], columns)
-    if backend.ingest is None or not all(map(backend.ingest.supports, plain.types)):
+    plain = unify([(origin, head.schema)], head.column_names)
+    if (
+        backend.ingest is None
+        or any(isinstance(kind, pa.BaseExtensionType) for kind in head.schema.types)
+        or not all(map(backend.ingest.supports, plain.types))
+    ):
         table = frame.to_arrow(preserve_index=False)
-        return (observed_schema(table), len(table)), TablePart(origin, table)
+        return Shape.of(origin, table), TablePart(origin, table)
     coded = [field.name for field in head.schema if pa.types.is_dictionary(field.type)]
     categories = {name: tuple(frame[name].dtype.categories.to_arrow().to_pylist()) for name in coded}
-    return (head.schema, len(frame)), ResidentPart(
+    return Shape(origin, head.schema, len(frame)), ResidentPart(
         origin, backend, backend.ingest.from_frame(frame, plain), plain, categories
     )

@@ -13,18 +13,24 @@ from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from hdfe_dask.errors import DataError, FormulaError
+from hdfe_dask.columns.text import ISO_TIME, odd_ones
+from hdfe_dask.errors import DataError, FormulaError, require_choice
+from hdfe_dask.sources.copies import digest
 from hdfe_dask.sources.files import DataFile
-from hdfe_dask.sources.textfile import decode, open_text
+from hdfe_dask.sources.formats import by_content
+from hdfe_dask.sources.textfile import Fields, decode, open_text
 
-MISSING = ("", "NA", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "NAN", "NULL", "null", ".", "\\N")
+MISSING = (
+    *("", "NA", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "NAN", "NaT", "NULL", "null", "\\N"),
+    *(f".{letter}" for letter in ["", ".", *"_abcdefghijklmnopqrstuvwxyz"]),
+)
 TRUE, FALSE = ("true", "True", "TRUE"), ("false", "False", "FALSE")
 
 _HEAD_BYTES = 1 << 20
 _HEAD_RECORDS = 1000
 _HEADER_WITHIN = 100
 _DELIMITERS = "\t;|, "
-_NUMBER_LIKE = re.compile(r"[-+−(]?[$€£]?\s?[\d.,' \u00a0\u202f]*\d[\d.,]*([eE][-+]?\d+)?\s?[%)$€£-]?")
+_MANY_VALUES = 20
 
 
 @dataclass(frozen=True)
@@ -42,6 +48,10 @@ class Csv:
         na_values: spellings of a missing value, besides the usual ones.
         keep_default_na: False makes only empty fields and ``na_values`` missing, so that ``NA`` can be Namibia.
         skip_rows: the number of lines above the header.
+        header: False for a file whose first row is data. Its columns are ``V1``, ``V2`` and so on.
+        names: the columns' names. They mean that the file has no header, unless ``header`` is True.
+        quoting: how a quotation mark is written inside a field: ``"doubled"``, after a ``"backslash"``, or as it is
+            in a file that has ``"none"`` around its fields.
     """
 
     path: Any
@@ -53,8 +63,16 @@ class Csv:
     na_values: Sequence[str] = ()
     keep_default_na: bool = True
     skip_rows: int | None = None
+    header: bool | None = None
+    names: Sequence[str] = ()
+    quoting: str | None = None
 
     def __post_init__(self) -> None:
+        require_choice("quoting", self.quoting or "doubled", ["doubled", "backslash", "none"])
+        if not isinstance(self.header, (bool, type(None))):
+            raise FormulaError(f"header={self.header!r} must be True or False. For lines above it, give skip_rows.")
+        if not isinstance(self.names, (list, tuple)) or not all(isinstance(name, str) for name in self.names):
+            raise FormulaError(f"names={self.names!r} must be a list of text.")
         if self.delimiter is not None and (len(self.delimiter.encode()) != 1 or self.delimiter in '"\r\n'):
             raise FormulaError(f"delimiter={self.delimiter!r} must be one ASCII character, such as ';'.")
         if self.decimal not in (None, ".", ","):
@@ -92,16 +110,18 @@ class Dialect:
         names: the columns, with "" for one that the header does not name.
         start: the offset of the first row in the file's text, and ``line`` the number of its line.
         seekable: whether blocks can be read from the middle of the file.
-        numeric: for each needed column that has values in the head, whether most look like numbers.
+        looks: for each needed column that has values in the head, whether most are "numbers", "dates" or "text".
+        digest: of the first rows.
     """
 
     names: list[str]
-    delimiter: str
+    fields: Fields
     decimal: str
     start: int
     line: int
     seekable: bool
-    numeric: dict[str, bool]
+    looks: dict[str, str]
+    digest: str | None
 
 
 @dataclass(frozen=True)
@@ -115,9 +135,12 @@ def sniff(file: DataFile, options: Csv, wanted: Sequence[str]) -> Dialect | None
     """None for a file of white space. The header is the early row that names most ``wanted`` columns, in any case."""
     with open_text(file, options.encoding) as (stream, seekable):
         head = stream.read(_HEAD_BYTES)
+    if (kind := by_content(head)) is not None and (kind != "JSON Lines" or options.delimiter is None):
+        raise DataError(f"{file.path} is not delimited text, but {kind}. Name it by itself, as a plain path.")
     if b"\0" in head[:4096]:
         raise DataError(
-            f"{file.path} is neither Parquet nor delimited text. A Stata or binary file must end in .dta or .bin."
+            f"{file.path} is neither Parquet nor delimited text, nor of another format that can be read. "
+            "A data.bin must end in .bin."
         )
     skipped = len(codecs.BOM_UTF8) if head.startswith(codecs.BOM_UTF8) else 0
     lines = io.StringIO(head[skipped:].decode("latin-1"), newline="").readlines()
@@ -125,21 +148,50 @@ def sniff(file: DataFile, options: Csv, wanted: Sequence[str]) -> Dialect | None
         lines.pop()
     spelling = {_normal(name): name for name in wanted}
     folded = {name.casefold() for name in spelling}
-    best: tuple[tuple[int, int, bool, bool, int], str, list[_Record]] | None = None
-    for delimiter in options.delimiter or _DELIMITERS:
-        records = list(itertools.islice(_records(lines, delimiter, options.skip_rows or 0), _HEAD_RECORDS))
-        usual = Counter(len(record.fields) for record in records).most_common(1)
-        for at, record in enumerate(records[: _HEADER_WITHIN if options.skip_rows is None else 1]):
-            fields = set(map(_normal, record.fields))
+    has_header = not options.names if options.header is None else options.header
+    is_sought = has_header and not options.names and options.skip_rows is None
+    quoting = options.quoting or ("backslash" if has_escapes(head) else "doubled")
+    layouts = [Fields(delimiter, quoting=quoting) for delimiter in options.delimiter or _DELIMITERS]
+    best: tuple[tuple[Any, ...], Fields, list[_Record]] | None = None
+    for layout in layouts + [Fields(" ", True, quoting)] * (options.delimiter in (None, " ")):
+        records = list(itertools.islice(_records(lines, layout, options.skip_rows or 0), _HEAD_RECORDS))
+        widths = Counter(len(record.fields) for record in records)
+        for at, record in enumerate(records[: _HEADER_WITHIN if is_sought else 1]):
+            fields, ((width, count),) = set(map(_normal, record.fields)), widths.most_common(1)
             named = len(folded & set(map(str.casefold, fields))), len(spelling.keys() & fields)
-            fits = abs(len(record.fields) - usual[0][0]) <= 1
-            score = (*named, fits and usual[0][0] > 1, delimiter != " ", -at)
+            fits = abs(len(record.fields) - width) <= 1 and width > 1
+            is_even = count >= len(records) - at - 1 and (layout.delimiter != " " or all(record.fields[1:-1]))
+            score = (
+                *named,
+                width == len(options.names),
+                fits,
+                layout.delimiter != " ",
+                -at,
+                is_even,
+                not layout.aligned,
+            )
             if best is None or score > best[0]:
-                best = score, delimiter, records[at:]
+                best = score, layout, records[at:]
     if best is None:
         return None
-    _, delimiter, (header, *rows) = best
-    names = _align([spelling.get(_normal(name), _normal(name)) for name in header.fields], rows)
+    _, layout, rows = best
+    names = [spelling.get(_normal(name), _normal(name)) for name in rows[0].fields]
+    if has_header and not options.names and not best[0][0] and len(odd_ones(names)) <= len(names) // 2 < len(names) - 1:
+        raise DataError(
+            f"{file.path} seems to have no header: its first row starts {', '.join(names[:4])}. Name its columns with "
+            "--names, or pass --no-header to call them V1, V2 and so on (in Python, names= or header=False to hdfe_dask.Csv)."
+        )
+    if options.names and len(options.names) != len(names) - (len(names) > len(options.names) and not names[-1]):
+        raise DataError(
+            f"{file.path} has {len(names)} fields a row, but {len(options.names)} names were given. Give one for each."
+        )
+    header = _Record([], sum(map(len, lines[: options.skip_rows or 0])), options.skip_rows or 0)
+    if has_header or names == list(options.names):
+        header, *rows = rows
+    if options.names or not has_header:
+        names = [*options.names, ""][: len(names)] if options.names else [f"V{at + 1}" for at in range(len(names))]
+    elif not layout.aligned or lines[header.line - 1].startswith(" " * len(rows[0].fields[0] if rows else "")):
+        names = _align(names, rows)
     samples = {
         name: [row.fields[at].strip() for row in rows if len(row.fields) == len(names)]
         for at, name in enumerate(names)
@@ -148,27 +200,45 @@ def sniff(file: DataFile, options: Csv, wanted: Sequence[str]) -> Dialect | None
     samples = {name: [value for value in values if value not in options.missing] for name, values in samples.items()}
     return Dialect(
         names=names,
-        delimiter=delimiter,
-        decimal=options.decimal or _decimal_mark(file, options, delimiter, samples, wanted),
+        fields=layout,
+        decimal=options.decimal or _decimal_mark(file, options, layout.delimiter, samples, wanted),
         start=skipped + header.end,
         line=header.line + 1,
         seekable=seekable and b"\n" in head,
-        numeric={name: mostly_numbers(samples[name]) for name in wanted if samples.get(name)},
+        looks={name: _look(samples[name]) for name in wanted if samples.get(name)},
+        digest=digest(str([row.fields for row in rows]).encode(errors="replace")) if rows else None,
     )
 
 
-def mostly_numbers(values: Sequence[str]) -> bool:
-    return 2 * sum(value in TRUE + FALSE or bool(_NUMBER_LIKE.fullmatch(value)) for value in values) > len(values)
+def has_escapes(text: bytes) -> bool:
+    """Whether a quotation mark follows a backslash where it can neither end a field nor be doubled."""
+    return (
+        b'\\"' in text
+        and re.search(rb'(?<!\\)\\"[^\t;|, \r\n"]', text) is not None
+        and b'"' in text.replace(b'\\"', b"")
+    )
+
+
+def _look(values: Sequence[str]) -> str:
+    """By most of the values, or by most of the distinct ones, since a mark for missing may fill any share of the rows."""
+    for own in (values, set(values)):
+        if 2 * len([value for value in odd_ones(own) if value not in TRUE + FALSE]) < len(own):
+            return "numbers" if own is values or len(own) > _MANY_VALUES else "text"
+        if 2 * sum(bool(re.match(ISO_TIME, value)) for value in own) > len(own):
+            return "dates"
+    return "text"
 
 
 def _normal(name: str) -> str:
     return unicodedata.normalize("NFC", name.strip().strip("\ufeff\u200b"))
 
 
-def _records(lines: list[str], delimiter: str, skip: int) -> Iterator[_Record]:
+def _records(lines: list[str], layout: Fields, skip: int) -> Iterator[_Record]:
     """The records that are not blank. Lines hold one character a byte, so that lengths are offsets."""
     ends = list(itertools.accumulate(map(len, lines)))
-    reader = csv.reader(lines[skip:], delimiter=delimiter, skipinitialspace=delimiter != " ")
+    plain = (layout.plain(line.encode("latin-1")).decode("latin-1") for line in lines[skip:])
+    quoting = csv.QUOTE_NONE if layout.quoting == "none" else csv.QUOTE_MINIMAL
+    reader = csv.reader(plain, delimiter=layout.delimiter, skipinitialspace=layout.delimiter != " ", quoting=quoting)
     try:
         for fields in reader:
             if any(field.strip() for field in fields):
@@ -207,7 +277,7 @@ def _decimal_mark(
             return marks[0]
     unclear = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}" if delimiter == ";" else r"[-+]?[1-9]\d{0,2},\d{3}")
     for name, values in used.items():
-        for value in filter(unclear.fullmatch, values if mostly_numbers(values) else []):
+        for value in filter(unclear.fullmatch, values if values and _look(values) == "numbers" else []):
             raise DataError(
                 f"Column {name!r} in {file.path} holds {value!r}, where {value[-4]!r} may mark decimals or thousands. "
                 "Say which with --decimal or --thousands (in Python, the arguments of hdfe_dask.Csv)."

@@ -8,45 +8,40 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
 
 import fsspec
 import pyarrow as pa
 from fsspec.implementations.local import LocalFileSystem
 
+from hdfe_dask.backend import Host
 from hdfe_dask.errors import DataError, HdfeError
+from hdfe_dask.sources import formats, lakes
 from hdfe_dask.sources.base import Source
+from hdfe_dask.sources.copies import listed
+from hdfe_dask.sources.hive import type_partitions
 
-_FORMATS = {
-    ".parquet": "parquet",
-    ".parq": "parquet",
-    ".pq": "parquet",
-    ".csv": "csv",
-    ".tsv": "csv",
-    ".tab": "csv",
-    ".dta": "stata",
-}
-_PACKINGS = {".gz", ".gzip", ".bz2", ".xz", ".zst", ".zip"}
 _VERSION_FIELDS = ("mtime", "ino", "ETag", "etag", "LastModified", "last_modified", "generation", "created")
-_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
-_INTEGER = re.compile(r"-?(0|[1-9]\d{0,17})")
-_DECIMAL = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?")
 
 
 @dataclass(frozen=True)
 class DataFile:
-    """``version`` changes when the file is rewritten. ``partition`` holds the values of its Hive folders."""
+    """``version`` changes when the file is rewritten. ``partition`` holds the values of its Hive folders.
+
+    A file of a Delta table has the names that the table's columns are ``stored_as``, and may have ``deleted`` rows.
+    """
 
     fs: Any = field(compare=False)
     path: str
     size: int
     version: tuple[str, ...]
     partition: dict[str, pa.Scalar] = field(default_factory=dict, compare=False)
+    stored_as: Mapping[str, str] | None = field(default=None, compare=False)
+    deleted: Host | None = field(default=None, compare=False)
 
     @property
     def local(self) -> bool:
@@ -55,7 +50,8 @@ class DataFile:
     def changed(self) -> bool:
         try:
             self.fs.invalidate_cache()
-            return _file(self.fs, self.path, self.fs.info(self.path)) != self
+            now = _file(self.fs, self.path, self.fs.info(self.path))
+            return now != self if self.stored_as is None else now.size != self.size
         except OSError:
             return True
 
@@ -80,20 +76,31 @@ class DataFile:
             ) from error
 
     def with_partition(self, table: pa.Table, columns: Sequence[str], rows: int) -> pa.Table:
-        """``columns`` from the table or, where it lacks them, from the file's folders."""
-        held = set(table.column_names)
-        return pa.table(
-            {name: table[name] if name in held else pa.repeat(self.partition[name], rows) for name in columns}
-        )
+        """``columns`` from the table or, where it lacks them, from the file's folders; or else missing."""
+        found = []
+        for name in columns:
+            if name in table.column_names:
+                found.append((table.schema.field(name), table[name]))
+            else:
+                value = self.partition.get(name, pa.scalar(None))
+                found.append((pa.field(name, value.type), pa.repeat(value, rows)))
+        return pa.table([column for _, column in found], schema=pa.schema(field for field, _ in found))
 
 
 @dataclass(frozen=True)
 class Listing:
-    """The files that some paths named when they were listed. Files of no bytes are set aside in ``blank``."""
+    """The files that some paths named when they were listed. Files of no bytes are set aside in ``blank``.
+
+    Attributes:
+        remarks: what else was left out or assumed.
+        table: for a Delta table, its schema.
+    """
 
     roots: tuple[str, ...]
     files: tuple[DataFile, ...]
     blank: tuple[str, ...]
+    remarks: tuple[str, ...] = field(default=(), compare=False)
+    table: pa.Schema | None = field(default=None, compare=False)
 
     @staticmethod
     def find(paths: Any) -> Listing:
@@ -101,17 +108,29 @@ class Listing:
         if not given or not all(isinstance(path, (str, os.PathLike)) and os.fspath(path) for path in given):
             raise DataError("data must be a path, a list of paths or a table, and no path may be empty.")
         roots = tuple(absolute(os.fspath(path)) for path in given)
-        found = [file for root in roots for file in _list(root)]
-        files = [file for file in found if file.size]
+        if len(roots) == 1 and (table := _delta_table(roots[0])):
+            return table
+        found, others, repeated = dict[str, DataFile](), list[DataFile](), []
+        for file in (file for root in roots for file in _list(root, others)):
+            if found.setdefault(_identity(file), file) is not file:
+                repeated.append(file.path)
+        files = [file for file in found.values() if file.size]
         if not files:
-            raise DataError(f"{found[0].path} is empty. Check that it was written in full.")
-        _type_partitions(files)
-        return Listing(roots, tuple(files), tuple(file.path for file in found if not file.size))
+            raise DataError(f"{next(iter(found.values())).path} is empty. Check that it was written in full.")
+        skipped = [file.path for file in others if _identity(file) not in found]
+        remarks = [
+            *[f"Files that were named more than once were read once: {listed(repeated)}."] * bool(repeated),
+            *[f"Files of another kind were not read: {listed(skipped)}. Name each in a list to read it."]
+            * bool(skipped),
+            *type_partitions(files),
+        ]
+        return Listing(
+            roots, tuple(files), tuple(file.path for file in found.values() if not file.size), tuple(remarks)
+        )
 
     @property
     def notes(self) -> tuple[str, ...]:
-        more = f" and {len(self.blank) - 3:,} more" if len(self.blank) > 3 else ""
-        return (f"Files of no bytes were skipped: {', '.join(self.blank[:3])}{more}.",) if self.blank else ()
+        return (*[f"Files of no bytes were skipped: {listed(self.blank)}."] * bool(self.blank), *self.remarks)
 
 
 @dataclass(frozen=True)
@@ -139,58 +158,94 @@ def require_apart(source: Source, target: Path) -> None:
             raise DataError(f"{target} is, holds or lies inside the input. Write somewhere else.")
 
 
-def detect_format(listing: Listing) -> str:
-    """``"parquet"``, ``"csv"``, ``"stata"`` or ``"bin"``, by the files' endings or else their first bytes."""
-    kinds = {_format(file) or "csv": file.path for file in listing.files}
-    if len(kinds) > 1:
-        raise DataError(
-            f"The data mix formats: {' and '.join(kinds.values())}. "
-            "Name the files of one, with a glob such as '*.parquet'."
-        )
-    return next(iter(kinds))
-
-
 def absolute(path: str) -> str:
     return path if "://" in path else str(LocalFileSystem._strip_protocol(path))
 
 
-def _list(root: str) -> list[DataFile]:
+@contextmanager
+def _file_system(root: str) -> Iterator[tuple[Any, str]]:
     try:
         fs, path = fsspec.core.url_to_fs(root)
         fs.invalidate_cache()
-        if glob.has_magic(path) and not fs.exists(path):
-            base = re.split(r"[*?\[]", path)[0].rpartition("/")[0]
-            matches = {name: info for name, info in fs.glob(path, detail=True).items() if _visible(name, base, path)}
-        else:
-            matches = {path: fs.info(path)}
-        files: dict[str, DataFile] = {}
-        for name, info in matches.items():
-            found = _folder(fs, name) if info["type"] == "directory" else [_file(fs, name, info)]
-            files.update((file.path, file) for file in found)
+        yield fs, path
     except FileNotFoundError:
         raise DataError(f"There is no file or folder at {root}. Check the path.") from None
     except HdfeError:
         raise
     except (OSError, ImportError, ValueError) as error:
         raise DataError(f"Cannot list {root}: {error}") from error
+
+
+def _delta_table(root: str) -> Listing | None:
+    with _file_system(root) as (fs, path):
+        if lakes.table_kind(fs, path.rstrip("/"), ["_delta_log"]) is None:
+            return None
+        snapshot = lakes.delta_snapshot(root, path)
+        files = [
+            DataFile(
+                fs,
+                fs._strip_protocol(own.path) if "://" in own.path else own.path,
+                own.size,
+                (str(own.modified), str(own.deleted is not None and len(own.deleted))),
+                own.partition,
+                snapshot.stored_as,
+                own.deleted,
+            )
+            for own in snapshot.files
+        ]
     if not files:
-        raise DataError(f"{root} holds no Parquet, CSV, Stata or .bin file. Check the path.")
+        raise DataError(f"There are no rows in the Delta table {root}.")
+    return Listing((root,), tuple(_in_order(files)), (), table=snapshot.schema)
+
+
+def _list(root: str, others: list[DataFile]) -> list[DataFile]:
+    """A root's data files. Those of its folders that are of another kind are added to ``others``."""
+    with _file_system(root) as (fs, path):
+        if is_glob := glob.has_magic(path) and not fs.exists(path):
+            base = re.split(r"[*?\[]", path)[0].rpartition("/")[0]
+            matches = {name: info for name, info in fs.glob(path, detail=True).items() if _visible(name, base, path)}
+        else:
+            matches = {path: fs.info(path)}
+        folders = {name for name, info in matches.items() if info["type"] == "directory"}
+        lakes.refuse_inside(fs, folders | {name.rpartition("/")[0] for name in matches if is_glob})
+        inside = {file.path: file for name in folders for file in _folder(fs, name)}
+        files = {name: _file(fs, name, info) for name, info in matches.items() if name not in folders}
+        chosen, rest = formats.choose([file for name, file in inside.items() if name not in files])
+    others += rest
+    if not files and not chosen:
+        beside = f" It has {listed([file.path for file in rest])}." * bool(rest)
+        raise DataError(f"{root} holds no Parquet, CSV or other file that can be read. Check the path.{beside}")
+    return _in_order([*files.values(), *chosen])
+
+
+def _in_order(files: list[DataFile]) -> list[DataFile]:
     return sorted(
-        files.values(), key=lambda file: [int(run) if run.isdecimal() else run for run in re.split(r"(\d+)", file.path)]
+        files, key=lambda file: [int(run) if run.isdecimal() else run for run in re.split(r"(\d+)", file.path)]
     )
 
 
+def _identity(file: DataFile) -> str:
+    """A link is the file that it points to, unless its folders give it other columns."""
+    if not file.local:
+        return str(file.fs.unstrip_protocol(file.path))
+    return "/".join([os.path.realpath(file.path), *(part for part in file.path.split("/")[:-1] if "=" in part)])
+
+
 def _folder(fs: Any, path: str) -> list[DataFile]:
-    """A folder's data files, without the markers, checksums and notes that sit beside them."""
-    files = []
-    for info in fs.ls(path, detail=True):
+    """A folder's files, without the markers and checksums that sit beside them."""
+    files, entries = [], fs.ls(path, detail=True)
+    if kind := lakes.table_kind(
+        fs, path.rstrip("/"), [info["name"].rstrip("/").rpartition("/")[2] for info in entries]
+    ):
+        raise lakes.not_loose(kind, path)
+    for info in entries:
         name = info["name"]
         if name.rstrip("/") == path.rstrip("/") or not _visible(name, path):
             continue
         if info["type"] == "directory" or (info.get("islink") and fs.isdir(name)):
             files += _folder(fs, name)
-        elif _format(file := _file(fs, name, info)):
-            files.append(file)
+        else:
+            files.append(_file(fs, name, info))
     return files
 
 
@@ -207,29 +262,3 @@ def _file(fs: Any, path: str, info: dict[str, Any]) -> DataFile:
     if info["type"] != "file":
         raise DataError(f"{path} is not a regular file. The data are read more than once, so save them to a file.")
     return DataFile(fs, path, int(info["size"] or 0), tuple(str(info.get(key)) for key in _VERSION_FIELDS))
-
-
-def _format(file: DataFile) -> str | None:
-    endings = [ending.lower() for ending in PurePosixPath(file.path).suffixes if ending.lower() not in _PACKINGS]
-    if endings and endings[-1] in _FORMATS:
-        return _FORMATS[endings[-1]]
-    with file.open() as handle:
-        if handle.read(4) == b"PAR1":
-            return "parquet"
-    return "bin" if endings[-1:] == [".bin"] else None
-
-
-def _type_partitions(files: list[DataFile]) -> None:
-    """Read ``name=value`` folders. A name's values are numbers only if all of them are written as such."""
-    texts = [dict(part.split("=", 1) for part in file.path.split("/")[:-1] if "=" in part) for file in files]
-    for name in {name for found in texts for name in found}:
-        values = {unquote(found[name]) for found in texts if name in found} - {_HIVE_NULL}
-        kind = pa.large_string()
-        if all(map(_DECIMAL.fullmatch, values)) or all(map(_INTEGER.fullmatch, values)):
-            kind = pa.int64() if all(map(_INTEGER.fullmatch, values)) else pa.float64()
-        elif values <= {"true", "false", "True", "False"}:
-            kind = pa.bool_()
-        for file, found in zip(files, texts, strict=True):
-            if name in found:
-                text = None if found[name] == _HIVE_NULL else unquote(found[name])
-                file.partition[unquote(name)] = pa.scalar(text, pa.large_string()).cast(kind)

@@ -9,28 +9,51 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from hdfe_dask.backend import Backend, Table
+from hdfe_dask.backend import Backend, Host, Table
+from hdfe_dask.columns.marks import marks
 from hdfe_dask.errors import DataError
 from hdfe_dask.gpu.probe import is_out_of_memory
 from hdfe_dask.reduce.engine import Engine
 from hdfe_dask.sources.base import FilePart, Needs, Scan, even_step
+from hdfe_dask.sources.copies import copy_notes, digest
 from hdfe_dask.sources.files import DataFile, FileSource
-from hdfe_dask.sources.schema import categorical_columns, plain_type, unify
+from hdfe_dask.sources.schema import categorical_columns, plain_field, unify
 
 _FOOTERS_PER_TASK = 16
 _STREAM_BUFFER = 1 << 20
+_DIGEST_BYTES = 1 << 12
 
 
 @dataclass(frozen=True)
 class RowGroup:
+    """``is_plain`` says whether any reader would get the needed columns as they are wanted."""
+
     file: DataFile
     schema: pa.Schema
     number: int
     first: int
     rows: int
+    is_plain: bool
+
+    @property
+    def deleted(self) -> Host:
+        """The positions in the file of its rows that a table's log has deleted."""
+        every = np.empty(0, int) if self.file.deleted is None else self.file.deleted
+        return every[slice(*np.searchsorted(every, [self.first, self.first + self.rows]))]
+
+
+@dataclass(frozen=True)
+class _Footer:
+    """A column known to be all null has the null type in ``schema``. ``sizes`` are those of the row groups."""
+
+    schema: pa.Schema
+    sizes: list[int]
+    is_plain: bool
+    digest: str | None
 
 
 @dataclass(frozen=True)
@@ -52,11 +75,13 @@ class ParquetPart:
         for group in self.groups:
             with group.file.open() as handle:
                 reader = _open(handle, buffer_size=min(_STREAM_BUFFER, 16 * _STREAM_BUFFER // len(columns)))
-                stored = _stored(reader, columns) or reader.schema_arrow.names[:1]
+                stored, start = _stored(reader, group.file, columns) or reader.schema_arrow.names[:1], group.first
                 for batch in reader.iter_batches(
                     even_step(group.rows, limit), [group.number], stored, use_threads=False
                 ):
-                    yield [(group.file.path, group.file.with_partition(pa.table(batch), columns, len(batch)))]
+                    kept = _as_logged(group.file, pa.table(batch), columns, len(batch), group.deleted - start)
+                    start += len(batch)
+                    yield from [[(group.file.path, kept)]] * bool(len(kept))
 
     def fits(self, backend: Backend, schema: pa.Schema) -> bool:
         ingest = backend.ingest
@@ -64,9 +89,10 @@ class ParquetPart:
             return False
         return all(
             group.file.local
+            and group.is_plain
             and not glob.has_magic(group.file.path)
             and not group.file.partition.keys() >= set(schema.names)
-            and all(plain_type(group.schema.field(f.name).type, f.name) == f.type for f in schema)
+            and all(plain_field(group.schema.field(f.name)).type == f.type for f in schema)
             for group in self.groups
         )
 
@@ -83,33 +109,40 @@ class ParquetPart:
 
 class ParquetSource(FileSource):
     def names(self, engine: Engine, some: Sequence[str]) -> list[str]:
-        footers = engine.reduce("footers", partial(_footers, ()), engine.hold([self.listing.files]))
-        every = dict.fromkeys(name for schema, sizes in footers if sum(sizes) for name in schema.names)
+        if self.listing.table is not None:
+            return list(self.listing.table.names)
+        footers = engine.reduce("footers", partial(_footers, (), False), engine.hold([self.listing.files]))
+        every = dict.fromkeys(name for footer in footers if sum(footer.sizes) for name in footer.schema.names)
         return [name for name in every if not name.startswith("__index_level_")]
 
     def scan(self, engine: Engine, needs: Needs) -> Scan:
-        files = self.listing.files
+        files, table = self.listing.files, self.listing.table
         lots = engine.hold([files[i : i + _FOOTERS_PER_TASK] for i in range(0, len(files), _FOOTERS_PER_TASK)])
-        footers = engine.reduce("footers", partial(_footers, needs.columns), lots)
-        filled = [(file, schema, sizes) for file, (schema, sizes) in zip(files, footers, strict=True) if sum(sizes)]
+        footers = engine.reduce("footers", partial(_footers, needs.columns, len(files) > 1 and table is None), lots)
+        filled = [(file, footer) for file, footer in zip(files, footers, strict=True) if sum(footer.sizes)]
         if not filled:
             raise DataError(f"There are no rows in {', '.join(self.listing.roots)}.")
-        needs.check(dict.fromkeys(name for _, schema, _ in filled for name in schema.names), "the data")
-        filled = [(file, _only(schema, needs.columns), sizes) for file, schema, sizes in filled]
+        schemas = [(file.path, footer.schema) for file, footer in filled] if table is None else [("the table", table)]
+        needs.check(dict.fromkeys(name for _, schema in schemas for name in schema.names), "the data")
         groups = [
-            RowGroup(file, schema, number, end - rows, rows)
-            for file, schema, sizes in filled
-            for number, (rows, end) in enumerate(zip(sizes, itertools.accumulate(sizes), strict=True))
-            if rows
+            RowGroup(file, schema, number, end - rows, rows, footer.is_plain)
+            for file, footer in filled
+            for schema in [_only(footer.schema, needs.columns)]
+            for number, (rows, end) in enumerate(zip(footer.sizes, itertools.accumulate(footer.sizes), strict=True))
         ]
+        groups = [group for group in groups if _size(group)]
         return Scan(
-            schema=unify([(file.path, schema) for file, schema, _ in filled], needs.columns),
-            rows=sum(group.rows for group in groups),
+            schema=unify(schemas, needs.columns),
+            rows=sum(map(_size, groups)),
             parts=lambda rows: engine.hold([part for part, _ in _parts(groups, rows)]),
             rereadable=partial(_parts, groups),
-            categorical=categorical_columns(schema for _, schema, _ in filled),
-            notes=self.listing.notes,
+            categorical=categorical_columns(_only(schema, needs.columns) for _, schema in schemas),
+            notes=(*self.listing.notes, *copy_notes(files, (footer.digest for footer in footers))),
         )
+
+
+def _size(group: RowGroup) -> int:
+    return group.rows - (0 if group.file.deleted is None else len(group.deleted))
 
 
 def _only(schema: pa.Schema, columns: Sequence[str]) -> pa.Schema:
@@ -117,19 +150,36 @@ def _only(schema: pa.Schema, columns: Sequence[str]) -> pa.Schema:
 
 
 def _open(handle: Any, buffer_size: int = 0) -> pq.ParquetFile:
-    return pq.ParquetFile(handle, buffer_size=buffer_size, pre_buffer=False, page_checksum_verification=True)
+    """In nanoseconds, the usual last day of an open spell, 9999-12-31, would wrap round."""
+    options = {"pre_buffer": False, "page_checksum_verification": True, "coerce_int96_timestamp_unit": "us"}
+    return pq.ParquetFile(handle, buffer_size=buffer_size, **options)
 
 
-def _stored(reader: pq.ParquetFile, columns: Sequence[str]) -> list[str]:
+def _stored(reader: pq.ParquetFile, file: DataFile, columns: Sequence[str]) -> list[str]:
+    """The names in the file of the columns that it has. A table's log overrules it on those that partition."""
     names = set(reader.schema_arrow.names)
-    return [name for name in columns if name in names]
+    own = columns if file.stored_as is None else [file.stored_as.get(n, "") for n in columns if n not in file.partition]
+    return [name for name in own if name in names]
+
+
+def _as_logged(file: DataFile, table: pa.Table, columns: Sequence[str], rows: int, deleted: Host) -> pa.Table:
+    """``columns`` by their own names, without the rows at the ``deleted`` positions."""
+    if file.stored_as is not None:
+        names = {file.stored_as[name]: name for name in columns if name not in file.partition}
+        table = pa.table({name: table[own] for own, name in names.items() if own in table.column_names})
+    table = file.with_partition(table, columns, rows)
+    return table.filter(~np.isin(np.arange(rows), deleted)) if len(deleted) else table
 
 
 def _read_whole(file: DataFile, groups: list[RowGroup], columns: Sequence[str]) -> pa.Table:
     with file.open() as handle:
         reader = _open(handle)
-        table = reader.read_row_groups([group.number for group in groups], _stored(reader, columns), use_threads=False)
-        return file.with_partition(table, columns, sum(group.rows for group in groups))
+        table = reader.read_row_groups([g.number for g in groups], _stored(reader, file, columns), use_threads=False)
+    starts = np.cumsum([0, *(group.rows for group in groups)])
+    deleted = np.concatenate(
+        [group.deleted - group.first + start for group, start in zip(groups, starts, strict=False)]
+    )
+    return _as_logged(file, table, columns, int(starts[-1]), deleted)
 
 
 def _on_device(backend: Backend, groups: list[RowGroup], schema: pa.Schema, rows: range | None) -> Table:
@@ -137,7 +187,7 @@ def _on_device(backend: Backend, groups: list[RowGroup], schema: pa.Schema, rows
     assert backend.ingest is not None
     file, size = groups[0].file, sum(group.rows for group in groups) if rows is None else len(rows)
     with file.open() as handle:
-        stored = _stored(_open(handle), schema.names)
+        stored = _stored(_open(handle), file, schema.names)
         try:
             table = backend.ingest.read_parquet(
                 file.path, pa.schema(map(schema.field, stored)), [g.number for g in groups], rows
@@ -150,8 +200,7 @@ def _on_device(backend: Backend, groups: list[RowGroup], schema: pa.Schema, rows
     return backend.ingest.join(table, backend.tables.from_arrow(folders))
 
 
-def _footers(columns: Sequence[str], files: Sequence[DataFile]) -> list[tuple[pa.Schema, list[int]]]:
-    """Each file's schema and the sizes of its row groups. A column known to be all null gets the null type."""
+def _footers(columns: Sequence[str], may_be_copies: bool, files: Sequence[DataFile]) -> list[_Footer]:
     found = []
     for file in files:
         with file.open() as handle:
@@ -159,10 +208,34 @@ def _footers(columns: Sequence[str], files: Sequence[DataFile]) -> list[tuple[pa
             groups = [reader.metadata.row_group(i) for i in range(reader.num_row_groups)]
             leaves = {reader.schema.column(i).path: i for i in range(len(reader.schema))}
             empty = {name for name in columns if name in leaves and all(_all_null(g, leaves[name]) for g in groups)}
-            fields = [(field.name, pa.null() if field.name in empty else field.type) for field in reader.schema_arrow]
-            fields += [(name, value.type) for name, value in file.partition.items() if name not in dict(fields)]
-        found.append((pa.schema(fields), [group.num_rows for group in groups]))
+            fields = [
+                pa.field(field.name, pa.null()) if field.name in empty else field for field in reader.schema_arrow
+            ]
+            names = {field.name for field in fields}
+            fields += [pa.field(name, value.type) for name, value in file.partition.items() if name not in names]
+            is_plain = file.deleted is None and all(_is_plain(reader, file, leaves, name) for name in columns)
+            ends = _ends(handle, file.size) if may_be_copies and reader.metadata.num_rows else None
+        found.append(_Footer(pa.schema(fields), [group.num_rows for group in groups], is_plain, ends))
     return found
+
+
+def _is_plain(reader: pq.ParquetFile, file: DataFile, leaves: dict[str, int], name: str) -> bool:
+    if file.stored_as is not None and file.stored_as.get(name) != name:
+        return False
+    if name not in leaves:
+        return name in file.partition
+    own = reader.schema_arrow.get_all_field_indices(name)
+    is_marked = any(marks(plain_field(reader.schema_arrow.field(at))).keys() - {"ordered"} for at in own)
+    return reader.schema.column(leaves[name]).physical_type != "INT96" and not is_marked
+
+
+def _ends(handle: Any, size: int) -> str:
+    """A digest of a file's size, and of its first, middle and last bytes."""
+    parts = [str(size).encode()]
+    for offset in (0, size // 2, max(size - _DIGEST_BYTES, 0)):
+        handle.seek(offset)
+        parts.append(handle.read(_DIGEST_BYTES))
+    return digest(*parts)
 
 
 def _all_null(group: Any, column: int) -> bool:
@@ -179,4 +252,4 @@ def _parts(groups: list[RowGroup], rows: int) -> list[tuple[FilePart, int]]:
             size = 0
         runs[-1].append(group)
         size += group.rows
-    return [(ParquetPart(tuple(run)), sum(group.rows for group in run)) for run in runs]
+    return [(ParquetPart(tuple(run)), sum(map(_size, run))) for run in runs]

@@ -3,22 +3,32 @@
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
+import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from hdfe_dask.columns.marks import float_bits, marked, marks
+from hdfe_dask.columns.matching import as_marked
+from hdfe_dask.columns.text import as_times
 from hdfe_dask.errors import DataError
+
+pa.array(pd.period_range("2000", periods=1))  # from now on Arrow knows pandas' periods and intervals in files
+
+_MEANINGS = ("period", "stata", "uuid")
 
 
 def unify(schemas: Iterable[tuple[str, pa.Schema]], columns: Sequence[str]) -> pa.Schema:
     """The common schema of (origin, schema) pairs. A column of the null type fits any other."""
-    seen: dict[str, dict[pa.DataType, str]] = {name: {} for name in columns}
+    seen: dict[str, dict[Any, tuple[pa.Field, str]]] = {name: {} for name in columns}
     for origin, schema in schemas:
         for name in columns:
             count = len(schema.get_all_field_indices(name))
             if count != 1:
                 fault = "lacks the column" if count == 0 else "has more than one column named"
                 raise DataError(f"{origin} {fault} {name!r}. Every file needs each column of the model exactly once.")
-            seen[name].setdefault(plain_type(schema.field(name).type, name), origin)
-    return pa.schema([(name, _common(name, kinds)) for name, kinds in seen.items()])
+            if (field := plain_field(schema.field(name))).type != pa.null():
+                seen[name].setdefault((field.type, *marks(field).items()), (field, origin))
+    return pa.schema([_common(name, list(found.values())) for name, found in seen.items()])
 
 
 def categorical_columns(schemas: Iterable[pa.Schema]) -> frozenset[str]:
@@ -28,13 +38,15 @@ def categorical_columns(schemas: Iterable[pa.Schema]) -> frozenset[str]:
 def observed_schema(table: pa.Table) -> pa.Schema:
     """A table's schema, with the null type for columns that hold no value."""
     return pa.schema(
-        (field.name, pa.null() if column.null_count == len(table) else field.type)
+        pa.field(field.name, pa.null()) if column.null_count == len(table) else field
         for field, column in zip(table.schema, table.columns, strict=True)
     )
 
 
 def conform(table: pa.Table, schema: pa.Schema, origin: str) -> pa.Table:
-    return pa.table({name: _cast(table[name], schema.field(name).type, name, origin) for name in table.column_names})
+    fields = list(map(schema.field, table.column_names))
+    columns = [as_marked(_cast(table[field.name], field.type, field.name, origin), field) for field in fields]
+    return pa.table(columns, schema=pa.schema(fields))
 
 
 def category_order(dictionaries: Collection[tuple[Any, ...]]) -> list[Any] | None:
@@ -48,36 +60,74 @@ def category_order(dictionaries: Collection[tuple[Any, ...]]) -> list[Any] | Non
     return list(longest) or None
 
 
-def plain_type(kind: pa.DataType, name: str) -> pa.DataType:
-    """The one type that stands for all the ways of storing the same values."""
-    types = pa.types
+def plain_field(field: pa.Field) -> pa.Field:
+    """With the one type that stands for all the ways of storing the same values, and marks for what that leaves out."""
+    kind, types, found = field.type, pa.types, marks(field)
     if types.is_dictionary(kind):
-        return plain_type(kind.value_type, name)
+        kind, found = kind.value_type, found | ({"ordered": ""} if kind.ordered else {})
     if isinstance(kind, pa.BaseExtensionType):
-        return plain_type(kind.storage_type, name)
+        name = kind.extension_name.rpartition(".")[2]
+        found |= {name: getattr(kind, "freq", "")} if name in ("period", "interval", "uuid") else {}
+        kind = pa.large_string() if name == "interval" else pa.bool_() if name == "bool8" else kind.storage_type
     if types.is_nested(kind) or types.is_interval(kind):
-        raise DataError(f"Column {name!r} holds {kind} values. A model needs one number or label a row.")
+        raise DataError(f"Column {field.name!r} holds {kind} values. A model needs one number or label a row.")
     if kind in (pa.string(), pa.string_view()):
-        return pa.large_string()
+        kind = pa.large_string()
     if kind in (pa.binary(), pa.binary_view()) or types.is_fixed_size_binary(kind):
-        return pa.large_binary()
-    return {pa.float16(): pa.float32(), pa.date64(): pa.date32()}.get(kind, kind)
+        kind = pa.large_binary()
+    found |= {"bits": "16"} if kind == pa.float16() else {}
+    return marked(pa.field(field.name, {pa.float16(): pa.float32(), pa.date64(): pa.date32()}.get(kind, kind)), **found)
 
 
-def _common(name: str, origins: dict[pa.DataType, str]) -> pa.DataType:
-    kinds = [kind for kind in origins if kind != pa.null()]
-    if len(kinds) <= 1:
-        return kinds[0] if kinds else pa.float64()
-    if all(pa.types.is_integer(kind) or pa.types.is_boolean(kind) for kind in kinds):
+def stored(array: pa.Array) -> pa.Array:
+    """An array of an extension type as what it is made of; intervals as pandas writes them."""
+    if not isinstance(array.type, pa.BaseExtensionType):
+        return array
+    if array.type.extension_name != "pandas.interval":
+        return array.storage
+    codes, intervals = pd.factorize(array.to_pandas())
+    return pa.array(list(map(str, intervals)), pa.large_string()).take(pa.array(codes, mask=codes < 0))
+
+
+def _common(name: str, found: list[tuple[pa.Field, str]]) -> pa.Field:
+    if not found:
+        return pa.field(name, pa.float64())
+    kind, own = _common_type(name, list(dict.fromkeys(field.type for field, _ in found))), [marks(f) for f, _ in found]
+    if kind is None or any(len({found.get(meaning) for found in own}) > 1 for meaning in _MEANINGS):
+        kinds = " but ".join(f"{_described(field)} in {origin}" for field, origin in found)
+        raise DataError(f"The files disagree on column {name!r}: it is {kinds}. Store it with one type.")
+    every = {key: value for found in own for key, value in found.items()}
+    widths = {float_bits(field): origin for field, origin in found if pa.types.is_floating(field.type)}
+    if len(widths) > 1:
+        mixed = " but ".join(f"float{bits} in {origin}" for bits, origin in widths.items())
+        every |= {"bits": str(min(widths)), "mixed": mixed}
+    return marked(pa.field(name, kind), **every)
+
+
+def _common_type(name: str, kinds: list[pa.DataType]) -> pa.DataType | None:
+    types = pa.types
+    if len(kinds) == 1:
+        return kinds[0]
+    if all(types.is_integer(kind) or types.is_boolean(kind) for kind in kinds):
         return pa.int64()
-    numeric = (pa.types.is_integer, pa.types.is_boolean, pa.types.is_floating, pa.types.is_decimal)
-    if all(any(test(kind) for test in numeric) for kind in kinds) and not all(map(pa.types.is_decimal, kinds)):
+    if all(types.is_integer(kind) or (types.is_decimal(kind) and not kind.scale) for kind in kinds):
+        return pa.decimal256(76, 0)
+    numeric = (types.is_integer, types.is_boolean, types.is_floating, types.is_decimal)
+    if all(any(test(kind) for test in numeric) for kind in kinds) and not all(map(types.is_decimal, kinds)):
         return pa.float64()
+    if all(types.is_timestamp(kind) or types.is_date(kind) for kind in kinds):
+        zones, units = ([getattr(kind, part, None) for kind in kinds] for part in ("tz", "unit"))
+        unit = next(unit for unit in ("ns", "us", "ms", "s") if unit in units)
+        return pa.timestamp(unit, zones[0]) if all(zones) or not any(zones) else None
     try:
         return pa.unify_schemas([pa.schema([(name, kind)]) for kind in kinds], promote_options="permissive").types[0]
     except pa.ArrowException:
-        found = " but ".join(f"{str(kind).removeprefix('large_')} in {origins[kind]}" for kind in kinds)
-        raise DataError(f"The files disagree on column {name!r}: it is {found}. Store it with one type.") from None
+        return None
+
+
+def _described(field: pa.Field) -> str:
+    own = [f"{meaning} {value}".strip() for meaning, value in marks(field).items() if meaning in _MEANINGS]
+    return own[0] if own else str(field.type).removeprefix("large_")
 
 
 def _cast(column: pa.ChunkedArray, kind: pa.DataType, name: str, origin: str) -> pa.ChunkedArray:
@@ -87,14 +137,23 @@ def _cast(column: pa.ChunkedArray, kind: pa.DataType, name: str, origin: str) ->
         return pa.chunked_array([pa.nulls(len(column), kind)])
     try:
         if pa.types.is_dictionary(column.type):
-            return pa.chunked_array([chunk.dictionary.cast(kind).take(chunk.indices) for chunk in column.chunks], kind)
-        if isinstance(column.type, pa.BaseExtensionType):
-            column = pa.chunked_array([chunk.storage for chunk in column.chunks])
-        if pa.types.is_decimal(column.type) and pa.types.is_floating(kind):
-            column = column.cast(pa.string())
-        return column.cast(kind)
+            return pa.chunked_array(
+                [_as(stored(own.dictionary), kind).take(own.indices) for own in column.chunks], kind
+            )
+        return pa.chunked_array([_as(stored(chunk), kind) for chunk in column.chunks], kind)
     except pa.ArrowException as error:
         raise DataError(
             f"Column {name!r} in {origin} cannot be read as {kind}, which the other files call for, without "
             f"changing its values ({error}). Store it with one type."
         ) from None
+
+
+def _as(array: pa.Array, kind: pa.DataType) -> pa.Array:
+    if pa.types.is_temporal(kind) and array.type in (pa.string(), pa.large_string()):
+        return as_times(array, kind)
+    if pa.types.is_decimal(array.type) and pa.types.is_floating(kind):
+        exact = array.cast(pa.string()).cast(kind)  # Arrow's direct cast is not correctly rounded
+        if not array.type.scale and pc.any(pc.greater_equal(pc.abs(exact), 2.0**53)).as_py():
+            raise pa.ArrowInvalid("its whole numbers are too long")
+        return exact
+    return array.cast(kind)

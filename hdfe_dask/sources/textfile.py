@@ -1,20 +1,17 @@
 """A text file as UTF-8 bytes in blocks of whole records, however it is packed or encoded."""
 
-import bz2
 import codecs
-import gzip
-import lzma
-import zipfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
-from hdfe_dask.cpu.text import count_byte, last_record_end
+from hdfe_dask.cpu.text import count_byte, last_record_end, single_spaced
 from hdfe_dask.errors import DataError
 from hdfe_dask.sources.files import DataFile
+from hdfe_dask.sources.packing import head, unpacked
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -28,46 +25,58 @@ _LONGEST_RECORD = 64 << 20
 @contextmanager
 def open_text(file: DataFile, encoding: str | None) -> Iterator[tuple[Any, bool]]:
     """A stream of the text, and whether that is the file's own bytes, so that it can be read from any offset."""
-    with file.open() as handle, ExitStack() as stack:
-        start = _unpacked(file, handle, stack).read(512)
-        handle.seek(0)
-        stream = _unpacked(file, handle, stack)
-        encoding = _marked_encoding(start) or encoding
+    encoding = _marked_encoding(head(file, 512)) or encoding
+    with unpacked(file) as (stream, is_plain):
         try:
             if encoding and codecs.lookup(encoding).name not in ("utf-8", "utf-8-sig", "ascii"):
                 yield _Recoded(stream, encoding), False
             else:
-                yield stream, stream is handle
+                yield stream, is_plain
         except UnicodeError as error:
             raise DataError(
                 f"{file.path} is not {encoding} text ({error}). Name its encoding with --encoding."
             ) from None
 
 
-def blocks(stream: Any, delimiter: str, size: int, path: str) -> Iterator[bytes]:
-    """The rest of a stream, about ``size`` bytes at a time, cut only between records."""
-    rest = b""
-    while more := stream.read(size):
-        text = rest + more
-        end = record_end(text, delimiter)
-        rest = text[end:]
-        if end:
-            yield text[:end]
-        if len(rest) > _LONGEST_RECORD:
-            break
-    if rest.strip(b" \t\x1a"):  # DOS programs end a file with Ctrl-Z
-        if record_end(rest + b"\n", delimiter) != len(rest) + 1 or len(rest) > _LONGEST_RECORD:
-            shown = rest[:60].decode(errors="replace")
-            raise DataError(f"In {path} a quotation mark is never closed, in the row that starts {shown!r}. Close it.")
-        yield rest + b"\n"
+@dataclass(frozen=True)
+class Fields:
+    """How a file divides its records into fields.
 
+    Attributes:
+        aligned: whether any run of spaces is one delimiter.
+        quoting: how a quotation mark is written inside a field: "doubled", after a "backslash", or with "none" special.
+    """
 
-def record_end(text: bytes, delimiter: str) -> int:
-    """The position after the last line break that is outside quotation marks."""
-    if b'"' in text:
-        return last_record_end(np.frombuffer(text, np.uint8), ord(delimiter))
-    newline = text.rfind(b"\n") + 1
-    return max(newline, text.rfind(b"\r", newline) + 1)
+    delimiter: str
+    aligned: bool = False
+    quoting: str = "doubled"
+
+    def plain(self, text: bytes) -> bytes:
+        """Whole records, with one delimiter between fields and quotation marks doubled."""
+        text = self._doubled(text)
+        return single_spaced(np.frombuffer(text, np.uint8)).tobytes() if self.aligned else text
+
+    def record_end(self, text: bytes) -> int:
+        """The position after the last line break that is outside quotation marks."""
+        if self.quoting != "none" and b'"' in text:
+            return last_record_end(np.frombuffer(self._doubled(text), np.uint8), ord(self.delimiter))
+        newline = text.rfind(b"\n") + 1
+        return max(newline, text.rfind(b"\r", newline) + 1)
+
+    def blocks(self, stream: Any, size: int) -> Iterator[bytes]:
+        """The rest of a stream, about ``size`` bytes at a time, cut between records. The last may end inside quotes."""
+        rest = b""
+        while len(rest) <= _LONGEST_RECORD and (more := stream.read(size)):
+            text = rest + more
+            end = self.record_end(text)
+            rest = text[end:]
+            yield from [text[:end]] * bool(end)
+        yield from [rest + b"\n"] * bool(rest.strip(b" \t\x1a"))  # DOS programs end a file with Ctrl-Z
+
+    def _doubled(self, text: bytes) -> bytes:
+        if self.quoting != "backslash":
+            return text
+        return b"\\\\".join(piece.replace(b'\\"', b'""') for piece in text.split(b"\\\\"))
 
 
 def count_lines(text: bytes) -> int:
@@ -92,26 +101,6 @@ def decode(value: bytes) -> str:
         return value.decode()
     except UnicodeDecodeError:
         return "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in value)
-
-
-def _unpacked(file: DataFile, handle: Any, stack: ExitStack) -> Any:
-    magic = handle.read(10)
-    handle.seek(0)
-    if magic.startswith(b"\x1f\x8b"):
-        return stack.enter_context(gzip.GzipFile(fileobj=handle, mode="rb"))
-    if magic.startswith(b"BZh") and magic[4:] == b"1AY&SY":
-        return stack.enter_context(bz2.BZ2File(handle))
-    if magic.startswith(b"\xfd7zXZ"):
-        return stack.enter_context(lzma.LZMAFile(handle))
-    if magic.startswith(b"\x28\xb5\x2f\xfd"):
-        return pa.CompressedInputStream(stack.enter_context(file.open()), "zstd")
-    if magic.startswith(b"PK\x03\x04"):
-        archive = stack.enter_context(zipfile.ZipFile(handle))
-        members = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
-        if len(members) != 1:
-            raise DataError(f"{file.path} is a workbook or an archive of {len(members)} files. Save the table as CSV.")
-        return stack.enter_context(archive.open(members[0]))
-    return handle
 
 
 def _marked_encoding(start: bytes) -> str | None:

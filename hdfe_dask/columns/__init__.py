@@ -1,0 +1,1 @@
+"""What the values of a column mean, whatever file or frame they came from."""
