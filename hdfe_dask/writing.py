@@ -1,59 +1,109 @@
-"""Outputs that appear whole or not at all."""
+"""Outputs that appear whole or not at all, and that replace only a file of their own kind."""
 
+import json
 import os
-import shutil
-import uuid
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from hdfe_dask import scratch
 from hdfe_dask.errors import DataError
+
+_HEAD_BYTES = 1 << 16
+_DATA = frozenset(".parquet .parq .pq .csv .tsv .tab .dta .bin .feather .arrow .orc .sav .zsav .sas7bdat .xpt".split())
+
+Kind = Callable[[bytes, int], bool]
+"""Whether a file with these first bytes and this size is of a writer's own kind."""
+
+
+def is_result(start: bytes, size: int) -> bool:
+    """JSON of ours, which says its version first; or an empty object."""
+    return re.match(rb'(\xef\xbb\xbf)?\s*\{\s*(\}\s*$|.{0,200}"format_version")', start, re.DOTALL) is not None
+
+
+def is_prose(start: bytes, size: int) -> bool:
+    """Text that is no table of delimited numbers."""
+    rows = [re.split(rb"[,;|\s]+", line.strip()) for line in start.splitlines()[1:20] if line.strip()]
+    has_numbers = all(any(re.fullmatch(rb'"?-?[\d.]+"?', field) for field in row) for row in rows)
+    return b"\0" not in start and not (rows and has_numbers)
+
+
+def kind_of(content: bytes) -> Kind:
+    """What a result with this content may replace."""
+    if is_result(content[:_HEAD_BYTES], len(content)):
+        return is_result
+    try:
+        json.loads(content)
+    except ValueError:
+        return is_prose
+    return lambda start, size: start.lstrip()[:1] == content.lstrip()[:1] or is_prose(start, size)
+
+
+def require_replaceable(target: str | Path, *kinds: Kind) -> None:
+    if "://" in str(target).removeprefix("file://"):
+        import fsspec
+
+        try:
+            fs, path = fsspec.core.url_to_fs(str(target))
+            start, size = fs.cat_file(path, 0, _HEAD_BYTES), fs.size(path)
+        except Exception:  # each store has errors of its own, and writing will meet them again
+            return
+    else:
+        start, size, local = b"", 0, Path(str(target).removeprefix("file://")).expanduser()
+        if local.exists() and not local.is_file():
+            raise DataError(f"Cannot write {target}: it is not a regular file. Choose another name.")
+        with (
+            suppress(FileNotFoundError, NotADirectoryError),
+            _unwritable(local, PermissionError),
+            local.open("rb") as file,
+        ):
+            start, size = file.read(_HEAD_BYTES), local.stat().st_size
+    if size and not any(is_own(start, size) for is_own in kinds):
+        raise DataError(f"{target} exists, and is another kind of file. Choose a new name, or remove it first.")
 
 
 @contextmanager
-def whole_file(target: Path) -> Iterator[Path]:
+def whole_file(target: Path, kind: Kind) -> Iterator[Path]:
     """A hidden path beside ``target`` to write to. It takes the target's place if the block succeeds."""
     target = Path(os.path.realpath(target))
-    if target.exists() and not target.is_file():
-        raise DataError(f"Cannot write {target}: it is not a regular file. Choose another name.")
-    draft = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.part")
-    try:
+    require_replaceable(target, kind)
+    with _draft(target) as draft:
         yield draft
         draft.replace(target)
-    except OSError as error:
-        raise _unwritable(target, error) from error
-    finally:
-        with suppress(OSError):
-            draft.unlink(missing_ok=True)
 
 
 @contextmanager
 def whole_folder(target: Path) -> Iterator[Path]:
     """Likewise for a folder. One that is there already is removed only after the new one has taken its place."""
-    draft, old = (target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.{end}") for end in ("part", "old"))
-    try:
-        draft.mkdir(parents=True)
-        yield draft
-        if target.exists():
-            target.rename(old)
-        draft.rename(target)
-    except OSError as error:
-        raise _unwritable(target, error) from error
-    finally:
-        if old.exists() and not target.exists():
-            old.rename(target)
-        for leftover in (draft, old):
-            shutil.rmtree(leftover, ignore_errors=True)
+
+    def restore(draft: Path) -> None:
+        if (draft / "old").exists() and not target.exists():
+            (draft / "old").rename(target)
+
+    with _unwritable(target):
+        target.parent.mkdir(parents=True, exist_ok=True)
+    with _draft(target, restore) as draft:
+        (draft / "new").mkdir(parents=True)
+        try:
+            yield draft / "new"
+            if target.exists():
+                target.rename(draft / "old")
+            (draft / "new").rename(target)
+        finally:
+            restore(draft)
 
 
-def write_anywhere(target: str, content: bytes) -> None:
+def write_anywhere(target: str, content: bytes, kind: Kind | None = None) -> None:
     """To a path, or to a URL, whose store shows an object only once it is complete."""
+    kind = kind or kind_of(content)
     if "://" not in target.removeprefix("file://"):
-        with whole_file(Path(target.removeprefix("file://")).expanduser()) as draft:
+        with whole_file(Path(target.removeprefix("file://")).expanduser(), kind) as draft:
             draft.write_bytes(content)
         return
     import fsspec
 
+    require_replaceable(target, kind)
     try:
         fs, path = fsspec.core.url_to_fs(target)
         fs.pipe_file(path, content)
@@ -62,9 +112,7 @@ def write_anywhere(target: str, content: bytes) -> None:
 
 
 def refuse_data_name(target: str) -> None:
-    if {".parquet", ".parq", ".pq", ".csv", ".tsv", ".tab", ".dta", ".bin"} & {
-        suffix.lower() for suffix in Path(target).suffixes
-    }:
+    if _DATA & {suffix.lower() for suffix in Path(target).suffixes}:
         raise DataError(f"The output {target} names a data file. Choose a name that ends in .json or .txt.")
 
 
@@ -76,8 +124,20 @@ def local_target(path: str | os.PathLike[str]) -> Path:
     return Path(path).expanduser().resolve()
 
 
-def _unwritable(target: Path, error: OSError) -> DataError:
-    return DataError(
-        f"Cannot write {target}: {error.strerror or error}. Check the folder and its free space; on a cluster, "
-        "every worker must see it."
-    )
+@contextmanager
+def _draft(target: Path, rescue: Callable[[Path], None] = lambda path: None) -> Iterator[Path]:
+    prefix = f".{target.name[:100]}.part-"
+    scratch.sweep(target.parent, prefix, rescue)
+    with _unwritable(target), scratch.claimed(target.parent, prefix) as draft:
+        yield draft
+
+
+@contextmanager
+def _unwritable(target: Path, kind: type[OSError] = OSError) -> Iterator[None]:
+    try:
+        yield
+    except kind as error:
+        raise DataError(
+            f"Cannot write {target}: {error.strerror or error}. Check the folder and its free space; on a cluster, "
+            "every worker must see it."
+        ) from error

@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NoReturn
 
 from cyclopts import App, CycloptsError
@@ -48,9 +49,17 @@ def run(arguments: Sequence[str]) -> int:
         return _fail(str(error), error.exit_status)
     except MemoryError:
         return _fail("The machine ran out of memory. Pass a lower --memory-limit, so that more goes to disk.", 4)
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again as it exits
-        return 141
+    except OSError as error:
+        try:
+            sys.stdout.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again as it exits
+        if isinstance(error, BrokenPipeError):
+            return 141
+        place = error.filename or "the output"
+        return _fail(
+            f"Cannot use {place}: {error.strerror or error}. Check the path, and the free space on its disk.", 4
+        )
     except KeyboardInterrupt:
         return _fail("Interrupted.", 130)
     return 0
@@ -64,5 +73,6 @@ def main() -> NoReturn:
 
 
 def _fail(message: str, status: int) -> int:
-    print(f"hdfe: {message}", file=sys.stderr)
+    with suppress(OSError):
+        print(f"hdfe: {message}", file=sys.stderr)
     return status

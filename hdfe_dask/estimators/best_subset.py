@@ -24,6 +24,7 @@ from hdfe_dask.formula.nodes import Column
 from hdfe_dask.formula.parse import Formula, Term, parse_formula, split
 from hdfe_dask.formula.products import products_by_term
 from hdfe_dask.inference.options import Vcov
+from hdfe_dask.keywords import WHERE, checked
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.reduce.runtime import Runtime, Settings
 from hdfe_dask.resampling.folds import FOLD, Folds, Split, random_folds
@@ -38,6 +39,7 @@ MOST_CANDIDATES = 100
 _HOLDOUT = 0.2
 
 
+@checked(*WHERE)
 def best_subset(
     fml: str,
     data: Any,

@@ -16,12 +16,14 @@ from hdfe_dask.formula.model import Model
 from hdfe_dask.formula.parse import Formula, parse_offset
 from hdfe_dask.formula.stepwise import expand
 from hdfe_dask.inference.options import Corrections, Vcov
+from hdfe_dask.keywords import checked
 from hdfe_dask.likelihood.conditional import METHODS
 from hdfe_dask.likelihood.families import Builtin
 from hdfe_dask.reduce.runtime import Settings
 from hdfe_dask.sources import open_source
 
 
+@checked()
 def clogit(
     fml: str,
     data: Any,

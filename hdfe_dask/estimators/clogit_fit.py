@@ -74,15 +74,13 @@ class ConditionalFit(IndexFit):
 
     def _held_maximum(self, panel: Panel) -> Maximum:
         design, (roles,) = panel.design, panel.design.roles
-        if not set(self._names) <= set(design.names):
-            raise changed_error()
-        columns = np.eye(design.width)[:, list(map(design.names.index, self._names))]
+        columns = np.eye(design.width)[:, self._columns(design)]
         likelihood = Conditional(self.family.method, columns, roles.outcome, roles.offset, self._values)
         self._require_loglik(panel, Workload.of(panel, self.family.method).reduce(panel, likelihood)[0])
         if panel.model.keeps_successes:  # their effects are infinite
             model = replace(panel.model, keeps_successes=False)
             panel = narrowed(replace(panel, model=model), panel.indexes, "constant_outcome", same_design=True)
-        return maximise(panel, self._known_problem(), self.coef().to_dict())
+        return maximise(panel, self._known_problem(), self._held(design))
 
     def _require_loglik(self, panel: Panel, loglik: float) -> None:
         noise = 1e-5 if self.run.precision == "float32" else 1e-10
@@ -117,7 +115,7 @@ def fit_conditional(
         stats=_measures(found.path[-1], found.path[0], found.coefficients, panel.sample.nobs),
         run=Record(run, iterations=len(found.path), deviances=tuple(-2 * x for x in found.path), gain=found.gain),
         **fields,
-        **variance_fields(variance, names, found.inverse_information),
+        **variance_fields(variance, names, found.classical_root),
     )
     return [fit]
 

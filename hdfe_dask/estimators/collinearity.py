@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -12,7 +13,7 @@ from scipy.linalg import lapack, qr_delete, solve_triangular
 from hdfe_dask.absorb.within import Within
 from hdfe_dask.backend import Host
 from hdfe_dask.estimators.moments import Moments, measure
-from hdfe_dask.formula.design import Roles
+from hdfe_dask.formula.design import Design, Roles
 
 _REFINEMENTS = 3
 _DOUBTFUL = 1e-6
@@ -37,11 +38,22 @@ class Basis:
         names = self.within.panel.design.names
         return tuple(names[at] for at in (*self.roles.endogenous, *self.roles.exogenous) if at not in kept)
 
+    def is_exogenous(self, column: int, tolerance: float = _DOUBTFUL) -> bool:
+        """Whether the effects and the exogenous regressors explain a column."""
+        return (
+            column
+            not in _select(self.within, self.moments, [*self.roles.exogenous, column], self.roles.outcome, tolerance)[0]
+        )
+
     def notes(self, absorbing: str = "the fixed effects absorb them", where: str = "") -> tuple[str, ...]:
         """What was dropped, and why. ``where`` qualifies the reasons when they hold in only some of the rows."""
         roles, panel = self.roles, self.within.panel
         staying = {*self.kept.exogenous, *self.kept.endogenous, *self.kept.instruments}
-        gone = [at for at in (*roles.endogenous, *roles.exogenous) if at not in staying]
+        gone = [
+            at
+            for at in (*roles.endogenous, *roles.exogenous)
+            if at not in (*self.kept.exogenous, *self.kept.endogenous)
+        ]
         absorbed = [at for at in gone if self.moments.absorbed[at] and panel.model.effects]
         explained = [at for at in gone if at not in absorbed]
         instruments = [at for at in roles.instruments if at not in staying]
@@ -60,7 +72,8 @@ class Basis:
 def independent_columns(within: Within, every: Sequence[Roles], collin_tol: float, fixef_tol: float) -> list[Basis]:
     """Go through each formula's regressors in order, and drop each that the effects and the earlier ones explain.
 
-    Endogenous regressors and instruments are each judged after the exogenous regressors. A column that is mostly
+    As in fixest, an exogenous regressor that the endogenous ones explain gives way to them, and stays as an instrument.
+    Instruments are judged after the exogenous regressors, and the columns of named base levels last. A column that is mostly
     explained magnifies the error of absorbing. When that error is no longer small beside what is left, the effects
     are solved for again, more tightly.
     """
@@ -68,18 +81,32 @@ def independent_columns(within: Within, every: Sequence[Roles], collin_tol: floa
         moments, bases = measure(within, collin_tol), []
         magnified = np.zeros(len(within.error))
         for roles in every:
-            regressors, factor = _select(moments, [*roles.exogenous, *roles.endogenous], roles.outcome, collin_tol)
+            own, endogenous = (
+                sorted(group, key=roles.bases.__contains__) for group in (roles.exogenous, roles.endogenous)
+            )
+            regressors, factor = _select(within, moments, [*own, *endogenous], roles.outcome, collin_tol)
+            if not set(endogenous) <= set(regressors):
+                first = own[: within.panel.model.has_constant]
+                basis = Basis(within, moments, roles, roles, ())
+                endogenous = [at for at in endogenous if not basis.is_exogenous(at, collin_tol)]
+                regressors, factor = _select(within, moments, [*first, *endogenous, *own], roles.outcome, collin_tol)
             instruments = regressors
             _magnify(magnified, moments, [*regressors, roles.outcome], factor, collin_tol)
             if roles.instruments:
-                instruments, other = _select(moments, [*roles.exogenous, *roles.instruments], roles.outcome, collin_tol)
+                later = [
+                    *(at for at in own if at not in regressors),
+                    *sorted(roles.instruments, key=roles.bases.__contains__),
+                ]
+                candidates = [*(at for at in own if at in regressors), *later]
+                instruments, other = _select(within, moments, candidates, roles.outcome, collin_tol)
                 _magnify(magnified, moments, [*instruments, roles.outcome], other, collin_tol)
-            chosen = ((roles.exogenous, regressors), (roles.endogenous, regressors), (roles.instruments, instruments))
-            exogenous, endogenous, excluded = (
-                tuple(sorted(set(group) & set(left), key=group.index)) for group, left in chosen
+            exogenous, instrumented = (_among(group, regressors) for group in (roles.exogenous, roles.endogenous))
+            excluded = (
+                _among([*roles.instruments, *roles.exogenous], set(instruments) - set(exogenous))
+                if roles.instruments
+                else ()
             )
-            excluded = tuple(at for at in excluded if at not in exogenous)
-            kept = replace(roles, exogenous=exogenous, endogenous=endogenous, instruments=excluded)
+            kept = replace(roles, exogenous=exogenous, endogenous=instrumented, instruments=excluded)
             doubtful = [
                 at
                 for at, left in zip(regressors, np.diag(factor), strict=False)
@@ -96,7 +123,14 @@ def independent_columns(within: Within, every: Sequence[Roles], collin_tol: floa
     return bases
 
 
-def _select(moments: Moments, candidates: list[int], outcome: int, tolerance: float) -> tuple[list[int], Host]:
+def _among(columns: Sequence[int], kept: Collection[int]) -> tuple[int, ...]:
+    chosen = set(kept)
+    return tuple(at for at in dict.fromkeys(columns) if at in chosen)
+
+
+def _select(
+    within: Within, moments: Moments, candidates: list[int], outcome: int, tolerance: float
+) -> tuple[list[int], Host]:
     """The candidates that stay, and the triangular factor of those and the outcome."""
     columns = [*(at for at in dict.fromkeys(candidates) if not moments.absorbed[at]), outcome]
     factor, at = moments.triangle(columns), 0
@@ -106,13 +140,28 @@ def _select(moments: Moments, candidates: list[int], outcome: int, tolerance: fl
         if at and left < 1e-2 * np.linalg.norm(factor[:, at]):
             # The rounding errors of the columns that explain this one are in its remainder too.
             loadings = solve_triangular(factor[:at, :at], factor[:at, at], check_finite=False)
-            floor = np.hypot(floor, np.linalg.norm(loadings * moments.floor[columns[:at]]))
+            floor = _floor(within.panel.design, moments, columns[: at + 1], np.r_[loadings, 1.0])
         if left <= tolerance * moments.spread[column] + floor:
             factor = qr_delete(np.eye(len(factor)), factor, at, which="col", check_finite=False)[1][:-1]
             del columns[at]
         else:
             at += 1
     return columns[:-1], factor
+
+
+def _floor(design: Design, moments: Moments, columns: list[int], loadings: Host) -> float:
+    """The rounding error of a combination. That of a column of the data is no error in its relation to its own powers."""
+    involved = [
+        at
+        for at, size in zip(columns, np.abs(loadings) * moments.spread[columns], strict=True)
+        if size > 1e-3 * moments.spread[columns[-1]]
+    ]
+    uses = Counter(name for at in involved for name in design.inputs[at])
+    is_shared = [all(uses[name] > 1 for name in design.inputs[at]) for at in columns]
+    given = design.rounding[columns] * np.hypot(
+        moments.spread[columns], moments.mean[columns] * np.sqrt(moments.weight)
+    )
+    return float(np.linalg.norm(loadings * (moments.floor[columns] - given * is_shared)))
 
 
 def _magnify(magnified: Host, moments: Moments, columns: list[int], factor: Host, tolerance: float) -> None:

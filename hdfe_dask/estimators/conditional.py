@@ -13,7 +13,7 @@ from hdfe_dask.backend import Host
 from hdfe_dask.errors import DataError
 from hdfe_dask.estimators.collinearity import Basis, independent_columns
 from hdfe_dask.estimators.glm import Problem, involved, perfect_prediction
-from hdfe_dask.estimators.jackknife import jackknife_variance, without_each
+from hdfe_dask.estimators.jackknife import variance_of_refits, without_each
 from hdfe_dask.estimators.refits import comparable
 from hdfe_dask.inference.meat import Scores
 from hdfe_dask.inference.nesting import nested_effects
@@ -47,9 +47,9 @@ class ConditionalMaximum:
         return values
 
     @property
-    def inverse_information(self) -> Host:
-        matrix: Host = (self.to_reported @ self.root) @ (self.to_reported @ self.root).T
-        return matrix
+    def classical_root(self) -> Host:
+        root: Host = self.to_reported @ self.root
+        return root
 
 
 def maximise_conditional(panel: Panel, method: str, problem: Problem, inner: bool = False) -> ConditionalMaximum:
@@ -101,7 +101,7 @@ def conditional_variance(panel: Panel, found: ConditionalMaximum, problem: Probl
     """The inverse information; or a sandwich by group or cluster, whose only factor is G/(G − 1)."""
     corrections, bread = vcov.corrections, found.to_reported @ found.root @ found.root.T
     if vcov.kind == "iid":
-        return Variance(found.inverse_information, np.inf, describe("iid", {}, np.inf, corrections))
+        return Variance(found.classical_root @ found.classical_root.T, np.inf, describe("iid", {}, np.inf, corrections))
     by_copies = vcov.kind == "hetero" and panel.model.frequency
     with panel.engine.tracker.stage("variance"):
         if vcov.kind == "CRV3":
@@ -113,7 +113,7 @@ def conditional_variance(panel: Panel, found: ConditionalMaximum, problem: Probl
             variance = sandwich(panel, np.c_[bread, np.zeros(len(bread))], scores, clusters, ())
     factor = found.groups / (found.groups - 1) if by_copies and corrections.G_adj else 1.0
     description = describe(vcov.kind, variance.description.clusters, np.inf, corrections)
-    return Variance(factor * variance.matrix, np.inf, description, variance.notes)
+    return Variance(factor * variance.matrix, np.inf, description, variance.notes, variance.parts)
 
 
 def require_nested(panel: Panel, vcov: Vcov) -> None:
@@ -158,6 +158,4 @@ def _jackknife(panel: Panel, whole: ConditionalMaximum, problem: Problem, vcov: 
         found = maximise_conditional(rest, whole.likelihood.method, problem, inner=True)
         fits.append(comparable(found.basis, found.coefficients, columns))
         panel.engine.release(rest.indexes)
-    moves = np.array(fits) - whole.coefficients
-    outer, lost = np.nan_to_num(moves).T @ np.nan_to_num(moves), np.isnan(moves).any(axis=0)
-    return jackknife_variance((outer, len(moves), lost), [panel.design.names[at] for at in columns], vcov)
+    return variance_of_refits(fits, whole.coefficients, [panel.design.names[at] for at in columns], vcov)

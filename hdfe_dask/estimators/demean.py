@@ -15,11 +15,13 @@ from hdfe_dask.formula.model import Model
 from hdfe_dask.formula.nodes import Column
 from hdfe_dask.formula.parse import Formula, Term, parse_effects
 from hdfe_dask.inference.options import Vcov
+from hdfe_dask.keywords import WHERE, checked
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.reduce.runtime import Runtime, Settings
 from hdfe_dask.sources import open_source
 
 
+@checked(*WHERE)
 def demean(
     data: Any,
     columns: str | Sequence[str],

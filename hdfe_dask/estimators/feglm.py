@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import os
 from dataclasses import replace
 from functools import partial
@@ -16,11 +17,13 @@ from hdfe_dask.formula.model import Model
 from hdfe_dask.formula.parse import parse_offset
 from hdfe_dask.formula.stepwise import expand
 from hdfe_dask.inference.options import Corrections, Vcov
+from hdfe_dask.keywords import checked
 from hdfe_dask.likelihood.custom import Family, likelihood_of
 from hdfe_dask.reduce.runtime import Settings
 from hdfe_dask.sources import open_source
 
 
+@checked()
 def feglm(
     fml: str,
     data: Any,
@@ -83,6 +86,7 @@ def feglm(
         return fit_each(recipe, partial(fit_likelihood, replace(problem, checkpoint=kept), offset), several)
 
 
+@checked(*list(inspect.signature(feglm).parameters)[4:])
 def fepois(fml: str, data: Any, vcov: str | dict[str, str] = "iid", **options: Any) -> Any:
     """Poisson (pseudo-)maximum likelihood, for any outcome that is not negative. The options are those of `feglm`."""
     return feglm(fml, data, "poisson", vcov, **options)

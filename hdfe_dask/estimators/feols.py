@@ -11,10 +11,12 @@ from hdfe_dask.estimators.recipe import Recipe, Tolerances
 from hdfe_dask.formula.model import Model
 from hdfe_dask.formula.stepwise import expand
 from hdfe_dask.inference.options import Corrections, Vcov
+from hdfe_dask.keywords import checked
 from hdfe_dask.reduce.runtime import Settings
 from hdfe_dask.sources import open_source
 
 
+@checked()
 def feols(
     fml: str,
     data: Any,

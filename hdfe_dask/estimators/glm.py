@@ -85,11 +85,11 @@ class Maximum:
 def maximise(
     panel: Panel,
     problem: Problem,
-    held: Mapping[str, float] | None = None,
+    held: Mapping[int, float] | None = None,
     watch: Callable[[Panel, Round, Separation], None] | None = None,
     inner: bool = False,
 ) -> Maximum:
-    """With the coefficients ``held``, only the effects are estimated. ``watch`` sees each separation that is found.
+    """With the coefficients of the columns ``held``, only the effects are estimated. ``watch`` sees each separation that is found.
 
     An ``inner`` fit is of part of a sample: it keeps the design, and has no stages of its own.
     """
@@ -117,8 +117,15 @@ def maximise(
             last = last if panel.design.names == before.design.names and panel.plain is None else None
 
 
+def held_at(maximum: Maximum) -> Maximum:
+    """A maximum as if its coefficients had been held."""
+    newton = Newton(maximum.panel, maximum.newton.columns, maximum.newton.limits, held=True)
+    working = replace(maximum.round.working, point=maximum.round.working.point.plus(maximum.round.step))
+    return replace(maximum, newton=newton, round=newton.final_round(working, maximum.round))
+
+
 def _begin(
-    panel: Panel, problem: Problem, held: Mapping[str, float] | None, last: Round | None, inner: bool, few: Panel | None
+    panel: Panel, problem: Problem, held: Mapping[int, float] | None, last: Round | None, inner: bool, few: Panel | None
 ) -> tuple[Basis, Newton, Round]:
     """The columns, and a round at the ``last`` point, a saved one, that of a ``few`` shards, or a regression's."""
     with panel.engine.tracker.stage("start", steps=6, skip=inner):

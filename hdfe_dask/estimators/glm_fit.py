@@ -6,19 +6,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hdfe_dask.errors import FormulaError, require_choice, require_column
+from hdfe_dask.backend import Host
+from hdfe_dask.errors import ConvergenceError, DataError, FormulaError, require_choice, require_column
 from hdfe_dask.estimators.bootstrap import Request, bootstrap_scores
-from hdfe_dask.estimators.glm import Maximum, Problem, maximise
+from hdfe_dask.estimators.glm import Maximum, Problem, held_at, maximise
 from hdfe_dask.estimators.glm_report import describe_maximum, measures_of_fit, variance_of
 from hdfe_dask.estimators.index_fit import CORRECTIONS, IndexFit, describe_model
 from hdfe_dask.estimators.recipe import Recipe, changed_error
-from hdfe_dask.estimators.refits import PERIOD, split_panel_bias
+from hdfe_dask.estimators.refits import PERIOD, split_panel_bias, split_panel_effects
 from hdfe_dask.estimators.refittable import variance_fields
 from hdfe_dask.formula.compile import Coding, Variable
-from hdfe_dask.formula.nodes import Column
+from hdfe_dask.formula.nodes import Column, inputs
 from hdfe_dask.inference.incidental import analytical_bias, coarser_effect
-from hdfe_dask.inference.information import inverse_information, with_normal_tests
+from hdfe_dask.inference.information import classical_root, with_normal_tests
 from hdfe_dask.inference.options import Corrections, Vcov
+from hdfe_dask.inference.partial_effects import Averaged, effects_bias
 from hdfe_dask.inference.sandwich import classical
 from hdfe_dask.likelihood.custom import Custom
 from hdfe_dask.partitioning.panel import Panel
@@ -58,6 +60,8 @@ class GlmFit(IndexFit):
         """
         require_choice("method", method, CORRECTIONS)
         require_column(time=time)
+        if self.family.correction:
+            raise FormulaError("This fit is corrected already. Call bias_corrected on the original fit.")
         problem, recipe = self._known_problem(), self._recipe_for_correction(method, time)
 
         def work(maximum: Maximum) -> GlmFit:
@@ -71,12 +75,13 @@ class GlmFit(IndexFit):
                     bias = np.zeros(len(self._values))
                     notes.append("The leading term of the bias is zero in this family, so the estimates are unchanged.")
             values = self._values - bias
-            held = maximise(panel, problem, dict(zip(self._names, values, strict=True)))
+            held = maximise(panel, problem, dict(zip(maximum.round.columns, values, strict=True)))
             variance, found = variance_of(held, problem, recipe.vcov)
             return replace(
                 self, _values=values, _notes=tuple(notes), stats=measures_of_fit(held, found),
                 family=Record(self.family, correction=method),
-                **variance_fields(variance, self._names, inverse_information(panel, found, held.uncentre)),
+                _time=next((inputs(v.node)[0] for v in recipe.model.carried if v.name == PERIOD), None),
+                **variance_fields(variance, self._names, classical_root(panel, found, held.uncentre)),
             )  # fmt: skip
 
         return self._again(work, recipe)
@@ -114,8 +119,40 @@ class GlmFit(IndexFit):
         name = str(self.family.name)
         return f"Maximum likelihood ({name})" if self.family.custom else _TITLES.get(name, name.capitalize())
 
+    def _recipe_for_effects(self) -> Recipe:
+        method = self.family.correction
+        return (
+            self._recipe_for_correction(method if self._time else "analytical", self._time) if method else self._recipe
+        )
+
+    def _corrected(self, maximum: Maximum, averaged: Averaged, at: str) -> tuple[Host, list[str]]:
+        panel, problem, method = maximum.panel, self._known_problem(), self.family.correction
+        if not method:
+            return averaged.values, []
+        with panel.engine.tracker.stage("bias"):
+            if self._time:
+                values = split_panel_effects(maximise(panel, problem, inner=True), problem, method, averaged, at)
+            else:  # a jackknife that format version 1 saved does not say how it halved the panel
+                found, method = maximum.newton.information_at(maximum.round, "expected"), "analytical"
+                is_biased = problem.family.support == "binary"
+                values = averaged.values - (effects_bias(panel, found, averaged, problem.limits) if is_biased else 0.0)
+        return values, [f"These effects have their own {CORRECTIONS[method]} correction for bias."]
+
     def _held_maximum(self, panel: Panel) -> Maximum:
-        found = maximise(panel, self._known_problem(), self.coef().to_dict())
+        """A likelihood that is not concave may need the fit's own path to find its effects again."""
+        problem = self._known_problem()
+        try:
+            return self._as_reached(maximise(panel, problem, self._held(panel.design)))
+        except (ConvergenceError, DataError):
+            if self.family.correction or (found := maximise(panel, problem)).round.columns != self._columns(
+                panel.design
+            ):
+                raise
+            if (np.abs(found.coefficients - self._values) > 1e-2 * np.sqrt(np.diag(self._classical))).any():
+                raise
+            return self._as_reached(held_at(found))
+
+    def _as_reached(self, found: Maximum) -> Maximum:
         totals, noise = found.round.totals, 1e-5 if self.run.precision == "float32" else 1e-10
         slack = noise * abs(totals.deviance) + totals.rounding + 10 * (found.round.gain + self.run.gain)
         # The index is rounded in proportion to its terms, which the effects may nearly cancel.
@@ -127,8 +164,6 @@ class GlmFit(IndexFit):
 
     def _recipe_for_correction(self, method: str, time: str | None) -> Recipe:
         effects, family = self._recipe.model.effects, self._known_problem().family
-        if self.family.correction:
-            raise FormulaError("This fit is corrected already. Call bias_corrected on the original fit.")
         if not 1 <= len(effects) <= 2 or any(effect.slopes for effect in effects) or not self._names:
             raise FormulaError(
                 "A bias correction needs a regressor and one or two fixed effects without slopes, as in "
@@ -164,6 +199,6 @@ def fit_likelihood(
         stats=measures_of_fit(maximum, found),
         **describe_model(recipe, maximum.panel, problem, offset),
         **describe_maximum(runtime, maximum),
-        **variance_fields(variance, maximum.names, inverse_information(maximum.panel, found, maximum.uncentre)),
+        **variance_fields(variance, maximum.names, classical_root(maximum.panel, found, maximum.uncentre)),
     )
     return [fit]

@@ -47,7 +47,7 @@ def first_regression(panel: Panel, family: Likelihood, limits: Tolerances) -> Ba
 
 
 def starting_point(
-    basis: Basis, family: Likelihood, held: Mapping[str, float] | None
+    basis: Basis, family: Likelihood, held: Mapping[int, float] | None
 ) -> tuple[Working, Projection, Host | None]:
     """The regression's solution, its projection, and a rotation if the regressors are nearly collinear or absorbed."""
     panel, moments, roles, columns = basis.within.panel, basis.moments, basis.roles, list(basis.kept.exogenous)
@@ -58,7 +58,7 @@ def starting_point(
     root = solve_triangular(triangle, np.eye(len(columns)))
     if held is None:
         coefficients[columns] = root @ (orthogonal.T @ (moments.factor @ (response - coefficients)))
-    elif list(held) == [design.names[at] for at in columns]:
+    elif list(held) == columns:
         coefficients[columns] = list(held.values())
     else:
         raise changed_error()
@@ -104,9 +104,7 @@ def resumed(checkpoint: Checkpoint, panel: Panel, basis: Basis, working: Working
         )
     if not panel.model.effects:
         return None
-    return starting_point(
-        basis, working.family, {panel.design.names[at]: saved["coefficients"][at] for at in basis.kept.exogenous}
-    )[0]
+    return starting_point(basis, working.family, {at: saved["coefficients"][at] for at in basis.kept.exogenous})[0]
 
 
 def _shape(panel: Panel) -> Host:
@@ -126,7 +124,7 @@ def some_shards(panel: Panel) -> Panel | None:
 
 
 def conclusive_regression(
-    few: Panel, family: Likelihood, limits: Tolerances, held: Mapping[str, float] | None
+    few: Panel, family: Likelihood, limits: Tolerances, held: Mapping[int, float] | None
 ) -> Basis | None:
     """The first regression on a few shards, if they hold every crossing level and leave no doubt about collinearity.
 
@@ -137,9 +135,9 @@ def conclusive_regression(
         return None
     basis = first_regression(few, family, limits)
     columns = list(basis.roles.exogenous)
-    left, names = abs(basis.moments.triangle(columns).diagonal()), [few.design.names[at] for at in columns]
+    left = abs(basis.moments.triangle(columns).diagonal())
     is_clear = (left > max(1e-2, 1e3 * limits.collin_tol) * basis.moments.spread[columns]).all()
-    return basis if is_clear and not basis.collinear and list(held or names) == names else None
+    return basis if is_clear and not basis.collinear and list(held or columns) == columns else None
 
 
 def _present(backend: Backend, index: Index) -> LevelSums:

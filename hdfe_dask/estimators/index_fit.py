@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
 
+from hdfe_dask.backend import Host
 from hdfe_dask.errors import DataError, require_choice
 from hdfe_dask.estimators.glm import Maximum, Problem, maximise
 from hdfe_dask.estimators.glm_report import variance_of
@@ -15,7 +16,8 @@ from hdfe_dask.estimators.glm_rows import MeanModel, separated_rows
 from hdfe_dask.estimators.recipe import Recipe, changed_error
 from hdfe_dask.estimators.refittable import Refittable
 from hdfe_dask.estimators.rowwise import RowModel
-from hdfe_dask.inference.partial_effects import average_effects, covariance_with_effects
+from hdfe_dask.formula.design import Design
+from hdfe_dask.inference.partial_effects import Averaged, average_effects, covariance_with_effects
 from hdfe_dask.likelihood.custom import Custom
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.reduce.runtime import Runtime
@@ -36,15 +38,18 @@ class IndexFit(Refittable):
     Attributes:
         family: its ``name``, the ``information`` in the variance, the ``offset``, the text that counts as a
             ``success``, and the bias ``correction``; the last three may be None.
+        _time: the column by which a jackknife halved the panel.
     """
 
     family: Record
     _problem: Problem | None
+    _time: str | None = field(default=None, kw_only=True)
 
     def partial_effects(self, at: str = "average", *, variables: str | Sequence[str] | None = None) -> PartialEffects:
         """Each variable's effect on the mean outcome, averaged over the rows or ``at="mean"``.
 
         ``variables`` limits the work to some of them. Groups dropped for a constant outcome count as zero effect.
+        Those of a bias-corrected fit have a correction of their own.
         """
         require_choice("at", at, ["average", "mean"])
         wanted, problem, vcov = (
@@ -67,13 +72,14 @@ class IndexFit(Refittable):
                     notes += [
                         "The errors reflect the noise of the coefficients alone, and not that of the effects."
                     ] * bool(self.effects)
-            notes += averaged.notes
+            values, said = self._corrected(maximum, averaged, at)
+            notes += [*averaged.notes, *said]
             if idle := self.dropped.get("constant_outcome", 0) + self.dropped.get("separated", 0):
                 notes.append(f"The {idle:,} rows whose outcome is fitted perfectly count as zero effect.")
-            estimates = averaged.names, averaged.values, covariance, self._degrees
+            estimates = averaged.names, values, covariance, self._degrees
             return PartialEffects(*estimates, self.label, at, averaged.discrete, tuple(notes), tuple(facts(self)))
 
-        recipe = self._recipe.with_model(keeps_inputs=True)
+        recipe = self._recipe_for_effects().with_model(keeps_inputs=True)
         if not all(
             v.bare or v.coding for v in recipe.model.formulas[0].variables
         ):  # a rounded input could leave the domain of its expression
@@ -116,7 +122,25 @@ class IndexFit(Refittable):
     def _own_state(self) -> dict[str, Any]:
         problem = self._problem
         limits = problem and {"iwls_tol": float(problem.iwls_tol), "iwls_maxiter": int(problem.iwls_maxiter)}
-        return {"limits": limits, "support": self._recipe.model.support}
+        return {"limits": limits, "support": self._recipe.model.support, "time": self._time}
+
+    def _recipe_for_effects(self) -> Recipe:
+        return self._recipe
+
+    def _corrected(self, maximum: Maximum, averaged: Averaged, at: str) -> tuple[Host, list[str]]:
+        """The partial effects less their bias, and notes."""
+        return averaged.values, []
+
+    def _columns(self, design: Design) -> list[int]:
+        """Those of this fit's coefficients. A fit that an older version saved may have spelt a level otherwise."""
+        places = {name: at for at, name in enumerate(design.names)}
+        names = [name if name in places else design.former_names.get(name, name) for name in self._names]
+        if not places.keys() >= set(names):
+            raise changed_error()
+        return [places[name] for name in names]
+
+    def _held(self, design: Design) -> dict[int, float]:
+        return dict(zip(self._columns(design), self._values, strict=True))
 
     def _known_problem(self) -> Problem:
         if self._problem is None:

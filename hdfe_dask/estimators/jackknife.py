@@ -29,7 +29,7 @@ from hdfe_dask.partitioning.panel import Block, Panel
 from hdfe_dask.partitioning.singletons import restrict
 from hdfe_dask.partitioning.slopes import with_slopes
 from hdfe_dask.reduce.engine import Held
-from hdfe_dask.reduce.summaries import merge_all
+from hdfe_dask.reduce.summaries import Triangle, merge_all
 from hdfe_dask.shard import Index
 
 _MOST_DUMMIES = 512
@@ -54,13 +54,21 @@ def jackknife(solution: Solution, vcov: Vcov, nested: Collection[Key], limits: T
 def jackknife_variance(moves: Moves, names: Sequence[str], vcov: Vcov) -> Variance:
     (outer, count, lost), (cluster,) = moves, vcov.clusters
     require_clusters({cluster.label: count})
-    matrix, notes = (count - 1) / count * outer, []
+    matrix, notes = (count - 1) / count * (outer.factor.T @ outer.factor), []
     if lost.any():
         matrix[lost > 0] = matrix[:, lost > 0] = np.nan
         listed = ", ".join(np.array(names)[lost > 0])
         notes.append(f"These have no CRV3 error, because they cannot be estimated without some one cluster: {listed}.")
     description = describe("CRV3", {cluster.label: count}, count - 1, vcov.corrections)
-    return Variance(matrix, count - 1, description, tuple(notes))
+    return Variance(matrix, count - 1, description, tuple(notes), (outer.factor.T, np.eye(len(outer.factor))))
+
+
+def variance_of_refits(fits: Sequence[Host], whole: Host, names: Sequence[str], vcov: Vcov) -> Variance:
+    """From the estimates without each cluster, which are NaN where there are none."""
+    moves = np.array(fits) - whole
+    return jackknife_variance(
+        (Triangle.merge([Triangle(np.nan_to_num(moves))]), len(moves), np.isnan(moves).any(axis=0)), names, vcov
+    )
 
 
 def without_each(panel: Panel, key: Key, why: str) -> Iterator[Held[Index]]:

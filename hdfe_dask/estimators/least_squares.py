@@ -50,10 +50,10 @@ class Solution:
     is_well_conditioned: bool
 
     @property
-    def classical(self) -> Host:
-        """The covariance for iid errors, with their variance taken as RSS/(N − 1)."""
-        matrix: Host = self.rss / (self.basis.within.panel.sample.nobs - 1) * (self.root @ self.root.T)
-        return matrix
+    def classical_root(self) -> Host:
+        """Of the covariance for iid errors, with their variance taken as RSS/(N − 1)."""
+        root: Host = (self.rss / (self.basis.within.panel.sample.nobs - 1)) ** 0.5 * self.root
+        return root
 
     def sandwich_parts(self) -> tuple[Host, Scores]:
         """The bread, and the scores whose meat it goes around."""
@@ -112,7 +112,7 @@ def measures_of_fit(solution: Solution) -> Record:
         r2=1 - unexplained,
         adj_r2=1 - unexplained * (nobs - constant) / degrees if degrees > 0 else np.nan,
         within_r2=1 - rss / within_total if levels and within_total else np.nan,
-        rmse=(rss / nobs) ** 0.5,
+        rmse=(rss / panel.sample.weight) ** 0.5,
         rss=rss,
         df_resid=degrees,
     )
@@ -137,7 +137,7 @@ def _check_identified(basis: Basis) -> None:
         raise DataError(
             f"The outcome {names[outcome]!r} is constant in the sample, so there is nothing to explain. Check it."
         )
-    if lost := [names[at] for at in basis.roles.endogenous if at not in kept.endogenous]:
+    if lost := [names[at] for at in basis.roles.endogenous if at not in kept.endogenous and basis.is_exogenous(at)]:
         raise DataError(
             f"The model is not identified: the effects and the other regressors leave nothing of {', '.join(lost)}. "
             "Remove the endogenous regressor, or what explains it."

@@ -52,7 +52,7 @@ def clustered_variance(solution: Solution, vcov: Vcov) -> Variance:
 def _with_variance(solution: Solution, recipe: Recipe, nested: Collection[Key]) -> Estimated:
     panel, vcov = solution.basis.within.panel, recipe.vcov
     if vcov.kind == "iid":
-        variance = classical(panel.sample, solution.classical, vcov.corrections)
+        variance = classical(panel.sample, solution.classical_root @ solution.classical_root.T, vcov.corrections)
     elif vcov.kind == "CRV3":
         variance = jackknife(solution, vcov, nested, recipe.tolerances)
     else:

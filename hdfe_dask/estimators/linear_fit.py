@@ -175,7 +175,10 @@ def _assemble(
 ) -> LinearFit:
     solution, basis = estimated.solution, estimated.solution.basis
     panel, names = basis.within.panel, basis.within.panel.design.names
-    outcome, instruments = names[basis.kept.outcome], tuple(names[at] for at in basis.kept.instruments)
+    outcome, instruments = (
+        names[basis.kept.outcome],
+        tuple(names[at] for at in basis.kept.instruments if at in basis.roles.instruments),
+    )
     stages = [_assemble(recipe, formula, stage, run, instruments) for stage in estimated.first_stages]
     model, regressors = replace(recipe.model, formulas=(formula,)), tuple(names[at] for at in solution.columns)
     return LinearFit(
@@ -195,7 +198,7 @@ def _assemble(
         _fingerprint=_fingerprint(solution),
         _excluded=excluded,
         **describe_sample(panel),
-        **variance_fields(estimated.variance, regressors, solution.classical),
+        **variance_fields(estimated.variance, regressors, solution.classical_root),
     )._tested()
 
 

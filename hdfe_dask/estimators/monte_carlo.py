@@ -10,6 +10,7 @@ from scipy import special
 
 from hdfe_dask.backend import WILD_WEIGHTS, Backend, Host
 from hdfe_dask.errors import FormulaError, require_choice
+from hdfe_dask.keywords import WHERE, checked
 from hdfe_dask.reduce.runtime import Runtime, Settings, run
 from hdfe_dask.resampling.design import ClusterDesign
 from hdfe_dask.resampling.seeds import chosen_seed, whole_number
@@ -19,6 +20,7 @@ from hdfe_dask.results.simulation import METHODS, Simulation
 _WORK_OF_A_TASK = 2e8
 
 
+@checked(*WHERE)
 def monte_carlo(
     design: ClusterDesign,
     *,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,9 +14,10 @@ from hdfe_dask.cpu import CPU
 from hdfe_dask.errors import DataError
 from hdfe_dask.estimators.collinearity import Basis
 from hdfe_dask.estimators.glm import Maximum, Problem, maximise
-from hdfe_dask.estimators.jackknife import jackknife_variance, without_each
+from hdfe_dask.estimators.jackknife import variance_of_refits, without_each
 from hdfe_dask.formula.model import SPLIT
 from hdfe_dask.inference.options import Vcov
+from hdfe_dask.inference.partial_effects import Averaged, share_of_effects
 from hdfe_dask.inference.sandwich import Variance
 from hdfe_dask.partitioning.dictionary import sorted_order
 from hdfe_dask.partitioning.panel import Block, Panel
@@ -32,14 +34,39 @@ def cluster_jackknife(whole: Maximum, problem: Problem, vcov: Vcov) -> Variance:
     """CRV3, by one fit without each cluster."""
     panel, (cluster,) = whole.panel, vcov.clusters
     why = "the model is not linear"
-    fits = [_refit(whole, problem, indexes) for indexes in without_each(panel, cluster.key, why)]
-    moves = np.array(fits) - whole.coefficients
-    outer, lost = np.nan_to_num(moves).T @ np.nan_to_num(moves), np.isnan(moves).any(axis=0)
-    return jackknife_variance((outer, len(moves), lost), whole.names, vcov)
+    fits = [
+        _refit(whole.panel, problem, indexes, partial(_coefficients, whole))
+        for indexes in without_each(panel, cluster.key, why)
+    ]
+    return variance_of_refits(fits, whole.coefficients, whole.names, vcov)
 
 
 def split_panel_bias(whole: Maximum, problem: Problem, method: str) -> Host:
-    """(k,) the mean of the estimates on two halves less the whole's, summed over each way of halving.
+    """(k,) the mean of the estimates on two halves less the whole's, summed over each way of halving."""
+    bias: Host = (_on_halves(whole, problem, method, partial(_coefficients, whole)) - whole.coefficients).sum(
+        axis=0
+    ) / 2
+    if lost := [name for name, value in zip(whole.names, bias, strict=True) if np.isnan(value)]:
+        raise DataError(
+            f"Half of the panel cannot estimate {', '.join(lost)}. Absorb dummies for periods or units as fixed "
+            "effects, or use method='analytical'."
+        )
+    return bias
+
+
+def split_panel_effects(whole: Maximum, problem: Problem, method: str, averaged: Averaged, at: str) -> Host:
+    """(E,) partial effects corrected likewise. A half's count for its share of the rows, dropped ones included."""
+
+    def measure(found: Maximum) -> Host:
+        return share_of_effects(found.panel, found.round, averaged, at)
+
+    halves, own = _on_halves(whole, problem, method, measure), measure(whole)
+    corrected: Host = own - (halves - own / 2).sum(axis=0)
+    return corrected
+
+
+def _on_halves(whole: Maximum, problem: Problem, method: str, measure: Callable[[Maximum], Host]) -> Host:
+    """A row for each of the two halves of each way of halving.
 
     Each unit's own periods are halved, so that its bias doubles however the panel is unbalanced. Units are ordered by
     their keys, and those that the fit dropped are counted too.
@@ -70,17 +97,11 @@ def split_panel_bias(whole: Maximum, problem: Problem, method: str) -> Host:
                 f"The halves of the panel leave most levels of {'^'.join(other.key)} whole, so a jackknife cannot "
                 "remove that effect's bias. Use method='analytical'."
             )
-    halves = []
+    halves, panel = [], replace(whole.panel, drops_singletons=False)  # a half's singletons have partial effects
     for number, (way, side) in enumerate((way, side) for way in ways for side in (True, False)):
         engine.tracker.portion(number, 2 * len(ways))
-        halves.append(_refit(whole, problem, engine.transform("half", half(way, side), whole.panel.indexes, units)))
-    bias: Host = (np.array(halves) - whole.coefficients).sum(axis=0) / 2
-    if lost := [name for name, value in zip(whole.names, bias, strict=True) if np.isnan(value)]:
-        raise DataError(
-            f"Half of the panel cannot estimate {', '.join(lost)}. Absorb dummies for periods or units as fixed "
-            "effects, or use method='analytical'."
-        )
-    return bias
+        halves.append(_refit(panel, problem, engine.transform("half", half(way, side), panel.indexes, units), measure))
+    return np.array(halves)
 
 
 def comparable(basis: Basis, coefficients: Host, columns: list[int]) -> Host:
@@ -101,9 +122,14 @@ def comparable(basis: Basis, coefficients: Host, columns: list[int]) -> Host:
     return values[columns]
 
 
-def _refit(whole: Maximum, problem: Problem, indexes: Held[Index]) -> Host:
-    found = maximise(narrowed(whole.panel, indexes, "left_out", same_design=True), problem, inner=True)
+def _refit(panel: Panel, problem: Problem, indexes: Held[Index], measure: Callable[[Maximum], Host]) -> Host:
+    found = maximise(narrowed(panel, indexes, "left_out", same_design=True), problem, inner=True)
+    measured = measure(found)
     found.panel.engine.release(found.panel.indexes, (found.panel.plain or found.panel).indexes)
+    return measured
+
+
+def _coefficients(whole: Maximum, found: Maximum) -> Host:
     return comparable(found.basis, found.coefficients, whole.round.columns)
 
 

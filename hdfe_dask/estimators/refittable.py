@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+from scipy.linalg import lapack
 
 from hdfe_dask.backend import Host
 from hdfe_dask.errors import DataError
@@ -15,6 +16,8 @@ from hdfe_dask.estimators.recipe import Recipe, changed_error
 from hdfe_dask.inference.sandwich import Variance
 from hdfe_dask.partitioning.panel import Sample
 from hdfe_dask.results.fit import Fit
+
+_DELICATE = 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,7 +49,8 @@ class Refittable(Fit):
             raise DataError("This fit has no fixed effects. Put some after a bar in the formula, as in 'y ~ x | firm'.")
 
     def _with_variance(self, recipe: Recipe, variance: Variance, **changes: Any) -> Self:
-        return replace(self, _recipe=recipe, **variance_fields(variance, self._names, self._classical), **changes)
+        fields = _fields(variance, self._names, self._classical, self._roots and self._roots[0])
+        return replace(self, _recipe=recipe, **fields, **changes)
 
     def _require_same_clusters(self, variance: Callable[[], Variance]) -> None:
         """A table in memory may have been edited in place, and only the ``variance`` shows that of its clusters."""
@@ -69,8 +73,34 @@ def unidentified_errors(covariance: Host, names: Sequence[str], classical: Host)
     ]
 
 
-def variance_fields(variance: Variance, names: Sequence[str], classical: Host) -> dict[str, Any]:
-    """The fields of a fit that follow from its variance and the ``classical`` one."""
+def variance_fields(variance: Variance, names: Sequence[str], classical_root: Host) -> dict[str, Any]:
+    """The fields of a fit that follow from its variance and a square root of the iid one."""
+    classical = classical_root @ classical_root.T
+    scale = np.sqrt(np.diag(classical))
+    is_delicate = False
+    if len(scale) and (scale > 0).all():
+        factor, failed = lapack.dpotrf(classical / scale / scale[:, None])
+        is_delicate = bool(failed) or np.diag(factor).min() < _DELICATE
+    return _fields(variance, names, classical, classical_root if is_delicate else None)
+
+
+def _root_of(variance: Variance, classical_root: Host) -> Host:
+    """A square root with the digits that the covariance itself has lost; or, if there is none, no columns."""
+    root = classical_root if variance.description.type == "iid" else classical_root[:, :0]
+    if variance.parts is not None:
+        bread, meat = variance.parts
+        used = bread.any(axis=0) & (np.diag(meat) != 0)
+        scale = np.sqrt(np.abs(np.diag(meat)[used]))
+        meat = meat[np.ix_(used, used)] / scale / scale[:, None]
+        factor, pivots, rank, _ = lapack.dpstrf(meat, tol=1e-13) if used.any() else (meat, [], 0, 0)
+        half = np.triu(factor[:rank])[:, np.argsort(pivots)]
+        root = (bread[:, used] * scale) @ half.T if np.allclose(half.T @ half, meat, 0, 1e-9) else root
+    sizes = np.diag(variance.matrix), np.square(root).sum(axis=1)
+    known = (sizes[0] > 0) & (sizes[1] > 0)
+    return root * np.sqrt(np.median(sizes[0][known] / sizes[1][known])) if known.any() else root[:, :0]
+
+
+def _fields(variance: Variance, names: Sequence[str], classical: Host, classical_root: Host | None) -> dict[str, Any]:
     notes = list(variance.notes)
     if lost := unidentified_errors(variance.matrix, names, classical):
         notes.append(
@@ -80,6 +110,7 @@ def variance_fields(variance: Variance, names: Sequence[str], classical: Host) -
     return {
         "_covariance": variance.matrix,
         "_classical": classical,
+        "_roots": None if classical_root is None else (classical_root, _root_of(variance, classical_root)),
         "_degrees": variance.degrees,
         "variance": variance.description,
         "_variance_notes": tuple(notes),

@@ -20,6 +20,7 @@ from hdfe_dask.estimators.refittable import Refittable
 from hdfe_dask.formula.model import Model
 from hdfe_dask.formula.parse import parse_formula, parse_offset
 from hdfe_dask.inference.options import Vcov, ssc
+from hdfe_dask.keywords import checked
 from hdfe_dask.likelihood.custom import likelihood_of
 from hdfe_dask.partitioning.panel import Sample
 from hdfe_dask.reduce.runtime import Settings
@@ -28,7 +29,7 @@ from hdfe_dask.results.fits import Fits
 from hdfe_dask.results.record import Record
 from hdfe_dask.results.sheet import plain
 from hdfe_dask.sources.saved import SavedSource, describe_source, is_input
-from hdfe_dask.writing import local_target, whole_file
+from hdfe_dask.writing import is_result, local_target, whole_file
 
 
 class Models(Fits):
@@ -42,14 +43,18 @@ def save(fit: Refittable | Fits, path: str | os.PathLike[str]) -> None:
     for each in fit.values() if isinstance(fit, Fits) else [fit]:
         if is_input(each._recipe.source, target):
             raise DataError(f"{target} is one of the fit's own data files. Choose a name that ends in .json.")
-    with whole_file(target) as draft:
+    with whole_file(target, is_result) as draft:
         draft.write_text(json.dumps(fit.to_dict(), indent=1, allow_nan=False) + "\n", encoding="utf-8")
 
 
+@checked()
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read the JSON of ``save``, ``to_dict`` or ``hdfe fit``. Nothing in it is run, and no data are opened yet."""
+    """Read the JSON of ``save``, ``to_dict`` or ``hdfe fit``. Nothing in it is run, and no data are opened yet.
+
+    The fit's methods that need rows open the paths and URLs that the file names.
+    """
     try:
-        content = json.loads(Path(path).read_text(encoding="utf-8-sig"))
+        content = json.loads(Path(path).read_bytes())
         if content["format_version"] > FORMAT_VERSION:
             raise DataError(
                 f"{path} has format version {content['format_version']}, and this hdfe-dask reads up to "
@@ -84,6 +89,7 @@ def state_of(fit: Refittable) -> dict[str, Any]:
         "source": describe_source(recipe.source),
         "sample": {"rows": sample.rows, "weight": float(sample.weight), "slopes": sample.slopes},
         "classical": fit._classical.tolist(),
+        "roots": fit._roots and [root.tolist() for root in fit._roots],
         **fit._own_state(),
         "indicators": fit._indicators,
         "variance_notes": len(fit._variance_notes),
@@ -107,7 +113,11 @@ def _kind(saved: Record) -> tuple[type[Refittable], dict[str, Any]]:
         problem = Problem(
             likelihood_of(family.name), family.information, **state.limits, tolerances=Tolerances(**state.tolerances)
         )
-    return ConditionalFit if saved.estimator == "clogit" else GlmFit, {"family": family, "_problem": problem}
+    return ConditionalFit if saved.estimator == "clogit" else GlmFit, {
+        "family": family,
+        "_problem": problem,
+        "_time": state.get("time"),
+    }
 
 
 def _fit(content: dict[str, Any]) -> Refittable:
@@ -158,5 +168,6 @@ def _fit(content: dict[str, Any]) -> Refittable:
         _sample=Sample(
             nobs=saved.nobs, dropped=saved.dropped, levels=levels, subset=split and split.value, **state.sample
         ),
+        _roots=state.get("roots") and tuple(np.array(root, float).reshape(size, -1) for root in state.roots),
         _classical=np.array(state.classical, float).reshape(size, size),
     )

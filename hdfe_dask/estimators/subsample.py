@@ -12,6 +12,7 @@ from hdfe_dask.backend import Backend, Host
 from hdfe_dask.errors import DataError, FormulaError
 from hdfe_dask.formula.design import build_design
 from hdfe_dask.formula.model import Model
+from hdfe_dask.keywords import WHERE, checked
 from hdfe_dask.partitioning.binding import bind
 from hdfe_dask.reduce.runtime import Runtime, Settings, run
 from hdfe_dask.resampling.rows import summarise_subsamples
@@ -21,6 +22,7 @@ from hdfe_dask.results.subsample import SubsampleEstimate
 from hdfe_dask.sources import open_source
 
 
+@checked(*WHERE)
 def subsample_jackknife(
     statistic: str | Statistic, data: Any, *, size: int, count: int, seed: int | None = None, **where: Any
 ) -> SubsampleEstimate:

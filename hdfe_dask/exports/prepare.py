@@ -18,6 +18,7 @@ from hdfe_dask.backend import Key
 from hdfe_dask.cpu import CPU
 from hdfe_dask.errors import DataError, FormulaError
 from hdfe_dask.formula.parse import parse_effects
+from hdfe_dask.keywords import WHERE, checked
 from hdfe_dask.partitioning.plan import Plan, make_plan, shard_rows
 from hdfe_dask.partitioning.shuffle import destinations
 from hdfe_dask.reduce.runtime import Runtime, Settings, run
@@ -28,6 +29,7 @@ from hdfe_dask.sources.manifest import NAME, PREFIX, Prepared, manifest
 from hdfe_dask.writing import local_target, whole_folder
 
 
+@checked(*WHERE)
 def prepare(
     data: Any,
     path: str | os.PathLike[str],

@@ -15,6 +15,7 @@ from hdfe_dask.errors import DataError, FormulaError, require_choice, require_co
 from hdfe_dask.formula.model import Model
 from hdfe_dask.formula.parse import parse_effects
 from hdfe_dask.formula.stepwise import expand
+from hdfe_dask.keywords import WHERE, checked
 from hdfe_dask.partitioning.partitioned import read_shards
 from hdfe_dask.partitioning.samples import panels
 from hdfe_dask.reduce.runtime import Runtime, Settings, run
@@ -25,6 +26,7 @@ from hdfe_dask.sources.files import require_apart
 from hdfe_dask.writing import local_target, whole_file
 
 
+@checked(*WHERE)
 def write_bin(
     fml: str,
     data: Any,
@@ -81,7 +83,7 @@ def write_bin(
         held = [*(panel.design.names[at] for at in columns), *(key.label for key in keys), *filter(None, [weights])]
         return dict(zip(header.blocks, held, strict=True))
 
-    with whole_file(target) as draft:
+    with whole_file(target, Header.is_sensible) as draft:
         return run(replace(Settings(**where), device="cpu", precision="float64"), partial(write, draft))
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import itertools
 import math
+import re
 from collections import Counter
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -12,6 +13,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from formulaic.transforms.contrasts import TreatmentContrasts
 
 from hdfe_dask.backend import Array, Backend, Host
@@ -26,11 +28,15 @@ from hdfe_dask.formula.products import distinct_products, products_by_role, prod
 
 @dataclass(frozen=True)
 class Levels:
-    """A factor's levels in the sample, in order, and for each global code its level's position, or −1."""
+    """A factor's levels in the sample, in order, and for each global code its level's position, or −1.
+
+    ``former`` has the levels as they are stored, by which fits of format version 1 name them.
+    """
 
     values: list[Any]
     position: Host
     spelling: Spelling
+    former: pa.ChunkedArray
 
     @cached_property
     def labels(self) -> list[str]:
@@ -88,6 +94,7 @@ class Design:
         single: whether the numbers are stored as float32.
         roles: one for each formula.
         constant: marks the columns that span the constant, and so must not be centred.
+        former_names: from what format version 1 called a column to its name, where a level's label has changed.
     """
 
     names: tuple[str, ...]
@@ -98,6 +105,7 @@ class Design:
     single: bool
     roles: tuple[Roles, ...]
     constant: Host
+    former_names: Mapping[str, str]
 
     @property
     def width(self) -> int:
@@ -201,6 +209,7 @@ def build_design(
     factors = {factor.variable: factor for factor in encoder.factors}
     names: list[str] = []
     runs: list[tuple[float, tuple[Block, ...]]] = []
+    former = dict[str, str]()
     rounding, sources, spans, indicators, bases = [], [], {}, {}, set()
     for product in distinct_products(encoder, formulas):
         parts = [
@@ -209,6 +218,13 @@ def build_design(
         ]
         combined = [":".join(own[::-1]) for own in itertools.product(*(own for _, own in parts[::-1]))]
         spans[product] = range(len(names), len(names) + len(combined))
+        for v in (
+            v
+            for v, _ in product.variables
+            if v in factors and factors[v].spelling != Spelling() and levels[v.name].former.type != pa.date32()
+        ):
+            old = dict(zip(levels[v.name].labels, map(label, levels[v.name].former.to_pylist()), strict=True))
+            former |= {_respelt(name, old): name for name in combined}
         for at, (v, reduced) in enumerate(product.variables):
             if v in factors and not reduced and (base := named_base(factors[v], levels[v.name])) is not None:
                 places = np.unravel_index(np.arange(len(combined)), [len(own) for _, own in parts], order="F")[at]
@@ -255,6 +271,7 @@ def build_design(
         encoder.dtype == np.float32,
         tuple(roles),
         constant,
+        former,
     )
 
 
@@ -265,6 +282,12 @@ def _append(runs: list[tuple[float, tuple[Block, ...]]], scale: float, blocks: t
             runs[-1] = (1.0, (Stored(slice(before.start, after.stop)),))
         case _:
             runs.append((scale, blocks))
+
+
+def _respelt(name: str, labels: Mapping[str, str]) -> str:
+    return re.sub(
+        r"(?<=::)[^:]+(:\d\d)*|(?<=\[T\.)[^\]]+|(?<=\[)(?!T\.)[^\]]+", lambda own: labels.get(own[0], own[0]), name
+    )
 
 
 def named_base(factor: Factor, levels: Levels) -> int | None:

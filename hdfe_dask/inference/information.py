@@ -27,10 +27,10 @@ def dispersion(panel: Panel, found: Round) -> float:
     return 1.0 if not found.working.family.has_dispersion else found.totals.pearson / degrees if degrees > 0 else np.nan
 
 
-def inverse_information(panel: Panel, found: Round, uncentre: Host) -> Host:
-    root = uncentre @ found.plain_root
-    matrix: Host = dispersion(panel, found) * (root @ root.T)
-    return matrix
+def classical_root(panel: Panel, found: Round, uncentre: Host) -> Host:
+    """Of the inverse information."""
+    root: Host = np.sqrt(dispersion(panel, found)) * (uncentre @ found.plain_root)
+    return root
 
 
 def sandwich_parts(found: Round, uncentre: Host) -> tuple[Host, Scores]:
@@ -43,7 +43,8 @@ def sandwich_parts(found: Round, uncentre: Host) -> tuple[Host, Scores]:
 
 def likelihood_variance(panel: Panel, found: Round, uncentre: Host, vcov: Vcov) -> Variance:
     if vcov.kind == "iid":
-        return classical(panel.sample, inverse_information(panel, found, uncentre), vcov.corrections)
+        root = classical_root(panel, found, uncentre)
+        return classical(panel.sample, root @ root.T, vcov.corrections)
     nested = nested_effects(panel, [cluster.key for cluster in vcov.clusters])
     return sandwich(panel, *sandwich_parts(found, uncentre), vcov, nested)
 

@@ -18,14 +18,14 @@ from hdfe_dask.backend import Array, Host, Key
 from hdfe_dask.cpu import CPU
 from hdfe_dask.inference.meat import grouping, is_inside
 from hdfe_dask.partitioning.panel import Panel
-from hdfe_dask.reduce.summaries import merge_all
+from hdfe_dask.reduce.summaries import Triangle, merge_all
 from hdfe_dask.shard import Shard, Tile, group_codes
 
 _SINGULAR = 1e-9
 _BATCH_BYTES = 16 << 20
 
-Moves = tuple[Host, int, Host]
-"""Σ δ δ′ over clusters, their number, and for each coefficient how many of them it cannot do without."""
+Moves = tuple[Triangle, int, Host]
+"""The factor of Σ δ δ′ over clusters, their number, and for each coefficient how many of them it cannot do without."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class LeaveOut:
         steps, unknown = _solve(normal, right)
         moves = steps[:, :, 0] @ self.root.T
         lost = np.linalg.norm(self.root @ unknown, axis=2) > 1e-4 * np.linalg.norm(self.root, axis=1)
-        return moves.T @ moves, len(rest), lost.sum(axis=0)
+        return Triangle(np.linalg.qr(moves, mode="r") if len(moves) else moves), len(rest), lost.sum(axis=0)
 
     def of_rows(self, rows: Host, codes: Host, levels: int) -> Moves:
         """For whole clusters, given their rows times √w. Clusters of one size are solved together."""

@@ -11,6 +11,7 @@ from typing import Any
 from hdfe_dask.backend import Key
 from hdfe_dask.errors import FormulaError, require_choice
 from hdfe_dask.formula.parse import Effect, parse_effects
+from hdfe_dask.keywords import checked
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Corrections:
     G_df: str
 
 
+@checked()
 def ssc(k_adj: bool = True, k_fixef: str = "nonnested", G_adj: bool = True, G_df: str = "min") -> Corrections:
     """Small-sample corrections, with fixest's names and defaults.
 

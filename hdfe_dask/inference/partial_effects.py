@@ -20,6 +20,7 @@ from hdfe_dask.absorb.within import Projection
 from hdfe_dask.backend import Array, Host
 from hdfe_dask.cpu import CPU
 from hdfe_dask.errors import DataError
+from hdfe_dask.inference.incidental import leading_term
 from hdfe_dask.inference.information import dispersion, residualised
 from hdfe_dask.inference.margins import Margins, mean_row
 from hdfe_dask.inference.meat import Scores
@@ -31,6 +32,8 @@ from hdfe_dask.likelihood.newton import Limits, Round
 from hdfe_dask.likelihood.working import Evaluated
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.shard import Shard, Tile, tile_layouts
+
+_STEP = 1e-4
 
 
 @dataclass(frozen=True)
@@ -62,16 +65,7 @@ def average_effects(panel: Panel, found: Round, at: str, wanted: Collection[str]
     margins = Margins(
         variables.targets(wanted), variables.sources, origin, working.point.coefficients, working.family.mean
     )
-    found, slopes = replace(found, rotation=None), None
-    if at == "average":
-        values, gradient, moves = panel.reduce("partial-effects", partial(_average, found, margins))
-    else:
-        eta, columns, projected = (total / weight for total in panel.reduce("means", partial(_means, found)))
-        mixed, stored, codes, row = mean_row(panel, margins, variables, CPU)
-        shift = np.where(np.isin(np.arange(len(row)), found.columns), row - columns, 0.0)
-        eta = np.array([eta + shift @ working.point.coefficients])
-        (values,), (slopes,), direct, moves = mixed.evaluate(CPU, stored, codes, eta, np.ones(1))
-        values, gradient = weight * values, weight * (direct + np.outer(slopes, projected + shift))
+    values, gradient, slopes, moves = _sums(panel, found, margins, variables if at == "mean" else None)
     dropped = [column for column in roles.exogenous if column not in found.columns]
     is_absorbed = _absorbed(panel, margins.targets, variables.survey.means, limits)
     known, notes = _reportable(margins.targets, is_absorbed | moves[:, dropped].any(axis=1), values)
@@ -81,14 +75,22 @@ def average_effects(panel: Panel, found: Round, at: str, wanted: Collection[str]
     return Averaged(margins, values[known] / total, gradient[known][:, found.columns] / total, slopes, notes)
 
 
+def share_of_effects(panel: Panel, found: Round, averaged: Averaged, at: str) -> Host:
+    """(E,) the same effects from another fit, of some of the rows; those left out count as zero."""
+    assert panel.outcome is not None
+    margins = replace(averaged.margins, coefficients=found.working.point.coefficients)
+    values = _sums(panel, found, margins, Variables(panel) if at == "mean" else None)[0]
+    return values / (panel.sample.weight + panel.outcome.idle)
+
+
+def effects_bias(panel: Panel, found: Round, averaged: Averaged, limits: Limits) -> Host:
+    """(E,) the bias that the noise of the fixed effects leaves, from a round with the expected information."""
+    return leading_term(panel, found, _noise(panel, found, averaged, limits).bends, len(averaged.values))
+
+
 def covariance_with_effects(panel: Panel, found: Round, averaged: Averaged, vcov: Vcov, limits: Limits) -> Host:
     """(E, E) for a model with fixed effects."""
-    assert panel.outcome is not None
-    count, size = len(averaged.values), len(found.columns)
-    noise = _Noise(found, averaged, panel.sample.weight + panel.outcome.idle, Projection(np.zeros(count)))
-    if panel.blocks:
-        projection = project_on_effects(panel, noise.tiles, count, limits.fixef_tol, limits.fixef_maxiter)[0]
-        noise = replace(noise, projection=projection)
+    count, size, noise = len(averaged.values), len(found.columns), _noise(panel, found, averaged, limits)
     root = averaged.gradient @ found.plain_root
     if vcov.kind == "iid":
         matrix = dispersion(panel, found) * (root @ root.T + panel.reduce("effects-noise", noise.gram))
@@ -96,6 +98,33 @@ def covariance_with_effects(panel: Panel, found: Round, averaged: Averaged, vcov
     scores = Scores(partial(noise.scores, root @ found.root.T), np.eye(count + 1)[-1])
     nested = nested_effects(panel, [cluster.key for cluster in vcov.clusters])
     return sandwich(panel, np.eye(count, count + 1), scores, vcov, nested, size).matrix
+
+
+def _sums(
+    panel: Panel, found: Round, margins: Margins, at_mean: Variables | None
+) -> tuple[Host, Host, Host | None, Host]:
+    """Weighted sums of the effects and of their gradients; at the mean, their slopes; and which columns move."""
+    found, weight = replace(found, rotation=None), panel.sample.weight
+    if at_mean is None:
+        values, gradient, moves = panel.reduce("partial-effects", partial(_average, found, margins))
+        return values, gradient, None, moves
+    eta, columns, projected = (total / weight for total in panel.reduce("means", partial(_means, found)))
+    mixed, stored, codes, row = mean_row(panel, margins, at_mean, CPU)
+    shift = np.where(np.isin(np.arange(len(row)), found.columns), row - columns, 0.0)
+    eta = np.array([eta + shift @ margins.coefficients])
+    (values,), (slopes,), direct, moves = mixed.evaluate(CPU, stored, codes, eta, np.ones(1))
+    return weight * values, weight * (direct + np.outer(slopes, projected + shift)), slopes, moves
+
+
+def _noise(panel: Panel, found: Round, averaged: Averaged, limits: Limits) -> _Noise:
+    assert panel.outcome is not None
+    count = len(averaged.values)
+    noise = _Noise(found, averaged, panel.sample.weight + panel.outcome.idle, Projection(np.zeros(count)))
+    if not panel.blocks:
+        return noise
+    return replace(
+        noise, projection=project_on_effects(panel, noise.tiles, count, limits.fixef_tol, limits.fixef_maxiter)[0]
+    )
 
 
 def _reportable(targets: Sequence[Target], is_unidentified: Host, values: Host) -> tuple[Host, tuple[str, ...]]:
@@ -198,6 +227,15 @@ class _Noise:
         for point, rows, projected in self._projected(shard):
             influence = xp.concatenate([rows @ xp.asarray(full) + projected, point.score[:, None]], axis=1)
             yield replace(point.tile, layout=point.prior), influence
+
+    def bends(self, shard: Shard) -> Iterator[tuple[Evaluated, Array, Array]]:
+        """Each tile with the projection, and with the effects' second derivatives by η, from a central difference."""
+        for point, _, projected in self._projected(shard):
+            bends = 0.0
+            for step in (-_STEP, _STEP) if self.averaged.slopes is None else ():
+                rows = *shard.stored(point.tile.rows), point.eta + step, _prior(shard, point)
+                bends = bends + self.averaged.margins.evaluate(shard.backend, *rows)[1] / (2 * step * self.total)
+            yield point, projected, bends
 
     def _columns(self, shard: Shard, point: Evaluated) -> Array:
         prior, slopes = _prior(shard, point), self.averaged.slopes

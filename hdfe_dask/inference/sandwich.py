@@ -17,12 +17,16 @@ from hdfe_dask.results.record import Record
 
 @dataclass(frozen=True)
 class Variance:
-    """A covariance matrix, the degrees of freedom of its t tests, and what the fit reports of it."""
+    """A covariance matrix, the degrees of freedom of its t tests, and what the fit reports of it.
+
+    Unless it is iid or was repaired, it is a multiple of bread @ meat @ bread′ for its ``parts``.
+    """
 
     matrix: Host
     degrees: float
     description: Record
     notes: tuple[str, ...] = ()
+    parts: tuple[Host, Host] | None = None
 
 
 def count_parameters(regressors: int, sample: Sample, nested: Collection[Key] = ()) -> int:
@@ -46,8 +50,8 @@ def sandwich(
     if vcov.kind == "hetero":
         degrees = _residual_degrees(sample, regressors, corrections)
         factor = sample.nobs / degrees if corrections.k_adj else 1.0
-        matrix = factor * _between(bread, row_meat(panel, scores))
-        return Variance(matrix, degrees, describe("hetero", {}, degrees, corrections))
+        matrix = factor * _between(bread, meat := row_meat(panel, scores))
+        return Variance(matrix, degrees, describe("hetero", {}, degrees, corrections), parts=(bread, meat))
 
     terms = vcov.terms
     meats = cluster_meats(panel, scores, list(terms))
@@ -69,11 +73,15 @@ def sandwich(
             "its negative eigenvalues were set to zero.",
         )
     np.fill_diagonal(matrix, np.maximum(np.diag(matrix), 0.0))
-    return Variance(matrix, fewest - 1, describe("CRV1", clusters, fewest - 1, corrections), notes)
+    return Variance(
+        matrix, fewest - 1, describe("CRV1", clusters, fewest - 1, corrections), notes, None if notes else (bread, meat)
+    )
 
 
 def _residual_degrees(sample: Sample, regressors: int, corrections: Corrections, nested: Collection[Key] = ()) -> int:
-    parameters = regressors if corrections.k_fixef == "none" else count_parameters(regressors, sample, nested)
+    parameters = (
+        regressors + sample.slopes if corrections.k_fixef == "none" else count_parameters(regressors, sample, nested)
+    )
     if sample.nobs <= parameters:
         raise too_few_rows(sample.nobs, parameters)
     return sample.nobs - parameters

@@ -46,7 +46,7 @@ class Checkpoint:
     def save(self, names: Sequence[str], **arrays: Host) -> None:
         content = io.BytesIO()
         np.savez(content, format_version=FORMAT_VERSION, model=self.model, names=np.array(names, str), **arrays)  # type: ignore[arg-type]
-        write_anywhere(self.path, content.getvalue())
+        write_anywhere(self.path, content.getvalue(), lambda start, size: start[:2] == b"PK")
 
     def remove(self) -> None:
         fs, path = fsspec.core.url_to_fs(self.path)

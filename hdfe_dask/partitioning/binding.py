@@ -65,7 +65,7 @@ class Bound:
         present.sort(key=lambda code: spelling.rank(values[code]) if unlisted else rank[same_text(values[code])])
         position = np.full(len(values), -1)
         position[present] = np.arange(len(present))
-        return Levels([values[code] for code in present], position, spelling)
+        return Levels([values[code] for code in present], position, spelling, keys[0].take(np.array(present, int)))
 
     def numbers_as_text(self, factor: Factor, levels: Levels, rows: Host) -> list[str]:
         """One stray word turns a numeric column into text, and would make it a factor unnoticed: a refusal, or a note."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from hdfe_dask.gpu.transport import Offloaded, take_apart
@@ -10,7 +11,7 @@ from hdfe_dask.reduce.store import Slot, Store
 
 
 class DeviceStore(Store):
-    def __init__(self, device_capacity: int, capacity: int, ceiling: int, parent: str | None) -> None:
+    def __init__(self, device_capacity: int, capacity: int, ceiling: int, parent: Path) -> None:
         super().__init__(capacity, ceiling, parent)
         self._device_room = device_capacity
         self._on_device: dict[Slot, int] = {}

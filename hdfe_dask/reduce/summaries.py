@@ -77,4 +77,5 @@ class Triangle:
 
     @staticmethod
     def merge(parts: list[Triangle]) -> Triangle:
-        return Triangle(CPU.kernels.triangle(np.vstack([part.factor for part in parts]), None))
+        stacked = np.vstack([part.factor for part in parts])
+        return Triangle(CPU.kernels.triangle(stacked, None) if stacked.size else stacked)

@@ -20,6 +20,7 @@ from dask import is_dask_collection
 from distributed import futures_of
 
 from hdfe_dask.errors import DataError, DeviceError, FormulaError
+from hdfe_dask.keywords import checked
 from hdfe_dask.reduce.connection import connect, find_client
 from hdfe_dask.reduce.devices import ask
 from hdfe_dask.reduce.runtime import Settings
@@ -67,6 +68,8 @@ def submit_then(
     try:
         call = inspect.signature(function).bind(*args, **kwargs)
     except TypeError as error:
+        if hasattr(function, "__wrapped__") and str(function.__module__).startswith("hdfe_dask."):
+            function(*args, **kwargs)  # it says what to write instead
         raise FormulaError(f"Cannot call {getattr(function, '__name__', function)}: {error}.") from None
     is_ours = str(getattr(function, "__module__", "")).startswith("hdfe_dask.") and inspect.isfunction(function)
     paths = _make_absolute(call.arguments) if is_ours else []
@@ -103,6 +106,7 @@ def submit_then(
         return Job(client, records.id, stack.pop_all())
 
 
+@checked()
 def job(job_id: str, *, client: Any = None) -> Job:
     """Attach to a job that any client submitted."""
     with ExitStack() as stack:
@@ -110,6 +114,7 @@ def job(job_id: str, *, client: Any = None) -> Job:
         return Job(client, str(job_id), stack.pop_all())
 
 
+@checked()
 def jobs(*, client: Any = None) -> pd.DataFrame:
     """The status of each job that the scheduler knows, by id and from the oldest."""
     with ExitStack() as stack:

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
+from scipy.linalg import solve_triangular
 
 from hdfe_dask.backend import Host
 from hdfe_dask.errors import DataError, FormulaError, suggest
+from hdfe_dask.keywords import Checked
 from hdfe_dask.results.record import Record
 from hdfe_dask.results.sheet import number, stars
 
@@ -18,13 +20,18 @@ _FIELDS = ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_hi
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimates:
-    """``_degrees`` are those of the tests' t distribution; infinite for the normal. Every method returns a copy."""
+class Estimates(Checked):
+    """``_degrees`` are those of the tests' t distribution; infinite for the normal. Every method returns a copy.
+
+    Where the estimates are so correlated that their covariance has lost digits, ``_roots`` has square roots of the iid
+    covariance and of this one.
+    """
 
     _names: tuple[str, ...]
     _values: Host
     _covariance: Host
     _degrees: float
+    _roots: tuple[Host, Host] | None = field(default=None, kw_only=True)
 
     def coef(self) -> pd.Series:
         """The estimates, by name."""
@@ -67,15 +74,14 @@ class Estimates:
         coefficient but the intercept, and ``q`` is zero.
         """
         matrix, target = self._restrictions(R, q)
-        used = matrix.any(axis=0)
-        covariance = matrix[:, used] @ self._covariance[np.ix_(used, used)] @ matrix[:, used].T
+        covariance, gap = self._tested_together(matrix, matrix @ self._values - target)
         scale = np.sqrt(np.diag(covariance))
         if not (scale > 0).all() or np.linalg.eigvalsh(covariance / scale / scale[:, None])[0] < 1e-12:
             raise DataError(
                 "The restrictions cannot be tested together: they repeat each other, or there are too few clusters "
                 "for so many. Test fewer."
             )
-        gap = (matrix @ self._values - target) / scale
+        gap = gap / scale
         statistic = float(gap @ np.linalg.solve(covariance / scale / scale[:, None], gap)) / len(gap)
         is_normal = self._degrees == np.inf
         pvalue = float(
@@ -84,6 +90,24 @@ class Estimates:
             else special.fdtrc(len(gap), self._degrees, statistic)
         )
         return Record(statistic=statistic, pvalue=pvalue, df1=len(gap), df2=self._degrees)
+
+    def _tested_together(self, matrix: Host, gap: Host) -> tuple[Host, Host]:
+        """The covariance of some restrictions and their gaps; from the roots, those of equivalent uncorrelated ones."""
+        used = matrix.any(axis=0)
+        covariance = matrix[:, used] @ self._covariance[np.ix_(used, used)] @ matrix[:, used].T
+        if (
+            self._roots is None
+            or not self._roots[1].size
+            or len(matrix) > len(self._names)
+            or np.isnan(covariance).any()
+        ):
+            return covariance, gap
+        classical, own = (matrix @ root for root in self._roots)
+        triangle = np.linalg.qr(classical.T, mode="r")
+        if (np.abs(np.diag(triangle)) <= 1e-13 * np.linalg.norm(classical, axis=1)).any():
+            return 0 * covariance, gap
+        own = solve_triangular(triangle, own, "T")
+        return own @ own.T, solve_triangular(triangle, gap, "T")
 
     def _restrictions(self, R: Any, q: Any) -> tuple[Host, Host]:
         R = [name for name in self._names if name != "Intercept"] if R is None else [R] if isinstance(R, str) else R

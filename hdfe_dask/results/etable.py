@@ -15,6 +15,7 @@ import pandas as pd
 from rich.cells import cell_len
 
 from hdfe_dask.errors import FormulaError, require_choice
+from hdfe_dask.keywords import checked
 from hdfe_dask.results.fit import Fit
 from hdfe_dask.results.record import Record
 from hdfe_dask.results.sheet import MARKS, number, printable, stars
@@ -54,6 +55,7 @@ class _Markdown(str):
         return str(self)
 
 
+@checked()
 def etable(fits: Any, type: str = "md", *, keep: str | None = None, drop: str | None = None, digits: int = 4) -> Any:
     """A regression table with a column for each fit.
 

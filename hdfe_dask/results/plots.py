@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hdfe_dask.errors import FormulaError, HdfeError
+from hdfe_dask.keywords import checked
 from hdfe_dask.results.etable import as_list, shown_names
 from hdfe_dask.results.fit import Fit
 from hdfe_dask.results.partial_effects import PartialEffects
@@ -15,6 +16,7 @@ from hdfe_dask.results.partial_effects import PartialEffects
 _MARKERS = "osD^v"
 
 
+@checked()
 def coefplot(
     fits: Any, *, alpha: float = 0.05, keep: str | None = None, drop: str | None = "^Intercept$", ax: Any = None
 ) -> Any:
@@ -38,6 +40,7 @@ def coefplot(
     return finish(ax, len(found))
 
 
+@checked()
 def iplot(fits: Any, *, alpha: float = 0.05, term: int = 0, ax: Any = None) -> Any:
     """The coefficients of each fit's first ``i()`` term (or number ``term``) by level, with references at zero."""
     found = as_list(fits)

@@ -11,6 +11,8 @@ from typing import Any
 
 from rich.cells import cell_len
 
+from hdfe_dask.keywords import Checked
+
 MARKS = "*** p < 0.001, ** p < 0.01, * p < 0.05"
 
 _RULE = "1px solid rgba(128,128,128,.6)"
@@ -78,7 +80,7 @@ class Sheet:
         )
 
 
-class Shown:
+class Shown(Checked):
     """A result that has a sheet."""
 
     def summary(self) -> Summary:

@@ -35,14 +35,19 @@ class Header:
     precision: int | None
 
     @staticmethod
+    def is_sensible(start: bytes, size: int) -> bool:
+        """Whether a file starts as a data.bin does."""
+        rows, regressors, effects, *flags = _HEAD.unpack(start[: _HEAD.size].ljust(_HEAD.size, b"\xff"))
+        return bool(rows > 0 and 0 <= regressors < _MOST_BLOCKS and 0 <= effects < _MOST_BLOCKS and {*flags} <= {0, 1})
+
+    @staticmethod
     def read(file: DataFile) -> Header:
         with file.open() as handle:
             start = handle.read(_HEAD.size + 4)
         if len(start) < _HEAD.size + 4:
             raise DataError(f"{file.path} has {file.size} bytes, too few for the header and a row. Write it again.")
         short = Header(*_HEAD.unpack_from(start), None)  # type: ignore[call-arg]
-        counts_fit = short.rows > 0 and 0 <= short.regressors < _MOST_BLOCKS and 0 <= short.effects < _MOST_BLOCKS
-        if not counts_fit or not {short.has_cluster, short.has_weights} <= {0, 1}:
+        if not Header.is_sensible(start, file.size):
             raise DataError(
                 f"The header block of {file.path} makes no sense: {short}. "
                 "Write it little-endian, with an int64 N and no record markers."

@@ -15,6 +15,7 @@ from typing import Any
 
 from hdfe_dask.columns.text import ISO_TIME, odd_ones
 from hdfe_dask.errors import DataError, FormulaError, require_choice
+from hdfe_dask.keywords import checked
 from hdfe_dask.sources.copies import digest
 from hdfe_dask.sources.files import DataFile
 from hdfe_dask.sources.formats import by_content
@@ -100,6 +101,9 @@ class Csv:
     @property
     def missing(self) -> tuple[str, ...]:
         return (*(MISSING if self.keep_default_na else [""]), *self.extra_missing)
+
+
+Csv.__init__ = checked(name="Csv")(Csv.__init__)  # type: ignore[method-assign]
 
 
 @dataclass(frozen=True)

@@ -84,7 +84,7 @@ def delta_snapshot(url: str, folder: str) -> Snapshot:
             table.metadata().configuration.get("delta.columnMapping.mode"),
         )
         has_vectors = "deletionVectors" in features
-        masks = [batch for batch in pa.RecordBatchReader.from_stream(table.deletion_vectors())] if has_vectors else []
+        masks = list(pa.RecordBatchReader.from_stream(table.deletion_vectors())) if has_vectors else []
     except Exception as error:  # its errors have no common base
         reason = (str(error).strip() or type(error).__name__).splitlines()[0].rstrip(".")
         raise DataError(f"Cannot read the log of the Delta table {url}: {reason}. Check the table.") from error

@@ -1,0 +1,66 @@
+"""Answers a keyword that a public function does not take with what to write instead."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar, cast
+
+from hdfe_dask.errors import FormulaError, suggest
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+WHERE = ("client", "device", "memory_limit", "precision", "progress")
+
+_NAMED = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
+_ELSEWHERE = {
+    **dict.fromkeys(["cluster", "clusters", "cluster_by"], ("vcov", "Write vcov={'CRV1': 'firm'} to cluster by firm.")),
+    **dict.fromkeys(["se", "vce", "cov_type", "robust"], ("vcov", "Write vcov='hetero', or vcov={'CRV1': 'firm'}.")),
+    **dict.fromkeys(["absorb", "fixef", "fe"], ("fml", "Name the effects after a bar, as in 'y ~ x | firm'.")),
+    "formula": ("fml", "The formula is the first argument, fml."),
+    "sep": ("delimiter", "Write delimiter=."),
+    "subset": ("data", "Filter the table first, or fit each value of a column with split=."),
+}
+
+
+class CallError(FormulaError, TypeError):
+    """A call that does not match the function's signature."""
+
+
+def checked(*further: str, name: str | None = None) -> Callable[[F], F]:
+    """``further`` are the keywords that the function's ``**`` takes; without any, it takes all."""
+
+    def decorate(function: F) -> F:
+        signature, title = inspect.signature(function), name or function.__name__
+        kinds = {name: own.kind for name, own in signature.parameters.items()}
+        known = [*(name for name, kind in kinds.items() if kind in _NAMED and name != "self"), *further]
+        takes_all = inspect.Parameter.VAR_KEYWORD in kinds.values() and not further
+
+        @functools.wraps(function)
+        def call(*arguments: Any, **keywords: Any) -> Any:
+            for word in () if takes_all else (word for word in keywords if word not in known):
+                raise CallError(f"{title}() has no argument {word!r}. {_instead(word, known)}")
+            try:
+                signature.bind(*arguments, **keywords)
+            except TypeError as error:
+                raise CallError(f"Cannot call {title}(): {error}. It takes {', '.join(known)}.") from None
+            return function(*arguments, **keywords)
+
+        return cast(F, call)
+
+    return decorate
+
+
+class Checked:
+    """The public methods of its subclasses are `checked`."""
+
+    def __init_subclass__(cls) -> None:
+        for name, member in list(vars(cls).items()):
+            if inspect.isfunction(member) and not name.startswith("_"):
+                setattr(cls, name, checked()(member))
+
+
+def _instead(name: str, known: Iterable[str]) -> str:
+    needed, cure = _ELSEWHERE.get(name, ("", ""))
+    return cure if needed in known else suggest(name, known) if known else "It takes none."
