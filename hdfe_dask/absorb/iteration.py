@@ -12,6 +12,7 @@ import numpy as np
 
 from hdfe_dask.absorb import preconditioners
 from hdfe_dask.absorb.conjugate import ConjugateGradients, Goal, Operator
+from hdfe_dask.absorb.elimination import eliminated
 from hdfe_dask.absorb.matrix import Bordered
 from hdfe_dask.backend import Backend, Host
 from hdfe_dask.errors import ConvergenceError
@@ -45,11 +46,16 @@ class Solved:
 
 def formed_methods(backend: Backend, matrix: Bordered, ranges: Sequence[tuple[int, int]]) -> Iterator[Method]:
     """``ranges`` are the blocks that are graph Laplacians. With varying slopes there are none."""
-    product = matrix.operator(backend)
-    if (band := preconditioners.banded(backend, matrix)) is not None:
+    definite = matrix.definite()
+    product = definite.operator(backend)
+    if (band := preconditioners.banded(backend, definite)) is not None:
         yield Method("banded", product, band, 50)
-    yield Method("sparse", product, preconditioners.diagonal(backend, matrix.diagonal()), 150 if ranges else np.inf)
-    yield Method("approximate Cholesky", product, preconditioners.by_effect(backend, matrix, ranges), np.inf)
+    yield Method("sparse", product, preconditioners.diagonal(backend, definite.diagonal()), 150)
+    if matrix.ridge is None:
+        yield Method("approximate Cholesky", product, preconditioners.by_effect(backend, matrix, ranges), np.inf)
+    else:
+        inverse = eliminated(matrix.inner, matrix.ridge)
+        yield Method("elimination", product, lambda rows: backend.xp.asarray(inverse(backend.to_host(rows))), np.inf)
 
 
 class Iteration:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from hdfe_dask.absorb.conjugate import Operator
 from hdfe_dask.backend import Array, Backend, Host
@@ -19,15 +20,24 @@ class Bordered:
         inner: CSR, with no entry in the full rows and columns.
         hubs: (m,) which those are.
         border: (L, m) the full columns.
+        ridge: with slopes, the (L,) diagonal that iterations add to it, or rounding would leave it indefinite.
     """
 
     inner: Any
     hubs: Host
     border: Host
+    ridge: Host | None = None
 
     @property
     def nbytes(self) -> int:
         return int(12 * self.inner.nnz + self.border.nbytes)
+
+    def definite(self) -> Bordered:
+        return (
+            self
+            if self.ridge is None
+            else Bordered(sparse.csr_array(self.inner + sparse.diags_array(self.ridge)), self.hubs, self.border)
+        )
 
     def diagonal(self) -> Host:
         entries: Host = self.inner.diagonal()

@@ -22,6 +22,7 @@ ENTRY_BYTES = 60
 
 _MOST_HUBS = 32
 _NOISE = 1e-11
+_RIDGE = 1e-13
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ def diagonal(panel: Panel) -> Host:
 def implicit(panel: Panel, here: Backend) -> Operator:
     """The product with S on the device ``here``, by a round over the indexes. Only its dense columns are formed."""
     (hubs, others), size = _divide(panel), panel.crossing_levels
-    border = None
+    border, ridge = None, None if panel.plain is None else here.xp.asarray(_RIDGE * diagonal(panel))[:, None]
     if len(hubs):
         sums = panel.engine.reduce("schur-border", partial(_border, panel.backend, hubs), panel.indexes)
         border = Bordered(sparse.csr_array((size, size)), hubs, sums.dense(size)).operator(here)
@@ -68,6 +69,7 @@ def implicit(panel: Panel, here: Backend) -> Operator:
     def product(effects: Array) -> Array:
         task = partial(_product, panel.backend, others, here.to_host(effects))
         found = here.xp.asarray(panel.engine.reduce("schur-product", task, panel.indexes).dense(size))
+        found = found if ridge is None else found + ridge * effects
         return found if border is None else found + border(effects)
 
     return product
@@ -95,10 +97,12 @@ def form(panel: Panel, expected: float = 0) -> Bordered | None:
     # The diagonal is in both halves.
     half.data[half.indices == np.repeat(np.arange(size, dtype=np.int32), np.diff(half.indptr))] /= 2
     inner = sparse.csr_array(half + half.T)
-    if panel.plain is not None:  # a level that local slopes explain has only rounding noise left
-        real = sparse.diags_array((inner.diagonal() > _NOISE * diagonal(panel)).astype(float))
-        inner = sparse.csr_array(real @ inner @ real)
-    return Bordered(inner, hubs, border.dense(size))
+    if panel.plain is None:
+        return Bordered(inner, hubs, border.dense(size))
+    scale = diagonal(panel)
+    is_real = inner.diagonal() > _NOISE * scale  # a level that local slopes explain has only rounding noise left
+    real = sparse.diags_array(is_real.astype(float))
+    return Bordered(sparse.csr_array(real @ inner @ real), hubs, border.dense(size), _RIDGE * scale * is_real)
 
 
 def _divide(panel: Panel) -> tuple[Host, list[int]]:

@@ -72,6 +72,10 @@ class Within:
         norm = np.sqrt(np.diag(gram))
         right = sums.dense(self.panel.crossing_levels)
         del sums
+        if (
+            self.projection.effects is None
+        ):  # where the local effect leaves only rounding, there is nothing to solve for
+            right[:, norm <= _FINEST * np.sqrt(moments[2])] = 0.0
         aim = Goal(np.maximum(goal(norm), _FINEST * norm), norm)
         effects, error = self.solver.solve(right, aim)
         # The Gram matrix is now G − B′Δ − Δ′(B − S Δ), which is good unless too much of it cancels.

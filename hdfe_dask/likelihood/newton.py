@@ -106,8 +106,8 @@ class Newton:
         while not self._is_converged(found):
             self._report(found)
             gains.append(found.gain)
-            is_steady = len(gains) > 3 and all(0.2 < gains[-at] / gains[-at - 1] < 0.9 for at in (1, 2))
-            is_slow = is_steady and (found.gain < 1e-3 * abs(found.totals.deviance) or len(gains) > 12)
+            is_steady = len(gains) > 3 and 0.15 < gains[-1] / gains[-2] < 0.9
+            is_slow = is_steady and (found.gain < 1e-2 * abs(found.totals.deviance) or len(gains) > 12)
             if (is_slow or not found.is_definite) and interrupt(found, False):
                 return found, False
             is_last = len(self.path) >= self.limits.iwls_maxiter

@@ -6,6 +6,10 @@ Correia, Guimarães and Zylkin, regress u on everything with heavy weights on th
 values that point the wrong way, and repeat. Neither step lowers u′z. So from u = 1 on the bounds, the largest entry of
 u stays at least 1 if any such z exists, and u converges to one. Nesterov's momentum keeps that and is much faster.
 
+That is sure but slow, so Newton's step is tried first: under separation it is nearly such a z already. The rows that it
+moves far towards their bounds are left free, and all others are pinned to zero by very heavy weights. A regression or
+two then gives z, or shows which rows to pin or free.
+
 Near a maximum most rows can be counted as inside. Newton's gain λ² bounds Σ |score| z by about λ² max z, so z is next
 to nothing on a row whose score is far above λ².
 """
@@ -13,7 +17,7 @@ to nothing on a row whose score is far above λ².
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -35,6 +39,8 @@ CLEARLY = 1e-4
 
 _EXACTLY = 1e-9
 _HEAVY = 1e4
+_VERY_HEAVY = 1e8
+_VISIBLY = 1e-6
 _PINNED = 1e6
 _UNDERFLOW = 1e-100
 
@@ -59,14 +65,18 @@ class Separation:
 
 @dataclass(frozen=True)
 class _Extremes:
-    """Of the fitted values: how far the furthest points towards its bound, and how far any points wrongly."""
+    """Of the fitted values: how far the furthest points towards its bound, and how far any points wrongly.
+
+    ``misplaced`` is the largest that is free and points wrongly, or is pinned and does not.
+    """
 
     towards: float
     wrongly: float
+    misplaced: float = 0.0
 
     @staticmethod
     def merge(parts: list[_Extremes]) -> _Extremes:
-        return _Extremes(max(part.towards for part in parts), max(part.wrongly for part in parts))
+        return _Extremes(*map(max, zip(*map(astuple, parts), strict=True)))
 
 
 def reach_of_step(panel: Panel, found: Round) -> float:
@@ -75,22 +85,20 @@ def reach_of_step(panel: Panel, found: Round) -> float:
 
 
 def find_separation(panel: Panel, found: Round, limits: Limits, patience: int) -> Separation | bool:
-    """A separating combination; or False if there is none, and True if ``patience`` rounds could not settle that.
-
-    Newton's step is tried first, since under separation it is nearly such a combination already.
-    """
-    rectifier = _Rectifier(panel, found, limits)
-
+    """A separating combination; or False if there is none, and True if ``patience`` rounds could not settle that."""
     doubt = found.gain + found.error**2 + 1e-14 * found.working.unit if found.is_definite else np.inf
 
-    def start(step: Point | None) -> Held[Array]:
+    def start(step: Point | None, pins: bool = False) -> Held[Array]:
         return panel.engine.transform(
-            "rectify", *panel.on_shards(partial(_start, found.working, step, _PINNED * doubt))
+            "rectify", *panel.on_shards(partial(_start, found.working, step, _PINNED * doubt, pins))
         )
 
-    result = rectifier.run(start(found.step), 100 if patience else 12, 0.1)
-    if not isinstance(result, Separation):
-        result = rectifier.run(start(None), patience, 0.999) if patience else True
+    pinning, rectifier = (_Rectifier(panel, found, limits, heavy) for heavy in (_VERY_HEAVY, _HEAVY))
+    result: Separation | bool = pinning.pin(start(found.step, pins=True), 30 if patience else 6) or True
+    pinning.release()
+    if result is True and patience:
+        result = rectifier.run(start(found.step), 100, 0.1)
+        result = result if isinstance(result, Separation) else rectifier.run(start(None), patience, 0.999)
     rectifier.release()
     return result
 
@@ -98,11 +106,38 @@ def find_separation(panel: Panel, found: Round, limits: Limits, patience: int) -
 class _Rectifier:
     """The state of a shard is (4, n): the fitted values, the last rectified ones, the next u, and the signs."""
 
-    def __init__(self, panel: Panel, found: Round, limits: Limits) -> None:
+    def __init__(self, panel: Panel, found: Round, limits: Limits, heavy: float) -> None:
+        self._heavy = heavy
         self._panel, self._working, self._columns, self._limits = panel, found.working, found.columns, limits
         self._projection, self._rotation = found.projection, found.rotation
         self._solver: Solver | None = None
         self._held: list[Held[Index]] = []
+
+    def pin(self, state: Held[Array], rounds: int) -> Separation | None:
+        """The signs of the state are those of the rows that are free."""
+        engine, best, idle = self._panel.engine, np.inf, 0
+        for _ in range(rounds):
+            point = self._regress(state)
+            extremes, fitted = engine.expand(
+                "rectify", *self._panel.on_shards(partial(_fit, self._working, point)), state
+            )
+            found = engine.total(extremes)
+            engine.release(state)
+            state = fitted
+            if (
+                found.towards < _VISIBLY
+                or (idle := (idle + 1) * (found.wrongly > best * found.towards / 2)) > rounds // 3
+            ):
+                break
+            if found.wrongly <= _EXACTLY * found.towards:
+                return self._separation(point, state, found.towards)
+            best, moves = min(best, found.wrongly / found.towards), found.misplaced > _VISIBLY * found.towards
+            state = engine.transform("pin", partial(_repinned, self._panel.backend, found.towards, moves), fitted)
+            engine.release(fitted)
+            if moves:
+                self.release()
+        engine.release(state)
+        return None
 
     def run(self, state: Held[Array], rounds: int, least: float) -> Separation | bool:
         engine, age, wrongly = self._panel.engine, 0, np.inf
@@ -117,19 +152,23 @@ class _Rectifier:
                 break
             engine.tracker.round(number, found.wrongly / found.towards, None)
             if found.wrongly <= _EXACTLY * found.towards:
-                scaled = engine.transform("separated", partial(_scaled, 1 / found.towards), state)
-                engine.release(state)
-                return Separation(Point(point.coefficients / found.towards, point.effects / found.towards), scaled)
+                return self._separation(point, state, found.towards)
             age, wrongly = age * (found.wrongly < 2 * wrongly), min(found.wrongly, wrongly * 1.05)
         engine.release(state)
         return bool(found.towards >= least)
 
     def release(self) -> None:
         self._panel.engine.release(*self._held)
+        self._solver, self._held = None, []
+
+    def _separation(self, point: Point, state: Held[Array], largest: float) -> Separation:
+        scaled = self._panel.engine.transform("separated", partial(_scaled, 1 / largest), state)
+        self._panel.engine.release(state)
+        return Separation(Point(point.coefficients / largest, point.effects / largest), scaled)
 
     def _regress(self, state: Held[Array]) -> Point:
         columns, used = self._columns, [*self._columns, self._working.outcome]
-        swept = sweep(self._panel, partial(_tiles, self._working), self._projection, self._rotation, state)
+        swept = sweep(self._panel, partial(_tiles, self._working, self._heavy), self._projection, self._rotation, state)
         if swept.weighted is not None and self._solver is None:
             self._solver = Solver(swept.weighted, self._limits.fixef_maxiter)
             self._held.append(swept.weighted.indexes)
@@ -152,8 +191,8 @@ def _signs(working: Working, outcome: Array) -> Array:
     return (outcome == high) * 1.0 - (outcome == low) * 1.0
 
 
-def _layout(backend: Backend, tile: Tile, signs: Array) -> Layout:
-    return reweighted(backend, tile.layout, backend.xp.where(signs == 0, _HEAVY, 1.0))
+def _layout(backend: Backend, tile: Tile, signs: Array, heavy: float) -> Layout:
+    return reweighted(backend, tile.layout, backend.xp.where(signs == 0, heavy, 1.0))
 
 
 def _fitted(backend: Backend, target: Array, base: Array, layout: Layout) -> Array:
@@ -178,8 +217,11 @@ def _reach(working: Working, step: Point, shard: Shard) -> float:
     return most
 
 
-def _start(working: Working, step: Point | None, pinned: float, shard: Shard) -> Array:
-    """From a step, or from the signs. A row whose weighted score passes ``pinned`` counts as inside."""
+def _start(working: Working, step: Point | None, pinned: float, pins: bool, shard: Shard) -> Array:
+    """From a step, or from the signs. A row whose weighted score passes ``pinned`` counts as inside.
+
+    If the step ``pins``, so does one that it does not move towards its bound.
+    """
     xp, bases = shard.backend.xp, None if step is None else step.predictor(shard, working.origin)
     state = xp.zeros((4, shard.index.size))
     for found in working.evaluate(shard):
@@ -188,12 +230,14 @@ def _start(working: Working, step: Point | None, pinned: float, shard: Shard) ->
         if bases is not None:
             change = _change(working, found, next(bases)[1], shard.backend)
             state[:3, found.tile.rows] = xp.where(signs * change > 0.02, change, 0.0)
+            state[3, found.tile.rows] = xp.where(signs * change > 0.2, signs, 0.0) if pins else signs
+            state[2, found.tile.rows] *= state[3, found.tile.rows] != 0
     return state
 
 
-def _tiles(working: Working, shard: Shard, state: Array) -> Iterator[tuple[Tile, None]]:
+def _tiles(working: Working, heavy: float, shard: Shard, state: Array) -> Iterator[tuple[Tile, None]]:
     for tile in shard.tiles():
-        layout = _layout(shard.backend, tile, state[3][tile.rows])
+        layout = _layout(shard.backend, tile, state[3][tile.rows], heavy)
         yield with_column(tile, working.outcome, state[2][tile.rows], layout), None
 
 
@@ -204,12 +248,36 @@ def _rectify(
     out, found = state.copy(), [_Extremes(0.0, 0.0)]
     for tile, base in point.predictor(shard, working.origin):
         signs = state[3][tile.rows]
-        fitted = _fitted(backend, state[2][tile.rows], base, _layout(backend, tile, signs))
+        fitted = _fitted(backend, state[2][tile.rows], base, _layout(backend, tile, signs, _HEAVY))
         rectified = xp.where(signs * fitted > 0, fitted, 0.0)
         out[0, tile.rows], out[1, tile.rows] = fitted, rectified
         out[2, tile.rows] = rectified + momentum * (rectified - state[1][tile.rows])
         found.append(_Extremes(float(xp.abs(rectified).max()), float(xp.abs(fitted - rectified).max())))
     return [(_Extremes.merge(found), out)]
+
+
+def _fit(working: Working, point: Point, shard: Shard, state: Array) -> list[tuple[_Extremes, Array]]:
+    """The state's second row becomes the signs of all rows."""
+    backend, xp = shard.backend, shard.backend.xp
+    out, found = state.copy(), [_Extremes(0.0, 0.0)]
+    for tile, base in point.predictor(shard, working.origin):
+        free, signs = state[3][tile.rows], _signs(working, tile.values[:, working.outcome])
+        fitted = _fitted(backend, state[2][tile.rows], base, _layout(backend, tile, free, _VERY_HEAVY))
+        out[0, tile.rows], out[1, tile.rows], towards = fitted, signs, xp.maximum(signs * fitted, 0.0)
+        wrongly = xp.abs(fitted) - towards
+        found.append(
+            _Extremes(*(float(part.max()) for part in (towards, wrongly, xp.where(free == 0, towards, wrongly))))
+        )
+    return [(_Extremes.merge(found), out)]
+
+
+def _repinned(backend: Backend, largest: float, moves: bool, state: Array) -> Array:
+    """The next target; and if any row ``moves``, the rows that are free are those that point towards their bounds."""
+    xp, out = backend.xp, state.copy()
+    is_free = state[1] * state[0] > _VISIBLY * largest if moves else (state[3] != 0) & (state[1] * state[0] > 0)
+    out[2] = xp.where(is_free, state[0] / largest, 0.0)
+    out[3] = xp.where(is_free, state[1], 0.0) if moves else state[3]
+    return out
 
 
 def _scaled(factor: float, state: Array) -> Array:

@@ -182,6 +182,6 @@ def _profiled(backend: Backend, family: Likelihood, outcome: Array, base: Array,
         eta, terms = xp.where(better[groups], eta + step, eta), xp.where(better[groups], trial, terms)
         deviance, reach = xp.where(better, reached, deviance), xp.where(better, xp.minimum(4 * reach, 1.0), reach / 4)
         # A group that its slopes separate never settles, but soon has nothing left to gain.
-        if not bool(((gain > 1e-22 * float(unit.max())) & (by_group(xp.abs(step)) > 1e-12)).any()):
+        if not bool(((gain > 1e-17 * float(unit.max())) & (by_group(xp.abs(step)) > 1e-12)).any()):
             break
     return eta

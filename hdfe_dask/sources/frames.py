@@ -94,7 +94,9 @@ def _names(frame: Any) -> list[str]:
         return list(frame.column_names)
     if hasattr(frame, "collect_schema"):
         return list(frame.collect_schema().names())
-    own = getattr(frame, "_meta", frame) if hasattr(frame, "to_delayed") else frame  # a Dask table's index does not tell its levels
+    own = (
+        getattr(frame, "_meta", frame) if hasattr(frame, "to_delayed") else frame
+    )  # a Dask table's index does not tell its levels
     levels = getattr(getattr(own, "index", None), "names", [])
     return [*map(str, frame.columns), *(str(name) for name in levels if name is not None and name not in frame.columns)]
 
