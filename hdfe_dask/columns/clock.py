@@ -77,7 +77,7 @@ class Clock:
         return self.times(column.cast(pa.float64(), safe=False).to_numpy())
 
     def adopt(self, times: pd.Index) -> pd.Index:
-        """Times of any kind as this clock's. A period stands for its start, and a time without a zone for local time."""
+        """Times of any kind as this clock's. A period stands for its start, and a time with no zone is local."""
         if self.is_span or (isinstance(times, pd.PeriodIndex) and times.freqstr == self.period):
             return times
         times = times.to_timestamp(how="start") if isinstance(times, pd.PeriodIndex) else times

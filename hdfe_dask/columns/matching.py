@@ -72,8 +72,8 @@ def comparable(
         if kind == pa.int64():
             return _digits(known), _digits(new)
         raise DataError(
-            f"Column {fitted.name!r} holds {new.type} here, which cannot be matched with the fit's {known.type} without "
-            "losing digits. Convert it."
+            f"Column {fitted.name!r} holds {new.type} here, which cannot be matched with the fit's {known.type} "
+            "without losing digits. Convert it."
         ) from None
 
 

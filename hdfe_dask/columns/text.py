@@ -49,7 +49,7 @@ def normal_forms(column: pa.ChunkedArray) -> dict[str, str]:
     found: dict[str, str] = {}
     words = column.filter(pc.invert(pc.string_is_ascii(column))).to_pylist() if has_accents(column) else []
     for form in ("NFC", "NFD"):
-        if (word := next((word for word in words if not unicodedata.is_normalized(form, word)), None)) is not None:  # type: ignore[arg-type]
+        if (word := next((word for word in words if not unicodedata.is_normalized(form, word)), None)) is not None:
             found[form] = word
     return found
 

@@ -73,9 +73,10 @@ def independent_columns(within: Within, every: Sequence[Roles], collin_tol: floa
     """Go through each formula's regressors in order, and drop each that the effects and the earlier ones explain.
 
     As in fixest, an exogenous regressor that the endogenous ones explain gives way to them, and stays as an instrument.
-    Instruments are judged after the exogenous regressors, and the columns of named base levels last. A column that is mostly
-    explained magnifies the error of absorbing. When that error is no longer small beside what is left, the effects
-    are solved for again, more tightly.
+    Instruments are judged after the exogenous regressors, and the columns of named base levels last.
+
+    A column that is mostly explained magnifies the error of absorbing. When that error is no longer small beside what
+    is left, the effects are solved for again, more tightly.
     """
     for attempt in range(_REFINEMENTS + 1):
         moments, bases = measure(within, collin_tol), []
@@ -150,7 +151,7 @@ def _select(
 
 
 def _floor(design: Design, moments: Moments, columns: list[int], loadings: Host) -> float:
-    """The rounding error of a combination. That of a column of the data is no error in its relation to its own powers."""
+    """The rounding error of a combination. A column's own is no error in its relation to its own powers."""
     involved = [
         at
         for at, size in zip(columns, np.abs(loadings) * moments.spread[columns], strict=True)

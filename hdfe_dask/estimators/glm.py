@@ -89,9 +89,10 @@ def maximise(
     watch: Callable[[Panel, Round, Separation], None] | None = None,
     inner: bool = False,
 ) -> Maximum:
-    """With the coefficients of the columns ``held``, only the effects are estimated. ``watch`` sees each separation that is found.
+    """With the coefficients of the columns ``held``, only the effects are estimated.
 
-    An ``inner`` fit is of part of a sample: it keeps the design, and has no stages of its own.
+    ``watch`` sees each separation that is found. An ``inner`` fit is of part of a sample: it keeps the design, and has
+    no stages of its own.
     """
     stage, culprits, last = panel.engine.tracker.stage, list[str](), None
     while True:

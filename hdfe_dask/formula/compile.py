@@ -164,7 +164,7 @@ class _Compiler:
             case ast.Name() | ast.Attribute() if (name := self._dotted(tree)) is not None:
                 return Constant(literals.NAMED[name]) if name in literals.NAMED else Column(name)
             case ast.BinOp(op=ast.Add() | ast.BitOr() | ast.BitAnd() as op):
-                operands = []
+                operands: list[ast.expr] = []
                 while isinstance(tree, ast.BinOp) and type(tree.op) is type(op):
                     operands, tree = [tree.right, *operands], tree.left
                 return _joined(_OPERATORS[type(op)], list(map(self.node, [tree, *operands])))

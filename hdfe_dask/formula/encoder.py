@@ -149,8 +149,8 @@ class Encoder:
                 computed[name] = evaluator.columns(node)[0]
                 if factor.sort == "integer" and evaluator.is_long(computed[name]):
                     raise DataError(
-                        f"{factor.variable.name!r} gives whole numbers of more than {LONG:.0e}, whose last digits would "
-                        "be lost. Store them as a column, or for a combination of keys write a^b."
+                        f"{factor.variable.name!r} gives whole numbers of more than {LONG:.0e}, whose last digits "
+                        "would be lost. Store them as a column, or for a combination of keys write a^b."
                     )
         plain = [factor.key[0] for factor in self.factors if factor.key[0] not in computed]
         return backend.tables.keys(table, list(dict.fromkeys(names + plain)), computed)

@@ -12,6 +12,7 @@ import pandas as pd
 
 _LONGEST_RANGE = 1_000_000
 _MOST_BITS = 256
+_EXACT: dict[str, Any] = {"add": operator.add, "subtract": operator.sub, "multiply": operator.mul, "power": pow}
 
 
 def _range(*ends: int) -> list[int]:
@@ -50,7 +51,7 @@ def folded(function: str, *numbers: Any) -> int | float | None:
     """Arithmetic on constants, where it keeps whole numbers exact; None if it is left to floating point."""
     if function == "negative" and isinstance(numbers[0], (int, float)):
         return -numbers[0]
-    operation = {"add": operator.add, "subtract": operator.sub, "multiply": operator.mul, "power": pow}.get(function)
+    operation = _EXACT.get(function)
     if operation is None or not all(type(number) is int for number in numbers):
         return None
     if function == "power" and not 0 <= numbers[1] <= _MOST_BITS:

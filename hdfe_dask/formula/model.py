@@ -94,7 +94,7 @@ class Model:
 
     def usage(self) -> tuple[tuple[str, ...], frozenset[str], frozenset[str]]:
         """All columns read; those computed with; those that name levels."""
-        columns, numbers, labels = [], set(), {*self.key_columns, *self.required}
+        columns, numbers, labels = [], set[str](), {*self.key_columns, *self.required}
         computed = set(self.measured) - {f.outcome for f in self.formulas if self.support == "binary"}
         for variable in [*self.measured, *self.variables]:
             columns += inputs(variable.node)

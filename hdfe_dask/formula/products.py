@@ -48,7 +48,7 @@ def products_by_role(encoder: Encoder, formula: Formula) -> tuple[list[Product],
 
 
 def logical_notes(encoder: Encoder, formula: Formula) -> list[str]:
-    """R codes true and false as a factor, which gets a column for each when the rest of its term is not in the model."""
+    """R codes true and false as a factor, with a column for each when the rest of its term is not in the model."""
     terms = [t for t in (*formula.terms, *formula.endogenous, *formula.instruments) if not _is_indicator(t)]
     held = {frozenset(term.variables) for term in terms} | {frozenset[Variable]()}
     notes = []

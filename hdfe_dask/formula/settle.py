@@ -141,7 +141,7 @@ def _polynomial_sums(centres: tuple[float, ...], norms: tuple[float, ...], degre
 
 
 def _digit_counts(prefixes: Host, shift: int, bits: int, values: Host, counts: Host) -> Host:
-    """For each of the sorted prefixes, how often each next digit occurs in the values' order-preserving bit patterns."""
+    """For each sorted prefix, how often each next digit occurs in the values' order-preserving bit patterns."""
     patterns = values.view(np.uint64)
     words = np.where(patterns & _SIGN, ~patterns, patterns | _SIGN) >> np.uint64(shift)
     heads, digits = words >> np.uint64(bits), (words & np.uint64((1 << bits) - 1)).astype(np.int64)

@@ -47,7 +47,7 @@ class LeaveOut:
         steps, unknown = _solve(normal, right)
         moves = steps[:, :, 0] @ self.root.T
         lost = np.linalg.norm(self.root @ unknown, axis=2) > 1e-4 * np.linalg.norm(self.root, axis=1)
-        return Triangle(np.linalg.qr(moves, mode="r") if len(moves) else moves), len(rest), lost.sum(axis=0)
+        return Triangle.merge([Triangle(moves)]), len(rest), lost.sum(axis=0)
 
     def of_rows(self, rows: Host, codes: Host, levels: int) -> Moves:
         """For whole clusters, given their rows times √w. Clusters of one size are solved together."""

@@ -153,7 +153,7 @@ class Variables:
         target, keys = self._target(name, [node, *tests], is_jump=True), panel.source.factor_keys[name]
         levels = panel.source.bound.levels(factor, keys, panel.factor_rows[name])
         named = levels.place(coding.omits[0]) if coding and coding.omits else named_base(factor, levels)
-        base, codes, moved = named or 0, levels.codes.tolist(), {}
+        base, codes, moved = named or 0, levels.codes.tolist(), dict[Node, Host]()
         if target.followers:
             if factor.spelling.style == "decimal":
                 keys = pa.table(

@@ -94,7 +94,7 @@ def find_separation(panel: Panel, found: Round, limits: Limits, patience: int) -
         )
 
     pinning, rectifier = (_Rectifier(panel, found, limits, heavy) for heavy in (_VERY_HEAVY, _HEAVY))
-    result: Separation | bool = pinning.pin(start(found.step, pins=True), 30 if patience else 6) or True
+    result: Separation | bool = pinning.pin(start(found.step, pins=True), 30 if patience else 10) or True
     pinning.release()
     if result is True and patience:
         result = rectifier.run(start(found.step), 100, 0.1)
@@ -107,7 +107,7 @@ class _Rectifier:
     """The state of a shard is (4, n): the fitted values, the last rectified ones, the next u, and the signs."""
 
     def __init__(self, panel: Panel, found: Round, limits: Limits, heavy: float) -> None:
-        self._heavy = heavy
+        self._heavy, self._start = heavy, np.zeros(panel.crossing_levels)
         self._panel, self._working, self._columns, self._limits = panel, found.working, found.columns, limits
         self._projection, self._rotation = found.projection, found.rotation
         self._solver: Solver | None = None
@@ -115,7 +115,7 @@ class _Rectifier:
 
     def pin(self, state: Held[Array], rounds: int) -> Separation | None:
         """The signs of the state are those of the rows that are free."""
-        engine, best, idle = self._panel.engine, np.inf, 0
+        engine, best, idle, fades = self._panel.engine, np.inf, 0, 0
         for _ in range(rounds):
             point = self._regress(state)
             extremes, fitted = engine.expand(
@@ -124,15 +124,17 @@ class _Rectifier:
             found = engine.total(extremes)
             engine.release(state)
             state = fitted
-            if (
-                found.towards < _VISIBLY
-                or (idle := (idle + 1) * (found.wrongly > best * found.towards / 2)) > rounds // 3
-            ):
+            idle, fades = (
+                (idle + 1) * (found.wrongly > best * max(found.towards, _VISIBLY) / 2),
+                fades + (found.towards < 1e-3),
+            )
+            if found.towards < _VISIBLY or idle > rounds // 3 or fades > max(rounds // 10, 1):
                 break
             if found.wrongly <= _EXACTLY * found.towards:
                 return self._separation(point, state, found.towards)
             best, moves = min(best, found.wrongly / found.towards), found.misplaced > _VISIBLY * found.towards
             state = engine.transform("pin", partial(_repinned, self._panel.backend, found.towards, moves), fitted)
+            self._start = point.effects / found.towards
             engine.release(fitted)
             if moves:
                 self.release()
@@ -168,7 +170,11 @@ class _Rectifier:
 
     def _regress(self, state: Held[Array]) -> Point:
         columns, used = self._columns, [*self._columns, self._working.outcome]
-        swept = sweep(self._panel, partial(_tiles, self._working, self._heavy), self._projection, self._rotation, state)
+        projection = self._projection
+        if projection.effects is not None:  # solving only for a correction also undoes the solver's ridge
+            projection = replace(projection, effects=projection.effects.copy())
+            projection.effects[:, self._working.outcome] = self._start  # type: ignore[index]
+        swept = sweep(self._panel, partial(_tiles, self._working, self._heavy), projection, self._rotation, state)
         if swept.weighted is not None and self._solver is None:
             self._solver = Solver(swept.weighted, self._limits.fixef_maxiter)
             self._held.append(swept.weighted.indexes)
@@ -182,7 +188,7 @@ class _Rectifier:
         coefficients = coefficients if swept.rotation is None else swept.rotation @ coefficients
         self._projection = swept.moved(columns, change[:, :-1])
         explained = 0.0 if self._projection.effects is None else self._projection.effects @ coefficients
-        return Point(coefficients, change[:, -1] - explained)
+        return Point(coefficients, self._start * (projection.effects is not None) + change[:, -1] - explained)
 
 
 def _signs(working: Working, outcome: Array) -> Array:

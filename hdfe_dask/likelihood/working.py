@@ -166,9 +166,14 @@ def _profiled(backend: Backend, family: Likelihood, outcome: Array, base: Array,
     def by_group(rows: Array) -> Array:
         return kernels.run_sums(rows.reshape(-1, 1), layout.weights, layout.offsets)[:, 0]
 
+    # Crossing slopes may be large where the local ones cancel them, so the start must take the local slopes out too.
+    start = base + fitted(family.start(backend, outcome, float(outcome.sum()) / len(outcome)) - base, layout)
     if eta is None:
-        average = float(outcome.sum()) / len(outcome)
-        eta = base + fitted(family.start(backend, outcome, average) - base, layout)
+        eta = start
+    else:
+        start = family.profile(backend, outcome, start, layout)
+        plain, sloped = (by_group(family.terms(backend, outcome, own)[0]) for own in (eta, start))
+        eta = xp.where((plain <= sloped)[groups], eta, start)
     terms, reach = family.terms(backend, outcome, eta), xp.ones(len(layout.inverse))
     deviance = by_group(terms[0])
     for _ in range(_PROFILE_ROUNDS):

@@ -68,7 +68,7 @@ class Bound:
         return Levels([values[code] for code in present], position, spelling, keys[0].take(np.array(present, int)))
 
     def numbers_as_text(self, factor: Factor, levels: Levels, rows: Host) -> list[str]:
-        """One stray word turns a numeric column into text, and would make it a factor unnoticed: a refusal, or a note."""
+        """One stray word turns a numeric column into text, and so into a factor. That gets a refusal or a note."""
         name, column = factor.variable.name, factor.key[0]
         if not factor.variable.bare or factor.sort != "text":
             return []

@@ -73,7 +73,7 @@ def narrowed(panel: Panel, indexes: Held[Index], reason: str, same_design: bool 
     return with_slopes(replace(found, sample=replace(found.sample, subset=panel.sample.subset), tally=panel.tally))
 
 
-def _subsets(source: Partitioned, only: str | None) -> list[tuple[str | None, int]]:
+def _subsets(source: Partitioned, only: str | None) -> Sequence[tuple[str | None, int]]:
     """Each value of the split as text, or ``only`` one, with its code."""
     bound = source.bound
     for factor in (factor for factor in bound.encoder.factors if factor.variable.name == SPLIT):

@@ -210,7 +210,8 @@ class ClusterEngine(Engine):
             ) from error
         except CancelledError as error:
             raise DeviceError(
-                f"The cluster cancelled the fit's tasks ({error}). Check that it is still up. The rows of a stream are lost with their worker: write them as Parquet to survive that."
+                f"The cluster cancelled the fit's tasks ({error}). Check that it is still up. The rows of a stream are "
+                "lost with their worker: write them as Parquet to survive that."
             ) from error
 
 

@@ -133,7 +133,8 @@ class CsvSource(FileSource):
             if name in needs.numbers and kinds[name] == pa.large_string():
                 raise DataError(
                     f"Column {name!r} serves as both a number and a label, but as a label it must stay text, as its "
-                    "leading zeros or its digits matter. Store a plain numeric copy under another name, and compute with that."
+                    "leading zeros or its digits matter. Store a plain numeric copy under another name, and "
+                    "compute with that."
                 )
         sizes = [0] * len(spans)
         for report in reports:

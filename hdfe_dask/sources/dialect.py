@@ -183,7 +183,8 @@ def sniff(file: DataFile, options: Csv, wanted: Sequence[str]) -> Dialect | None
     if has_header and not options.names and not best[0][0] and len(odd_ones(names)) <= len(names) // 2 < len(names) - 1:
         raise DataError(
             f"{file.path} seems to have no header: its first row starts {', '.join(names[:4])}. Name its columns with "
-            "--names, or pass --no-header to call them V1, V2 and so on (in Python, names= or header=False to hdfe_dask.Csv)."
+            "--names, or pass --no-header to call them V1, V2 and so on (in Python, names= or header=False to "
+            "hdfe_dask.Csv)."
         )
     if options.names and len(options.names) != len(names) - (len(names) > len(options.names) and not names[-1]):
         raise DataError(
@@ -224,7 +225,7 @@ def has_escapes(text: bytes) -> bool:
 
 
 def _look(values: Sequence[str]) -> str:
-    """By most of the values, or by most of the distinct ones, since a mark for missing may fill any share of the rows."""
+    """By most of the values, or of the distinct ones, since a mark for missing may fill any share of the rows."""
     for own in (values, set(values)):
         if 2 * len([value for value in odd_ones(own) if value not in TRUE + FALSE]) < len(own):
             return "numbers" if own is values or len(own) > _MANY_VALUES else "text"
@@ -241,7 +242,7 @@ def _records(lines: list[str], layout: Fields, skip: int) -> Iterator[_Record]:
     """The records that are not blank. Lines hold one character a byte, so that lengths are offsets."""
     ends = list(itertools.accumulate(map(len, lines)))
     plain = (layout.plain(line.encode("latin-1")).decode("latin-1") for line in lines[skip:])
-    quoting = csv.QUOTE_NONE if layout.quoting == "none" else csv.QUOTE_MINIMAL
+    quoting: Any = csv.QUOTE_NONE if layout.quoting == "none" else csv.QUOTE_MINIMAL
     reader = csv.reader(plain, delimiter=layout.delimiter, skipinitialspace=layout.delimiter != " ", quoting=quoting)
     try:
         for fields in reader:

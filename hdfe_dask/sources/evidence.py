@@ -76,10 +76,11 @@ class Evidence:
         """Two spellings of a number in one file are two codes. In two files they may be two writers' habits."""
         fractions = frozenset[str]().union(*(part.fractions for part in parts))
         return Evidence(
-            *(
-                all(getattr(part, name) for part in parts)
-                for name in ("integer", "whole", "real", "numeric", "logical")
-            ),
+            integer=all(part.integer for part in parts),
+            whole=all(part.whole for part in parts),
+            real=all(part.real for part in parts),
+            numeric=all(part.numeric for part in parts),
+            logical=all(part.logical for part in parts),
             dates=Dates.common(part.dates for part in parts),
             legacy=any(part.legacy for part in parts),
             long=any(part.long for part in parts),

@@ -101,8 +101,8 @@ def _rows(file: DataFile, text: bytes, start: int) -> list[dict[str, Any]]:
                     count_lines(stream.read(min(_BLOCK_BYTES, start - at))) for at in range(0, start, _BLOCK_BYTES)
                 )
             raise DataError(
-                f"Line {before + number + 1:,} of {file.path} is not one whole JSON object ({getattr(error, 'msg', error)}). "
-                "JSON Lines has an object on each line; if this is the last, the file may be cut short."
+                f"Line {before + number + 1:,} of {file.path} is not one whole JSON object "
+                f"({getattr(error, 'msg', error)}). Mend it; if it is last, the file may be cut short."
             ) from None
     return rows
 

@@ -68,8 +68,8 @@ def not_loose(kind: str, folder: str) -> DataError:
     cure = _OTHERS.get(kind, "Name that folder by itself")
     article = "an" if kind == "Iceberg" else "a"
     return DataError(
-        f"{folder} is {article} {kind} table, whose files hold deleted and replaced rows too, so they cannot be read as "
-        f"they lie. {cure}."
+        f"{folder} is {article} {kind} table, whose files hold deleted and replaced rows too, so they cannot be read "
+        f"as they lie. {cure}."
     )
 
 

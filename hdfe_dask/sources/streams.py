@@ -65,7 +65,7 @@ class StreamSource(Source):
             shapes, parts = engine.receive("read", map(_kept, tables))
         if not len(parts):
             raise DataError(
-                "There are no rows in the data. Check its filter; and a stream that was read before must be made again."
+                "There are no rows in the data. Check its filter; a stream that was read before must be made anew."
             )
         return held_scan(engine.fetch(shapes), parts, needs)
 
