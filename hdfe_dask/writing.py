@@ -23,10 +23,10 @@ def is_result(start: bytes, size: int) -> bool:
 
 
 def is_prose(start: bytes, size: int) -> bool:
-    """Text that is no table of delimited numbers."""
+    """Text that is neither JSON nor a table of delimited numbers."""
     rows = [re.split(rb"[,;|\s]+", line.strip()) for line in start.splitlines()[1:20] if line.strip()]
     has_numbers = all(any(re.fullmatch(rb'"?-?[\d.]+"?', field) for field in row) for row in rows)
-    return b"\0" not in start and not (rows and has_numbers)
+    return b"\0" not in start and not re.match(rb'\s*[{[]\s*[{["]', start) and not (rows and has_numbers)
 
 
 def kind_of(content: bytes) -> Kind:

@@ -1,7 +1,8 @@
 """A preconditioner for S with varying slopes: levels with few neighbours are eliminated exactly, a round at a time.
 
 Slopes leave S no graph Laplacian, and on a sparse panel nearly singular in thousands of small places. Those are where
-elimination is cheap. The levels that remain are well connected, so scaling serves them if they are too many to factor.
+elimination is cheap. The levels that remain are well connected. If they are too many to factor, only the blocks of
+those that are strongly correlated are inverted.
 """
 
 from __future__ import annotations
@@ -12,6 +13,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.linalg import cho_factor, cho_solve
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
 
 from hdfe_dask.backend import Host
 
@@ -70,8 +73,9 @@ def _reciprocal(pivots: Host, floor: Host) -> Host:
 
 
 def _core_inverse(matrix: Any, floor: Host) -> Callable[[Host], Host]:
-    inverse = _reciprocal(matrix.diagonal(), floor)[:, None]
-    for shift in (1.0, 1e2, 1e4) if 0 < len(floor) <= _DENSE_LEVELS else ():
+    if not len(floor):
+        return np.copy
+    for shift in (1.0, 1e2, 1e4) if len(floor) <= _DENSE_LEVELS else ():
         try:
             factor = cho_factor(
                 matrix.toarray() + np.diag(shift * floor + (floor == 0)), overwrite_a=True, check_finite=False
@@ -79,4 +83,21 @@ def _core_inverse(matrix: Any, floor: Host) -> Callable[[Host], Host]:
         except np.linalg.LinAlgError:
             continue
         return lambda right: cho_solve(factor, right, check_finite=False)
-    return lambda right: right * inverse
+    blocks = sparse.csc_array(_strong_blocks(matrix) + sparse.diags_array(floor + (floor == 0)))
+    solve: Callable[[Host], Host] = splu(blocks, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
+    return solve
+
+
+def _strong_blocks(matrix: Any) -> Any:
+    """The entries within each small set of levels that strong correlations connect."""
+    entries, scale = matrix.tocoo(), np.sqrt(np.abs(matrix.diagonal()))
+    rows, columns = entries.coords
+    strength = np.abs(entries.data) / np.maximum(scale[rows] * scale[columns], 1e-300)
+    for least in (0.1, 0.15, 0.2, 0.3, 0.45, 0.6, 0.8, 0.95, np.inf):
+        strong = strength > least
+        graph = sparse.coo_array((strength[strong], (rows[strong], columns[strong])), matrix.shape)
+        labels = connected_components(graph, directed=False)[1]
+        if np.bincount(labels).max() <= _DENSE_LEVELS // 2:
+            break
+    inside = labels[rows] == labels[columns]
+    return sparse.coo_array((entries.data[inside], (rows[inside], columns[inside])), matrix.shape)

@@ -171,6 +171,14 @@ def _outline(side: str) -> str:
     return text
 
 
+def _escaped(quoted: re.Match[str]) -> str:
+    """formulaic would take the brackets and quotation marks inside text for the formula's own."""
+    mark, text = quoted[0][0], quoted[0][1:-1]
+    return (
+        quoted[0] if mark == "`" else mark + re.sub(r"""[][(){}`'"]""", lambda own: f"\\x{ord(own[0]):x}", text) + mark
+    )
+
+
 def _terms(side: str, whole: str) -> tuple[tuple[Term, ...], bool]:
     """The terms of one side, and whether it has an intercept."""
     if re.search(r"[-+*:/]$", side):
@@ -184,7 +192,7 @@ def _terms(side: str, whole: str) -> tuple[tuple[Term, ...], bool]:
         ours = "C" if found[1] == "as.factor" else "isna"
         raise FormulaError(f"In the formula {whole!r}, write {ours}(x) for R's {found[1]}(x).")
     try:
-        parsed = expanded_terms(side)
+        parsed = expanded_terms(re.sub(_QUOTED, _escaped, side))
     except FormulaError:
         raise
     except (RecursionError, MemoryError):

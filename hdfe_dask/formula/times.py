@@ -33,7 +33,11 @@ def on_times(
     if found := _by_ticks(function, operands):
         return found
     if function in _IN_ONE_UNIT:
-        operands = _in_one_unit([_written_span(function, value, operands) for value in operands])
+        operands = _in_one_zone([_written_span(function, value, operands) for value in operands])
+        if _differ(operands) and function in ("add", "subtract"):  # in seconds, whole numbers stay whole
+            found = on_times(function, [_in_unit(DAY, value) for value in operands], on_numbers, counted)
+            return _in_unit(1, found)
+        operands = [_in_unit(1, value) for value in operands] if _differ(operands) else operands
         clock = next(value.clock for value in operands if value.clock)
         operands = [_written(function, value, clock) for value in operands]
     clocks = [value.clock for value in operands if value.clock]
@@ -121,32 +125,39 @@ def _written(function: str, value: Value, clock: Clock) -> Value:
     return replace(value, node=Constant(clock.number(written))) if function in COMPARISONS | _CHOICES else value
 
 
-def _in_one_unit(operands: list[Value]) -> list[Value]:
-    points = [value.clock for value in operands if value.clock and not value.clock.is_span]
-    if len({clock.zone is None for clock in points}) > 1:
-        operands = list(map(_on_the_wall, operands))
-    units = {(value.clock.per_day, value.clock.period) for value in operands if value.clock}
+def _differ(operands: list[Value]) -> bool:
+    clocks = [value.clock for value in operands if value.clock]
     return (
-        operands if len(units) == 1 and len({clock.origin for clock in points}) < 2 else list(map(_in_days, operands))
+        len({(own.per_day, own.period) for own in clocks}) > 1
+        or len({own.origin for own in clocks if not own.is_span}) > 1
     )
+
+
+def _in_one_zone(operands: list[Value]) -> list[Value]:
+    is_zoned = {value.clock.zone is not None for value in operands if value.clock and not value.clock.is_span}
+    return list(map(_on_the_wall, operands)) if len(is_zoned) > 1 else operands
 
 
 def _on_the_wall(value: Value) -> Value:
     if value.clock is None or value.clock.zone is None:
         return value
     node = apply("add", value.node, apply("convert", value.node, Constant((value.clock, "offset"))))
-    return replace(value, node=node, rough=None, clock=replace(value.clock, zone=None))
+    return replace(value, node=node, rough=None, ticks=None, clock=replace(value.clock, zone=None))
 
 
-def _in_days(value: Value) -> Value:
+def _in_unit(per_day: int, value: Value) -> Value:
     clock, node = value.clock, value.node
     if clock is None:
         return value
     if clock.per_day is not None:
         node = apply("subtract", node, Constant(clock.origin)) if clock.origin else node
-        node = apply("divide", node, Constant(clock.per_day)) if clock.per_day > 1 else node
+        if clock.per_day != per_day:
+            ratio = max(clock.per_day // per_day, per_day // clock.per_day)
+            node = apply("divide" if clock.per_day > per_day else "multiply", node, Constant(ratio))
     elif clock.is_span:
         raise ValueError("a number of periods has no length in days. Take the difference of dates instead")
     else:
-        node = apply("convert", node, Constant((clock, Clock())))
-    return replace(value, node=node, rough=None, clock=Clock(zone=clock.zone, is_span=clock.is_span))
+        node = apply("convert", node, Constant((clock, Clock(per_day))))
+    return replace(
+        value, node=node, rough=None, ticks=None, clock=Clock(per_day, zone=clock.zone, is_span=clock.is_span)
+    )

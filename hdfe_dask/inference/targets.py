@@ -128,6 +128,8 @@ class Variables:
     def _target(self, name: str, nodes: list[Node], is_jump: bool) -> Target:
         """The first of ``nodes`` is the variable. Dummies and factors are flat in it, unless it ``is_jump``."""
         entries = (*self._inputs, *self.smooth, *self._dummies * is_jump)
+        if getattr(nodes[0], "function", "") == "isnan":  # a value that is missing cannot be brought back
+            entries = tuple(entry for entry in entries if entry.variable.node == nodes[0])
         followers = tuple(entry for entry in entries if not set(nodes).isdisjoint(_parts(entry.variable.node)))
         fixed = (
             leaf for leaf, at in self.sources.items() if isinstance(leaf, Exact) and (is_jump or self.survey.other[at])

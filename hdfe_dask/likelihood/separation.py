@@ -26,6 +26,7 @@ from hdfe_dask.absorb import operators
 from hdfe_dask.absorb.reweighted import reweighted, sweep
 from hdfe_dask.absorb.solver import Solver
 from hdfe_dask.backend import Array, Backend, Layout
+from hdfe_dask.errors import ConvergenceError
 from hdfe_dask.likelihood.cholesky import inverse_root
 from hdfe_dask.likelihood.newton import Limits, Round
 from hdfe_dask.likelihood.working import Evaluated, Point, Working, with_column
@@ -40,6 +41,7 @@ CLEARLY = 1e-4
 _EXACTLY = 1e-9
 _HEAVY = 1e4
 _VERY_HEAVY = 1e8
+_PIN_ITERATIONS = 2000
 _VISIBLY = 1e-6
 _PINNED = 1e6
 _UNDERFLOW = 1e-100
@@ -93,7 +95,8 @@ def find_separation(panel: Panel, found: Round, limits: Limits, patience: int) -
             "rectify", *panel.on_shards(partial(_start, found.working, step, _PINNED * doubt, pins))
         )
 
-    pinning, rectifier = (_Rectifier(panel, found, limits, heavy) for heavy in (_VERY_HEAVY, _HEAVY))
+    briefly = replace(limits, fixef_maxiter=min(limits.fixef_maxiter, _PIN_ITERATIONS))
+    pinning, rectifier = _Rectifier(panel, found, briefly, _VERY_HEAVY), _Rectifier(panel, found, limits, _HEAVY)
     result: Separation | bool = pinning.pin(start(found.step, pins=True), 30 if patience else 10) or True
     pinning.release()
     if result is True and patience:
@@ -117,7 +120,10 @@ class _Rectifier:
         """The signs of the state are those of the rows that are free."""
         engine, best, idle, fades = self._panel.engine, np.inf, 0, 0
         for _ in range(rounds):
-            point = self._regress(state)
+            try:
+                point = self._regress(state)
+            except ConvergenceError:  # the weights are too far apart for the solver
+                break
             extremes, fitted = engine.expand(
                 "rectify", *self._panel.on_shards(partial(_fit, self._working, point)), state
             )

@@ -8,6 +8,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.feather
 
+from hdfe_dask.errors import DataError
 from hdfe_dask.sources.base import in_chunks, own_copy
 from hdfe_dask.sources.chunked import CHUNK_CELLS, ChunkedSource, Outline
 from hdfe_dask.sources.files import DataFile
@@ -20,14 +21,14 @@ class ArrowSource(ChunkedSource):
     @staticmethod
     def outline(file: DataFile) -> Outline:
         with seekable(file, slowly=True) as handle:
-            reader = _open(handle, None)
+            reader = _open(file, handle, None)
             return Outline(reader.schema.names, _pieces(file, getattr(reader, "num_record_batches", None)))
 
     @staticmethod
     def chunks(file: DataFile, piece: range | None, columns: list[str]) -> Iterator[pa.Table]:
         with seekable(file) as handle:
-            names = _open(handle, None).schema.names
-            reader = _open(handle, sorted(map(names.index, columns)))
+            names = _open(file, handle, None).schema.names
+            reader = _open(file, handle, sorted(map(names.index, columns)))
             batches: Iterable[pa.RecordBatch] = reader.to_batches() if isinstance(reader, pa.Table) else reader
             if hasattr(reader, "get_batch"):
                 batches = map(reader.get_batch, piece or range(reader.num_record_batches))
@@ -53,7 +54,7 @@ class OrcSource(ChunkedSource):
             yield from in_chunks(stripes, CHUNK_CELLS)
 
 
-def _open(handle: Any, fields: list[int] | None) -> Any:
+def _open(file: DataFile, handle: Any, fields: list[int] | None) -> Any:
     """A reader; or for the first version of Feather, which has no batches, the table."""
     handle.seek(0)
     magic = handle.read(4)
@@ -61,7 +62,13 @@ def _open(handle: Any, fields: list[int] | None) -> Any:
     if magic == b"FEA1":
         return pyarrow.feather.read_table(handle, fields)
     options = pa.ipc.IpcReadOptions(use_threads=False, included_fields=fields)
-    return (pa.ipc.open_file if magic == b"ARRO" else pa.ipc.open_stream)(handle, options=options)
+    try:
+        return (pa.ipc.open_file if magic == b"ARRO" else pa.ipc.open_stream)(handle, options=options)
+    except (TypeError, AssertionError) as error:
+        raise DataError(
+            f"Arrow cannot restore the types in {file.path}, as happens with categories from pandas.cut. Store those "
+            "as text, with .cat.rename_categories(str)."
+        ) from error
 
 
 def _pieces(file: DataFile, count: int | None) -> list[range | None]:

@@ -195,7 +195,9 @@ def sniff(file: DataFile, options: Csv, wanted: Sequence[str]) -> Dialect | None
         header, *rows = rows
     if options.names or not has_header:
         names = [*options.names, ""][: len(names)] if options.names else [f"V{at + 1}" for at in range(len(names))]
-    elif not layout.aligned or lines[header.line - 1].startswith(" " * len(rows[0].fields[0] if rows else "")):
+    elif not (layout.aligned and rows) or _indent(lines[header.line - 1]) >= _indent(lines[rows[0].line - 1]) + len(
+        rows[0].fields[0]
+    ):
         names = _align(names, rows)
     samples = {
         name: [row.fields[at].strip() for row in rows if len(row.fields) == len(names)]
@@ -232,6 +234,11 @@ def _look(values: Sequence[str]) -> str:
         if 2 * sum(bool(re.match(ISO_TIME, value)) for value in own) > len(own):
             return "dates"
     return "text"
+
+
+def _indent(line: str) -> int:
+    """Among aligned columns, only one that the header leaves blank can be that of R's or pandas' row names."""
+    return len(line) - len(line.lstrip())
 
 
 def _normal(name: str) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,6 +16,7 @@ from hdfe_dask.sources.formats import format_of
 from hdfe_dask.sources.frames import pandas_column
 from hdfe_dask.sources.packing import seekable
 
+_CARD = 80
 _READERS = {"SAS": "read_sas7bdat", "SAS transport": "read_xport", "SPSS": "read_sav"}
 
 
@@ -29,7 +31,10 @@ class ReadstatSource(ChunkedSource):
         """Each call finds its first row from the start of the file, so the chunks are large."""
         step = max(CHUNK_CELLS // len(columns), 1)
         with seekable(file) as handle:
-            declared = _read(file, handle, metadataonly=True)[1].number_rows
+            about = _read(file, handle, metadataonly=True)[1]
+            declared = about.number_rows
+            if about.file_format == "xport" and handle.seek(0, os.SEEK_END) % _CARD:
+                raise OSError("it ends inside a record")
             for start in itertools.count(0, step):
                 frame = _read(file, handle, usecols=columns, row_offset=start, row_limit=step)[0]
                 if len(frame):

@@ -17,6 +17,7 @@ from hdfe_dask.reduce.engine import Engine
 from hdfe_dask.sources.base import Needs, Part, Scan, Shape, Source, TablePart, held_scan, in_chunks, own_copy
 from hdfe_dask.sources.chunked import CHUNK_CELLS
 from hdfe_dask.sources.frames import library, polars_columns, polars_table, require_distinct
+from hdfe_dask.sources.schema import plain_field, stored
 
 _ORIGIN = "the stream"
 _BATCH_ROWS = 1 << 17
@@ -35,7 +36,7 @@ def stream_source(data: Any) -> StreamSource | None:
     data = data.to_reader() if library(data) == "pyarrow" and hasattr(data, "scan_batches") else data
     if hasattr(data, "__arrow_c_stream__"):
         with _failures():
-            spool = _Spool(pa.RecordBatchReader.from_stream(data))
+            spool = _Spool(data if isinstance(data, pa.RecordBatchReader) else pa.RecordBatchReader.from_stream(data))
         return StreamSource(spool.names, spool.batches)
     return None
 
@@ -64,9 +65,7 @@ class StreamSource(Source):
         else:
             shapes, parts = engine.receive("read", map(_kept, tables))
         if not len(parts):
-            raise DataError(
-                "There are no rows in the data. Check its filter; a stream that was read before must be made anew."
-            )
+            raise DataError("There are no rows in the data. Check its filter; a stream can be read only once.")
         return held_scan(engine.fetch(shapes), parts, needs)
 
 
@@ -92,7 +91,7 @@ class _Spool:
             if self._places is None:
                 raise DataError("The stream failed while it was read, and cannot be read again. Make a new one.")
             places, self._places = self._places, None
-            for table in in_chunks(self._reader, CHUNK_CELLS) if self._reader else ():
+            for table in map(_portable, in_chunks(self._reader, CHUNK_CELLS)) if self._reader else ():
                 with pa.ipc.new_stream(sink := pa.BufferOutputStream(), table.schema) as writer:
                     writer.write_table(table)
                 content = memoryview(sink.getvalue())
@@ -106,6 +105,17 @@ class _Spool:
     def __del__(self) -> None:
         if hasattr(self, "_file"):
             self._file.close()
+
+
+def _portable(table: pa.Table) -> pa.Table:
+    """Arrow cannot read back categories of an extension type, such as those of ``pandas.cut``."""
+    for at, field in enumerate(table.schema):
+        if pa.types.is_dictionary(field.type) and isinstance(field.type.value_type, pa.BaseExtensionType):
+            coded = pa.chunked_array(
+                pa.DictionaryArray.from_arrays(own.indices, stored(own.dictionary)) for own in table[at].chunks
+            )
+            table = table.set_column(at, plain_field(field).with_type(coded.type), coded)
+    return table
 
 
 def _tables(batches: Batches, columns: Sequence[str]) -> Iterator[pa.Table]:

@@ -159,7 +159,7 @@ class TestBin:
 
 @pytest.mark.parametrize("version", [114, 118])
 def test_stata(frame, tmp_path, monkeypatch, version):
-    monkeypatch.setattr(stata, "_CHUNK_CELLS", 1500)
+    monkeypatch.setattr(stata, "CHUNK_CELLS", 1500)
     frame.loc[400:410, "kind"], frame.loc[::70, "x1"] = None, np.nan
     frame["firm"] = frame.firm.astype("Int16").mask(frame.index == 500)
     frame.assign(kind=frame.kind.fillna("")).to_stata(

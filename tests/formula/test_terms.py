@@ -141,9 +141,13 @@ def test_whole_data_statistics_skip_missing_values(frame):
     np.testing.assert_allclose(fit.coef(), expected.coef(), rtol=1e-12)
 
 
-def test_digits_of_a_key_too_long_for_a_float_are_refused(frame):
-    with pytest.raises(hd.DataError, match="'worker' holds integers too long"):
-        hd.feols("y ~ C(worker % 2)", frame.assign(worker=frame.worker + 2**60))
+def test_digits_of_a_key_too_long_for_a_float_are_exact_or_refused(frame):
+    long = frame.assign(worker=frame.worker + 2**60)
+    assert hd.feols("y ~ C(worker % 2)", long).tidy().equals(hd.feols("y ~ C(worker % 2)", frame).tidy())
+    with pytest.raises(hd.DataError, match="last digits would be lost"):
+        hd.feols("y ~ C(worker // 10)", long)
+    with pytest.raises(hd.DataError, match="last digits would be lost"):
+        hd.feols("y ~ I(worker == worker.max())", long)
 
 
 def test_float32_storage_with_factors(frame):

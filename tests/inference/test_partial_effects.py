@@ -130,9 +130,18 @@ def test_the_jackknives_are_their_formulas(effects, cluster):
         2 * whole - halves(early) + (effects != "unit") * (whole - halves(first)), rel=1e-7
     )
     assert crossed.coef().x == pytest.approx(2 * whole - halves(early == first), rel=1e-7)
-    held = hd.feglm(f"y ~ 1 | {effects}", frame.assign(known=frame.x * split.coef().x), "probit", offset="known")
-    slope = np.exp(-(held.predict(type="link") ** 2) / 2).sum() / np.sqrt(2 * np.pi) * split.coef().x / len(frame)
-    assert split.partial_effects().coef().x == pytest.approx(slope, rel=1e-7)
+    for at in ("average", "mean"):
+
+        def effect(rows, at=at):
+            return hd.feglm(formula, rows, "probit").partial_effects(at).coef().x
+
+        own, by_period, by_unit, across = (
+            effect(frame),
+            *(np.mean([effect(frame[marks]), effect(frame[~marks])]) for marks in (early, first, early == first)),
+        )
+        wanted = 2 * own - by_period + (effects != "unit") * (own - by_unit)
+        assert split.partial_effects(at).coef().x == pytest.approx(wanted, rel=1e-6)
+        assert crossed.partial_effects(at).coef().x == pytest.approx(2 * own - across, rel=1e-6)
 
 
 def test_the_analytical_correction_with_weights_and_written_links():
@@ -289,3 +298,46 @@ def test_a_jackknife_must_divide_the_second_effect():
     for method in ("jackknife", "crossover"):
         with pytest.raises(hd.DataError, match=r"levels of along\^year whole"):
             hd.feglm("y ~ x | unit + along^year", frame, "logit").bias_corrected(method, "year")
+
+
+@pytest.mark.parametrize(
+    ("family", "effects", "wanted"),
+    [
+        ("logit", "unit", [0.09688668173, 0.05791963874]),
+        ("logit", "unit + year", [0.09516054351, 0.05793450596]),
+        ("probit", "unit", [0.09711922815, 0.05997761722]),
+        ("probit", "unit + year", [0.0953891539, 0.05951591778]),
+    ],
+)
+def test_corrected_effects_equal_alpacas(family, effects, wanted):
+    """From getAPEs(biasCorr(fit)) in alpaca 0.3.5, with its bias term averaged over all rows as its effects are."""
+    frame = short_panel(3, 400).assign(
+        d=lambda f: 1 * (np.sin(f.index * 3.0) + 0.3 * f.y > 0.2), n=lambda f: 1 + f.year % 2
+    )
+    with shard_rows(900):
+        found = hd.feglm(f"y ~ x + d | {effects}", frame, family).bias_corrected().partial_effects()
+    np.testing.assert_allclose(found.coef(), wanted, rtol=1e-6)
+    weighted, repeated = (
+        hd.feglm(f"y ~ x + d | {effects}", rows, family, **options).bias_corrected().partial_effects("mean").coef()
+        for rows, options in (
+            (frame, {"weights": "n", "weights_type": "fweights"}),
+            (frame.loc[frame.index.repeat(frame.n)], {}),
+        )
+    )
+    np.testing.assert_allclose(weighted, repeated, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("effects", "shift"), [("unit", 0), ("unit + year", -3)])
+def test_corrected_effects_are_near_the_truth(effects, shift, tmp_path):
+    rng, unit, year = np.random.default_rng(0), np.arange(20_000).repeat(10), np.tile(np.arange(10), 20_000)
+    own = rng.normal(size=20_000)[unit]
+    x = 0.5 * own + rng.normal(size=len(unit))
+    chance = 1 / (1 + np.exp(-x - own - shift))
+    pd.DataFrame({"unit": unit, "year": year, "x": x, "y": rng.random(len(x)) < chance}).to_parquet(
+        tmp_path / "t.parquet"
+    )
+    fit = hd.feglm(f"y ~ x | {effects}", tmp_path / "t.parquet", "logit")
+    for method in ("analytical", "jackknife"):
+        fit.bias_corrected(method, "year").save(tmp_path / "fit.json")
+        found = hd.load(tmp_path / "fit.json").partial_effects()
+        assert found.coef().x == pytest.approx((chance * (1 - chance)).mean(), rel=0.04)

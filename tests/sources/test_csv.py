@@ -6,6 +6,7 @@ import lzma
 import zipfile
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pytest
 
@@ -49,6 +50,20 @@ def zipped(content):
     return buffer.getvalue()
 
 
+def remarked(frame, delimiter, remarks):
+    frame = frame.assign(remark=pd.Series(remarks)).fillna({"remark": "plain"})
+    return "".join(delimiter.join(map(str, row)) + "\n" for row in [frame.columns, *frame.itertuples(index=False)])
+
+
+def escaped(frame, remarks):
+    options = {"doublequote": False, "escapechar": "\\", "quoting": csv.QUOTE_NONNUMERIC}
+    return text(frame.assign(remark=pd.Series(remarks)).fillna({"remark": "plain"}), **options)
+
+
+def aligned(frame, **options):
+    return frame.assign(kind='"' + frame.kind + '"').to_string(float_format="{:.17e}".format, **options)
+
+
 VARIANTS = {
     "plain": text,
     "utf-8 mark": lambda f: text(f).encode("utf-8-sig"),
@@ -69,13 +84,24 @@ VARIANTS = {
     "trailing delimiter": lambda f: text(f).replace("\n", ",\n").replace(",\n", "\n", 1),
     "quoted line breaks": lambda f: text(f.assign(remark='one\n1,2,3,4,5,6\n"two"')),
     "stray quote": lambda f: text(f.assign(remark="disk")).replace("disk", '5" disk', 3),
+    "quotes that would swallow rows": lambda f: remarked(f, "\t", {10: '"Big Joe', 200: 'Pipes 5"'}),
+    "ditto marks": lambda f: remarked(f, "|", dict.fromkeys(range(100, 110), '"')),
+    "backslashed quotes": lambda f: escaped(f, {3: 'say "hi", ok'}),
+    "a late backslashed quote": lambda f: escaped(f, {250: '5", or so'}),
+    "a backslashed quote at the end": lambda f: escaped(f, {250: 'disk 5"'}),
+    "a path that ends in a backslash": lambda f: text(f.assign(remark="C:\\data\\"), quoting=csv.QUOTE_NONNUMERIC),
+    "aligned": lambda f: aligned(f, index=False),
+    "aligned, with row numbers": lambda f: aligned(f).replace("\n", "  \r\n"),
     "integers as decimals": lambda f: text(f[:150].astype({"worker": float})) + text(f[150:], header=False),
     "gzip": lambda f: gzip.compress(text(f).encode()),
     "bzip2": lambda f: bz2.compress(text(f).encode()),
     "xz": lambda f: lzma.compress(text(f).encode("utf-16")),
     "zstd": lambda f: pa.compress(text(f).encode(), "zstd", asbytes=True),
     "zip": lambda f: zipped(text(f)),
-    **{f"missing as {word}": lambda f, word=word: text(f, na_rep=word) for word in ("NA", ".", "#N/A", "NULL", "NaN")},
+    **{
+        f"missing as {word}": lambda f, word=word: text(f, na_rep=word)
+        for word in ("NA", ".", "..", ".a", "#N/A", "NULL", "NaN")
+    },
 }
 
 
@@ -187,3 +213,70 @@ def test_a_header_in_another_case_is_still_the_header(fit):
     with pytest.raises(hd.FormulaError, match="Did you mean 'Y'"):
         fit("Y,X,ANSWER\n1,2,n\n2,3,y\n4,7,n\n5,1,y\n", "y ~ x")
     assert fit("Y,X\ny,x\n1,2\n2,3\n4,7\n5,1\n", "y ~ x").nobs == 4
+
+
+def said(result):
+    return " ".join(result.notes)
+
+
+def test_a_file_with_no_header(frame, fit):
+    content, wanted = text(frame, header=False), hd.feols(FORMULA, frame)
+    with pytest.raises(hd.DataError, match=r"no header.*--names"):
+        fit(content)
+    for written, options in ((content, {}), (text(frame), {}), ("a,b,c,d,e\n" + content, {"header": True})):
+        assert_same(fit(written, names=list(frame), **options), wanted)
+    np.testing.assert_allclose(fit(content, "V1 ~ V3 + V4 | V2 + V5", header=False).coef(), wanted.coef())
+    with pytest.raises(hd.DataError, match="5 fields a row, but 2 names"):
+        fit(content, names=["y", "x1"])
+
+
+def test_aligned_columns_with_a_space_in_every_row_are_not_shifted(frame, fit):
+    with pytest.raises(hd.DataError, match="aligned columns"):
+        fit(frame.assign(kind="a b").to_string(index=False))
+
+
+def test_quoting_can_be_stated(frame, fit):
+    content = remarked(frame, "\t", {10: '"Big Joe', 200: 'Pipes 5"'})
+    assert "quotation mark" in said(fit(content))
+    assert fit(content, "y ~ 1", quoting="doubled").nobs == 110
+    assert fit(remarked(frame, "\t", {10: '"Big Joe'}), "y ~ 1", quoting="none").nobs == 300
+
+
+@pytest.mark.parametrize("rows", [1100, 1900])
+def test_a_mark_for_missing_in_most_rows(fit, rows):
+    frame = panel(rows=2000)
+    marked = frame.assign(x1=frame.x1.astype(object).mask(frame.index < rows, "-"))
+    with pytest.raises(hd.DataError, match="'-'"):
+        fit(text(marked))
+    assert_same(fit(text(marked), "y ~ x1", na_values="-"), hd.feols("y ~ x1", frame[rows:]))
+
+
+def test_marks_in_keys_are_missing_or_named(frame, fit):
+    def with_firm(mark):
+        return text(frame.assign(firm=frame.firm.astype(object).mask(frame.index < 30, mark)))
+
+    assert_same(fit(with_firm("..")), hd.feols(FORMULA, frame[30:]))
+    assert "and also '?'" in said(fit(with_firm("?")))
+    assert "'NA' was read as missing" in said(fit(text(frame.assign(kind=frame.kind.replace({"a": "NA"})))))
+
+
+def test_codes_that_look_like_decimals(frame, fit, tmp_path):
+    codes = frame.assign(firm=[f"{firm // 2}.1{'0' * (firm % 2)}" for firm in frame.firm]).sort_values("firm")
+    assert_same(found := fit(text(codes)), hd.feols(FORMULA, frame))
+    assert "were kept apart" in said(found)
+    halves = frame.assign(firm=frame.firm + 0.5)
+    write_parts(halves[:150], tmp_path / "two", 1, "csv")
+    halves[150:].assign(firm=halves.firm.map("{:.2f}".format)).to_csv(tmp_path / "two" / "more.csv")
+    assert_same(found := hd.feols(FORMULA, tmp_path / "two"), hd.feols(FORMULA, frame))
+    assert "were read as one number" in said(found)
+
+
+def test_iso_dates_and_times(frame, fit):
+    when = pd.Timestamp("2020-03-27") + pd.to_timedelta(frame.index, "h")
+    formula = "y ~ t + I(t >= '2020-04-01') | firm[t]"
+    for times in (when, when.date, when.tz_localize("+05:30")):
+        assert_same(fit(text(frame.assign(t=times)), formula), hd.feols(formula, frame.assign(t=times)), 1e-6)
+    assert "in UTC" in said(fit(text(frame.assign(t=when.tz_localize("UTC").tz_convert("Europe/Oslo"))), formula))
+    spoilt = frame.assign(t=pd.Series(when.date).mask(frame.index == 250, "0000-00-00"))
+    with pytest.raises(hd.DataError, match="line 252, holds '0000-00-00', which is not a date"):
+        fit(text(spoilt), formula)

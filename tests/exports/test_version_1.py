@@ -1,0 +1,49 @@
+"""Fits that the first release pickled or saved, from the table that `stored` makes."""
+
+import json
+import os
+import pickle
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import hdfe_dask as hd
+from hdfe_dask.sources import open_source
+from tests.support.data import panel
+from tests.support.oracle import assert_same
+
+DATA = Path(__file__).parents[1] / "data"
+
+
+@pytest.fixture
+def stored(tmp_path):
+    frame = panel(rows=200, workers=20)
+    frame = frame.assign(when=pd.to_datetime(frame.year.astype(str)), b=1 * (frame.y > 0))
+    frame.to_parquet(tmp_path / "panel.parquet")
+    return tmp_path / "panel.parquet"
+
+
+@pytest.mark.parametrize("name", ["csv", "parquet", "dta"])
+def test_a_pickle_opens_and_its_terms_still_work(stored, name):
+    fit = pickle.loads((DATA / "fits-v1.pickle").read_bytes())[name]
+    now = hd.feols(fit.formula, stored, "hetero")
+    assert_same(fit, now)
+    assert fit.wald_test().statistic == pytest.approx(now.wald_test().statistic)
+    assert fit.to_dict()["state"]["source"]["paths"] == [f"memory://v1/panel.{name}"]
+    moved = replace(fit, _recipe=replace(fit._recipe, source=open_source(stored)))
+    np.testing.assert_allclose(moved.predict().compute(), now.predict().compute())
+
+
+def test_saved_fits_find_their_rows_though_levels_are_now_spelt_otherwise(stored, tmp_path):
+    content = json.loads((DATA / "glms-v1.json").read_text())
+    for entry in content["models"].values():
+        entry["state"]["source"] |= {"paths": [str(stored)], "sizes": [os.path.getsize(stored)]}  # noqa: PTH202
+    (tmp_path / "fits.json").write_text(json.dumps(content))
+    dated, jackknife = hd.load(tmp_path / "fits.json").values()
+    now = hd.feglm(dated.formula, stored, "logit")
+    assert (dated.coef().index[1], now.coef().index[1]) == ("C(when)[T.2001-01-01 00:00:00]", "C(when)[T.2001-01-01]")
+    np.testing.assert_allclose(dated.predict().compute(), now.predict().compute(), rtol=1e-7)
+    assert "their own analytical correction" in jackknife.partial_effects().notes[0]
