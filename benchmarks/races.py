@@ -37,11 +37,13 @@ def workflow(track: Track) -> str:
         "five outcomes": ("hdfe-dask", FIVE, "raw"),
         "IV with one instrument": ("hdfe-dask", IV, "raw"),
         "one outcome, from prepared data": ("hdfe-dask", OLS, "prepared"),
+        "one outcome, from a Delta table": ("hdfe-dask", OLS, "delta"),
         "one outcome, from CSV": ("hdfe-dask", OLS, "csv"),
         "`pandas.read_csv`, then fereg": ("fereg", OLS, "csv"),
     }
     jobs = [Step(library, str(data), formula, form, track.device) for library, formula, form in steps.values()]
     results = track.race(jobs[:-1], once=jobs[-1:], warm_up=small)
+    assert len({round(result.estimate, 8) for result in (results[0], *results[3:-1]) if result}) == 1
     rows = [
         [name, cell(result), f"{result.seconds / results[0].seconds:.2f}" if result and results[0] else ""]
         for name, result in zip(steps, results, strict=True)
@@ -61,4 +63,5 @@ RACES: dict[str, Callable[[Track], str]] = {
     "resampling": tools.resampling,
     "coverage": tools.coverage,
     "workflow": workflow,
+    "separation": tools.separation,
 }

@@ -8,6 +8,7 @@ import subprocess
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -205,3 +206,23 @@ def coverage(track: Track) -> str:
         ours = 100 * np.mean(covered[shape], axis=0)
         rows.append([*map(str, shape), *(f"{a:.1f} ({b})" for a, b in zip(ours, theirs, strict=True))])
     return table(["n", "K", "uncorrected", "debiased"], rows)
+
+
+def separation(track: Track) -> str:
+    """Each logit on 30,000 rows, over the same model on the rows that it keeps."""
+    track.entrants["hdfe-dask"], rng, rows = None, np.random.default_rng(1), []
+    frame = grouped(30_000, 10).assign(f=rng.integers(300, size=30_000), h=rng.integers(3000, size=30_000))
+    frame["rare"] = frame.y * (rng.random(len(frame)) < 0.01)
+    terms = {
+        "a dummy": "rare",
+        "a sum of two regressors": "I(x1 + rare)",
+        "a regressor of any size": "I(rare * abs(x2))",
+    }
+    for name, term in terms.items():
+        cells = []
+        for effects in ("0", "g", "g + f", "g + h"):
+            fit = partial(hd.feglm, f"y ~ {TERMS} + {term} | {effects}", family="logit", device=track.device)
+            slow, found = timed(partial(fit, frame), 7)
+            cells.append(f"{slow:.2f} s, {slow / timed(partial(fit, frame[found.predict().notna()]), 7)[0]:.1f}×")
+        rows.append([name, *cells])
+    return table(["separated by", "no effect", "3,000 levels", "and 300", "and 3,000"], rows)

@@ -8,6 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
+import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 
 import hdfe_dask as hd
@@ -21,7 +22,7 @@ IV = f"y ~ {' + '.join(REGRESSORS[1:])} | {EFFECTS} | x1 ~ z"
 
 @dataclass(frozen=True)
 class Step:
-    """``form`` is the subfolder of ``data`` that is read: raw, prepared or csv."""
+    """``form`` is the subfolder of ``data`` that is read: raw, prepared, csv or delta."""
 
     library: str
     data: str
@@ -44,7 +45,7 @@ def in_every_form(panel: Path) -> Path:
     """The panel with four more outcomes and an instrument; the same, prepared; and the plain panel as one CSV file."""
     folder = panel.with_name(f"{panel.name}-workflow")
     if folder.exists():
-        return folder
+        return _with_delta(folder)
     draft = folder.with_suffix(".part")
     for form in ("raw", "csv"):
         (draft / form).mkdir(parents=True, exist_ok=True)
@@ -59,4 +60,14 @@ def in_every_form(panel: Path) -> Path:
             )
             pq.write_table(wider, draft / "raw" / path.name, row_group_size=100_000, use_dictionary=False)
     hd.prepare(draft / "raw", draft / "prepared", by="worker", overwrite=True)
-    return draft.rename(folder)
+    return _with_delta(draft.rename(folder))
+
+
+def _with_delta(folder: Path) -> Path:
+    """The same rows as a Delta table, whose folder also holds a version that was replaced."""
+    if not (folder / "delta").exists():
+        rows, write = ds.dataset(folder / "raw"), importlib.import_module("deltalake").write_deltalake
+        write(folder / "delta.part", rows.head(10_000), mode="overwrite")
+        write(folder / "delta.part", rows.scanner().to_reader(), mode="overwrite")
+        (folder / "delta.part").rename(folder / "delta")
+    return folder

@@ -38,7 +38,7 @@ def fit(
     formula
         Such as 'wage ~ tenure + I(age ** 2) | worker + firm + year'. A data.bin needs none.
     data
-        Parquet, CSV, Stata or data.bin: files, folders, globs or URLs.
+        Parquet, CSV, Stata, Delta and more: files, folders, globs or URLs.
     family
         Fit by maximum likelihood. Without it, by least squares.
     cluster

@@ -19,6 +19,12 @@ NUMBER_LIKE = re.compile(
 
 ISO_TIME = r"^\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,9})?)?(Z| ?UTC|[-+]\d\d(:?\d\d)?)?)?$"
 
+OTHER_DATE = (
+    r"^(\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d( |$)|\d\d?[- ]?[A-Za-z]{3}[- ]?\d{4}"
+    r"|[A-Za-z]{3,9}\.? \d\d?, \d{4}|\d{4}[/.]\d\d?[/.]\d|\d{4}-(\d-\d|\d\d-\d( |$)))"
+)
+"""A date that is not ISO 8601, whose text does not sort beside such dates, if at all."""
+
 FIRST_ACCENTED_BYTE = 0xC3
 """Text with only lower bytes has one normal form."""
 

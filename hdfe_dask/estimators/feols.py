@@ -41,7 +41,7 @@ def feols(
     Args:
         fml: ``"y ~ x1 + x2 | worker + firm^year + state[t] | endogenous ~ instruments"``. Several outcomes, or
             ``sw``, ``sw0``, ``csw`` or ``csw0``, ask for several models.
-        data: a path, folder, glob, URL or list of them (Parquet, CSV, Stata, data.bin), or a table.
+        data: a path, folder, glob, URL or list of them (Parquet, CSV, Stata, Delta and more), a table or a stream.
         vcov: ``"iid"``, ``"hetero"``, ``{"CRV1": "firm + year"}`` or ``{"CRV3": "firm"}``.
         weights: the name of a column of weights.
         weights_type: ``"aweights"`` (analytic) or ``"fweights"`` (each row stands for that many).

@@ -86,7 +86,11 @@ def compile_variables(text: str) -> list[Variable]:
     source = re.sub(r""""[^"]*"|'[^']*'|`([^`]*)`""", hide, text).strip()
     name = _shown(source, quoted)
     try:
-        return _Compiler(name, quoted).variables(ast.parse(source, mode="eval").body)
+        compiler = _Compiler(name, quoted)
+        found = compiler.variables(ast.parse(source, mode="eval").body)
+        if not all(inputs(variable.node) for variable in found):
+            raise compiler._refuse("it uses no column")
+        return found
     except FormulaError:
         raise
     except (RecursionError, MemoryError):
@@ -138,13 +142,17 @@ class _Compiler:
             self._check_spline(frozen)
             return Variable(self.name, Basis(function, self.node(tree.args[0]), tuple(frozen.items())))
         node = self.node(tree)
-        if not inputs(node):
-            raise self._refuse("it uses no column")
         return Variable(self.name, node, bare=function in ("Q", "I") and isinstance(node, Column))
 
     def _check_spline(self, options: dict[str, Any]) -> None:
         knots = options.get("knots") or ()
-        numbers = [*(options.get(key) or 0 for key in ("df", "degree", "lower_bound", "upper_bound")), *knots]
+        numbers = [
+            *(
+                0 if options.get(key) is None else options[key]
+                for key in ("df", "degree", "lower_bound", "upper_bound")
+            ),
+            *knots,
+        ]
         if not all(isinstance(number, (int, float)) and np.isfinite(number) for number in numbers):
             raise self._refuse("df, degree, knots and bounds must be finite numbers")
         if not 0 <= numbers[1] <= 50:
@@ -213,7 +221,7 @@ class _Compiler:
         if is_method and function in ("where", "mask"):
             node, options = self._bind(call, lambda x, cond, other=None: None, as_nodes=True)
             branches = [node, options["other"] or Constant(np.nan)]
-            return _apply("where", options["cond"], *branches[:: 1 if function == "where" else -1])
+            return _apply("where", options["cond"] or Constant(np.nan), *branches[:: 1 if function == "where" else -1])
         if function in _FUNCTIONS:
             if call.keywords or len(call.args) != _FUNCTIONS[function]:
                 raise self._refuse(f"{function}() takes {_FUNCTIONS[function]} argument(s), without names")

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from hdfe_dask.backend import Host
 from hdfe_dask.columns.marks import is_text
 from hdfe_dask.columns.spelling import same_text
-from hdfe_dask.columns.text import composed
+from hdfe_dask.columns.text import OTHER_DATE, composed
 from hdfe_dask.cpu.tables import ticks_per_unit
 from hdfe_dask.errors import DataError
 from hdfe_dask.formula.nodes import COMPARISONS, Apply, Column, Constant, Exact, Node, inputs
@@ -24,8 +24,6 @@ ON_INTEGERS = COMPARISONS | {
     *"add subtract multiply negative positive abs absolute minimum maximum floor_divide remainder mod".split(),
     *"bitwise_and bitwise_or where isin".split(),
 }
-
-_DAY_FIRST = r"^\d\d?[-/.]\d\d?[-/.]\d{4}|^\d\d?/\d\d?/\d\d( |$)|^\d\d?[- ]?[A-Za-z]{3}[- ]?\d{4}"
 
 Numbers = Callable[[pa.Table, Node], Host]
 
@@ -81,10 +79,10 @@ class _Rows:
             return found if listed.null_count else pc.if_else(column.is_valid(), found, None)
         other = composed(self.text(node.arguments[1]))
         for side in (column, other) if node.function not in ("equal", "not_equal") else ():
-            for value in side.filter(pc.match_substring_regex(side, _DAY_FIRST))[:1].to_pylist():
+            for value in side.filter(pc.match_substring_regex(side, OTHER_DATE))[:1].to_pylist():
                 raise DataError(
                     f"{', '.join(map(repr, inputs(node)))} is compared by order with text such as {value!r}, which "
-                    "does not sort as dates do. Store and write dates with the year first, as in '2020-04-01'."
+                    "does not sort as dates do. Store and write dates in the form of '2020-04-01'."
                 )
         return pc.call_function(node.function, [column, other])
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from formulaic.errors import FormulaicError
 
 from hdfe_dask.backend import Key
+from hdfe_dask.columns.clock import PARTS
 from hdfe_dask.errors import FormulaError
 from hdfe_dask.formula.compile import Variable, column_variable, compile_variables
 from hdfe_dask.formula.expansion import expanded_terms
@@ -171,6 +172,10 @@ def _outline(side: str) -> str:
     return text
 
 
+def _is_part_of_time(name: str, side: str) -> bool:
+    return f"`{name}`" not in side and re.search(rf"\.dt\.({'|'.join(PARTS)}|days)$", name) is not None
+
+
 def _escaped(quoted: re.Match[str]) -> str:
     """formulaic would take the brackets and quotation marks inside text for the formula's own."""
     mark, text = quoted[0][0], quoted[0][1:-1]
@@ -217,7 +222,7 @@ def _terms(side: str, whole: str) -> tuple[tuple[Term, ...], bool]:
                 if not re.fullmatch(r"\d+\.?\d*|\.\d+", factor.expr):
                     raise FormulaError(f"In the formula {whole!r}, {factor.expr} is neither a number nor a column.")
                 scale *= float(factor.expr)
-            elif factor.eval_method.value == "lookup":
+            elif factor.eval_method.value == "lookup" and not _is_part_of_time(factor.expr, side):
                 variables.append(column_variable(factor.expr))
             else:
                 variables += compile_variables(factor.expr)

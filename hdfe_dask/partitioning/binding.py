@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -14,7 +15,7 @@ import pyarrow.compute as pc
 from hdfe_dask.backend import Host
 from hdfe_dask.columns.marks import marked, marks
 from hdfe_dask.columns.spelling import same_text
-from hdfe_dask.columns.text import odd_ones
+from hdfe_dask.columns.text import ISO_TIME, OTHER_DATE, odd_ones
 from hdfe_dask.errors import DataError, FormulaError
 from hdfe_dask.formula.compile import Variable
 from hdfe_dask.formula.design import Levels
@@ -75,6 +76,12 @@ class Bound:
         counts = dict(zip(levels.values, rows[levels.codes].tolist(), strict=True))
         odd = sorted(odd_ones(counts), key=counts.__getitem__, reverse=True)
         numbers, cure = len(counts) - len(odd), f"Convert it to numbers, or write C({name}) if it holds categories."
+        dates = [value for value in odd if isinstance(value, str) and re.match(f"{ISO_TIME}|{OTHER_DATE}", value)]
+        if 2 * len(dates) > len(counts) > 2:
+            return [
+                f"Column {name!r} holds dates as text, such as {dates[0]!r}, and so is a factor of {len(counts):,} "
+                f"levels. For a trend, store it as dates; for dummies, write C({name})."
+            ]
         if numbers <= len(odd) and numbers < _MANY_NUMBERS:
             return []
         is_spoilt = numbers >= max(_MANY_NUMBERS, len(odd)) or 2 * sum(map(counts.__getitem__, odd)) < sum(

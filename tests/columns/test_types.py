@@ -173,6 +173,13 @@ def test_text_that_is_nearly_all_numbers_is_never_a_factor_in_silence(frame, sha
     assert not hd.feols("y ~ C(x1)", frame.assign(x1=spoilt)).notes
 
 
+def test_dates_that_stay_text_are_a_factor_with_a_note(typed):
+    written = typed.assign(day=typed.milli.dt.strftime("%Y/%m/%d"))
+    assert "holds dates as text" in said(hd.feols("y ~ day", written))
+    with pytest.raises(hd.DataError, match="does not sort as dates"):
+        hd.feols("y ~ I(day > '2020-04-01')", written)
+
+
 def test_a_flag_in_an_interaction_says_how_r_differs(frame):
     frame["flag"] = frame.x2 > 0
     assert "write 'x1:C(flag)'" in said(hd.feols("y ~ x1:flag", frame))

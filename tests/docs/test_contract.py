@@ -44,6 +44,18 @@ PITFALLS = {
     "large conditional groups": "large_groups_equal_a_recursion_in_high_precision",
     "a clustered first-stage F": "a_first_stage_follows_a_change_of_variance",
     "a bootstrap with weights, instruments or effects": "it_equals_refitting",
+    "never-treated units": "infinity_is_a_level_and_the_controls_stay",
+    "times of several kinds": "the_design_is_what_pandas_computes new_rows_may_have_other_types_and_units",
+    "a table format with a log": "only_the_current_rows_are_read other_table_formats_are_refused_by_name",
+    "copies and other files in a folder": "a_copy_is_named a_file_that_is_passed_over_is_named",
+    "keys in two forms": (
+        "codes_that_look_like_decimals keys_in_two_unicode_forms_are_one_with_a_note "
+        "keys_in_two_float_widths_are_one_with_a_note"
+    ),
+    "a column that is mostly missing marks": "a_mark_for_missing_in_most_rows",
+    "a stray quotation mark": "quoting_can_be_stated",
+    "a subset that cannot be fitted": "one_subset_that_cannot_be_fitted_leaves_the_others",
+    "the scale of the weights": "no_statistic_depends_on_the_scale_of_the_weights",
     "prediction with weights or unseen levels": (
         "residuals_equal_those_of_dummy_variables new_rows_need_no_outcome_and_unseen_levels_give_nan"
     ),
