@@ -56,8 +56,7 @@ class BlockParser:
             columns[name] = table[name] if parsed else self._numbers(name, self._clean(table[name])[0], text)
             if codes := self.options.missing_numbers:
                 columns[name] = pc.if_else(pc.is_in(columns[name], pa.array(codes)), None, columns[name])
-            sizes = np.abs(columns[name].to_numpy())
-            evidence[name] = Evidence(long=bool(((sizes >= 2.0**53) & (sizes < np.inf)).any()))
+            evidence[name] = Evidence(long=_is_long(columns[name]))
         for name in self.labels:
             columns[name], evidence[name] = self._labels(table[name])
             if name in self.dated and evidence[name].dates is None:
@@ -188,7 +187,8 @@ class BlockParser:
         return BadBlock(next(lines, 0), f"Column {name!r}", f"holds {value!r}, which is not {fault}{cure}")
 
     def _labels(self, raw: pa.ChunkedArray) -> tuple[pa.ChunkedArray, Evidence]:
-        is_missing, marks = pc.is_in(raw, pa.array(self.options.missing, pa.binary())), frozenset[str]()
+        whole, marks = None if self.options.extra_missing else integers(raw), frozenset[str]()
+        is_missing = pc.is_in(raw if whole is None else raw[:0], pa.array(self.options.missing, pa.binary()))
         if pc.any(is_missing).as_py():
             words = map(decode, pc.unique(raw.filter(is_missing)).to_pylist())
             raw, marks = (
@@ -197,7 +197,8 @@ class BlockParser:
             )
         if raw.null_count == len(raw):
             return raw.cast(pa.large_string()), Evidence(marks=marks)
-        if (whole := integers(raw)) is not None and pc.all(pc.equal(whole.cast(pa.string()), raw)).as_py():
+        whole = integers(raw) if whole is None else whole
+        if whole is not None and pc.all(pc.equal(whole.cast(pa.string()), raw)).as_py():
             least, most = pc.min_max(whole).as_py().values()
             usual = pc.count_distinct(whole[:1000]).as_py()
             return whole, Evidence(real=max(-least, most) <= 2**53, logical=False, dates=None, marks=marks, usual=usual)
@@ -205,6 +206,13 @@ class BlockParser:
         distinct = pc.unique(column).drop_null()
         found = Evidence.of(distinct, plain_numbers(distinct, self.dialect.decimal, self.options.thousands))
         return column, replace(found, legacy=legacy, marks=marks)
+
+
+def _is_long(column: pa.ChunkedArray) -> bool:
+    if all(abs(end or 0) < 2.0**53 for end in pc.min_max(column).as_py().values()):
+        return False
+    sizes = np.abs(column.to_numpy())
+    return bool(((sizes >= 2.0**53) & (sizes < np.inf)).any())
 
 
 def plain_numbers(column: Any, decimal: str, thousands: str | None) -> Any:

@@ -233,7 +233,7 @@ def _parse_span(span: _Span) -> Iterator[tuple[_Report, _Block | None]]:
             yield _Report(path, 0, 0, {}, torn=True), None
             return
         is_open = span.parser.options.quoting is None
-        may_escape = is_open and dialect.fields.quoting == "doubled" and b'\\"' in written
+        may_escape = is_open and dialect.fields.quoting == "doubled" and b"\\" in written and b'\\"' in written
         try:
             if not is_closed:
                 line = count_lines(written[: dialect.fields.record_end(written)])

@@ -134,6 +134,7 @@ def without_point(column: Any) -> Any:
 
 def integers(column: Any) -> Any:
     try:
+        column[:100].cast(pa.int64())  # a cast that fails goes through every value first
         return column.cast(pa.int64())
     except pa.ArrowInvalid:
         return None

@@ -43,7 +43,7 @@ def stream_source(data: Any) -> StreamSource | None:
 
 @dataclass(frozen=True, eq=False)
 class StreamSource(Source):
-    """It is read once for each fit, and held like shards. The workers read the files of a ``dataset`` themselves."""
+    """It is read once for each fit, and held like shards. Workers read a ``dataset``'s files themselves."""
 
     columns: list[str]
     batches: Batches

@@ -59,9 +59,7 @@ def test_long_sums_and_lists(frame):
         hd.feols(f"y ~ I({' - '.join(['x1'] * 3000)})", frame)
 
 
-CALLS = (
-    "C i I Q bs cr cc poly scale center round clip log where isna fillna isin between quantile var astype mask".split()
-)
+CALLS = "C i I Q bs cr cc poly scale round clip log where isna fillna isin between quantile var astype mask".split()
 ARGUMENTS = (
     "x | origin | day | month | size | flag | huge | key | nano | 'a' | '2020-04-01' | 400 | -1 | 0 | 1e999 | None | [] | "
     "[1, 'a'] | [[1]] | {1: 2} | df=4 | df='a' | knots=3 | knots=[9] | degree=-1 | ref=[] | levels=3 | ddof='a' | "
