@@ -70,7 +70,7 @@ class StreamSource(Source):
 
 
 class _Spool:
-    """A stream may be readable only once, and a fit's methods need its rows again. So it is copied to a scratch file."""
+    """A stream may be readable only once, and a fit's methods need its rows again. So it is copied to disk."""
 
     def __init__(self, reader: pa.RecordBatchReader) -> None:
         self.names: list[str] = reader.schema.names

@@ -61,8 +61,8 @@ def test_long_sums_and_lists(frame):
 
 CALLS = "C i I Q bs cr cc poly scale round clip log where isna fillna isin between quantile var astype mask".split()
 ARGUMENTS = (
-    "x | origin | day | month | size | flag | huge | key | nano | 'a' | '2020-04-01' | 400 | -1 | 0 | 1e999 | None | [] | "
-    "[1, 'a'] | [[1]] | {1: 2} | df=4 | df='a' | knots=3 | knots=[9] | degree=-1 | ref=[] | levels=3 | ddof='a' | "
+    "x | origin | day | month | size | flag | huge | key | nano | 'a' | '2020-04-01' | 400 | -1 | 0 | 1e999 | None | "
+    "[] | [1, 'a'] | [[1]] | {1: 2} | df=4 | df='a' | knots=3 | knots=[9] | degree=-1 | ref=[] | levels=3 | ddof='a' | "
     "contr.sum | contr.nope | contr.treatment(base=[1]) | *x | np.inf | pd.Timedelta('1D') | day - first | x > 0"
 ).split(" | ")
 
