@@ -93,11 +93,33 @@ def _adapted(column: pa.ChunkedArray, new: pa.Field, fitted: pa.Field) -> pa.Chu
         times = clock.adopt(own.read(column))
         is_ticks = pa.types.is_timestamp(fitted.type) or pa.types.is_duration(fitted.type)
         return pa.chunked_array([pa.array(times if is_ticks else clock.counts(times), from_pandas=True)])
+    if clock is not None and own is None and not clock.is_span:
+        return _counted(column, clock, fitted)
     if is_text(new.type):
         return column.cast(fitted.type)
     if own is not None and clock is None:
         raise ValueError
     return _shortest(column) if new.type == pa.float32() and float_bits(fitted) == 64 else column
+
+
+def _counted(column: pa.ChunkedArray, clock: Clock, fitted: pa.Field) -> pa.ChunkedArray:
+    """Numbers or labels as the counts of a clock. Only periods and Stata's dates are written as numbers."""
+    is_stata = "stata" in marks(fitted)
+    if is_stata and not is_text(column.type):
+        return column
+    if clock.period is None and not is_stata:
+        raise ValueError
+    distinct = pc.unique(column).drop_null()
+    try:
+        written = distinct.cast(pa.float64()).to_pylist()
+    except pa.ArrowInvalid:
+        written = distinct.cast(pa.string()).to_pylist()
+    counts = list(map(clock.number, written))
+    # As a count, 2020 or 202001 beside months would lie centuries ahead.
+    latest = np.inf if is_stata else clock.number("2100")
+    if any(latest < count == own < np.inf for count, own in zip(counts, written, strict=True)):
+        raise ValueError
+    return pc.take(pa.array(counts, pa.float64(), from_pandas=True), pc.index_in(column, distinct))
 
 
 def _was_narrow(known: pa.ChunkedArray, new: pa.ChunkedArray) -> bool:

@@ -98,4 +98,7 @@ class Recipe:
 
 
 def changed_error() -> DataError:
-    return DataError("The data have changed since this fit was made. Fit the model again.")
+    return DataError(
+        "The data have changed since this fit was made, or it was saved by a release that read them by other rules "
+        "(see docs/upgrading.md). Fit the model again."
+    )

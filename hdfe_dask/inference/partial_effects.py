@@ -130,6 +130,9 @@ def _noise(panel: Panel, found: Round, averaged: Averaged, limits: Limits) -> _N
 def _reportable(targets: Sequence[Target], is_unidentified: Host, values: Host) -> tuple[Host, tuple[str, ...]]:
     """(E,) which effects exist, and notes on the others."""
     reasons = {
+        "they enter only as a step or a difference of timestamps, inside a term with other variables": np.array(
+            [not t.has_unit for t in targets], bool
+        ),
         "they are absorbed or move a column that was dropped": is_unidentified,
         "a factor or an exact term is computed from them, and cannot follow": np.array(
             [t.is_stuck for t in targets], bool

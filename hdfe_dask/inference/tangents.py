@@ -1,29 +1,44 @@
-"""The derivatives of a formula's expressions by one of their columns. A step or a comparison counts as flat."""
+"""The derivatives of a formula's expressions by one of their parts. A step or a comparison counts as flat."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from hdfe_dask.backend import Array, Backend
 from hdfe_dask.formula import bases
 from hdfe_dask.formula.evaluate import Recomputer
-from hdfe_dask.formula.nodes import BITWISE, STEPS, TESTS, WRAPPERS, Apply, Basis, Node, leaves
+from hdfe_dask.formula.nodes import BITWISE, STEPS, TESTS, WRAPPERS, Apply, Basis, Exact, Node, children, leaves
 from hdfe_dask.likelihood.jets import Jet
 
 _FLAT = TESTS | BITWISE | STEPS | {"convert"}
 
 
+def parts(node: Node) -> Iterator[Node]:
+    """Those that its stored value can be computed anew from."""
+    yield node
+    for child in () if isinstance(node, Exact) else children(node):
+        yield from parts(child)
+
+
+def sloped(node: Node) -> set[Node]:
+    """The `leaves` that it is not flat in."""
+    if not isinstance(node, (Apply, Basis)):
+        return set(leaves(node))
+    moving = () if node.function in _FLAT else children(node)[node.function == "where" :]
+    return {leaf for child in moving for leaf in sloped(child)}
+
+
 def tangents(backend: Backend, known: Mapping[Node, Array], by: Node, node: Node) -> list[Array]:
     """(n,) for each column of ``node``, given the values of its leaves."""
-    xp, size = backend.xp, len(known[by])
+    xp, size = backend.xp, len(known[leaves(by)[0]])
     values = Recomputer(backend, known, size)
 
     def jet(part: Node) -> Jet:
         if part == by:
-            return Jet(backend, known[by], 1.0, 0.0)
-        if not isinstance(part, Apply) or part.function in _FLAT or by not in leaves(part):
+            return Jet(backend, values.columns(by)[0], 1.0, 0.0)
+        if not isinstance(part, Apply) or part.function in _FLAT or by not in parts(part):
             return Jet(backend, values.columns(part)[0])
         arguments = list(map(jet, part.arguments))
         if part.function in WRAPPERS:

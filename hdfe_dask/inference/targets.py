@@ -17,7 +17,8 @@ from hdfe_dask.errors import FormulaError, suggest
 from hdfe_dask.formula.design import Design, named_base
 from hdfe_dask.formula.encoder import Factor, Numeric
 from hdfe_dask.formula.evaluate import Evaluator
-from hdfe_dask.formula.nodes import Column, Exact, Node, children, inputs, leaves, walk
+from hdfe_dask.formula.nodes import Basis, Column, Exact, Node, inputs, leaves, walk
+from hdfe_dask.inference.tangents import parts, sloped
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.shard import Shard
 
@@ -41,7 +42,7 @@ class Survey(NamedTuple):
 
 @dataclass(frozen=True)
 class Target:
-    """One partial effect: the derivative ``by`` a column, or else the difference between two settings.
+    """One partial effect: the derivative ``by`` a column or a term, or else the difference between two settings.
 
     Attributes:
         part: the design's ``columns`` that change, as a design of their own.
@@ -50,6 +51,7 @@ class Target:
         factors: the factors that are the variable, and the ``codes`` that they are set to.
         is_term: whether the variable is a regressor by itself.
         is_stuck: whether it is also inside a computed factor or an `Exact` part, which cannot follow it.
+        has_unit: false if the variable has no derivative, and no term can stand for it.
     """
 
     name: str
@@ -60,6 +62,7 @@ class Target:
     factors: tuple[str, ...]
     is_term: bool
     is_stuck: bool
+    has_unit: bool = True
     by: Node | None = None
     ends: Mapping[Node, tuple[float, float]] = field(default_factory=dict)
     codes: tuple[int, int] = (0, 1)
@@ -109,12 +112,20 @@ class Variables:
         """By each variable's name, its effects. One that has several spellings moves in all of them at once."""
         done: set[Node] = {Column(name) for slope in self._formula.slopes for name in inputs(slope.node)}
         coded = {factor.variable.node: factor for factor in reversed(self._factors)}
+        hidden = self._hidden(done | set(coded))
+        terms = self._standing_for(hidden)
         for variable in self._used:
             own = self._nodes[variable]
             is_dummy = any(entry.variable == variable for entry in self._dummies)
             if is_dummy and all(Column(name) in coded for name in inputs(own)):
                 continue  # it only follows factors
-            moving = (leaf for leaf in leaves(own) if isinstance(leaf, Column) or self.survey.other[self.sources[leaf]])
+            if (term := terms.get(variable.name)) is not None and term not in done:
+                done.add(term)
+                yield variable.name, [self._by_term(variable.name, term)]
+            covered = hidden.intersection(leaf for term in terms.values() for leaf in leaves(term))
+            moving = (
+                leaf for leaf in leaves(own) if leaf not in covered and (isinstance(leaf, Column) or leaf in hidden)
+            )
             for node in (node for node in ([own] if is_dummy or own in coded else moving) if node not in done):
                 done.add(node)
                 name = node.name if isinstance(node, Column) else variable.name
@@ -123,14 +134,41 @@ class Variables:
                 elif is_dummy or not self.survey.other[self.sources[node]]:
                     yield name, [replace(self._target(name, [node], is_jump=True), ends={node: (0.0, 1.0)})]
                 else:
-                    yield name, [replace(self._target(name, [node], is_jump=False), by=node)]
+                    yield (
+                        name,
+                        [replace(self._target(name, [node], is_jump=False), by=node, has_unit=node not in hidden)],
+                    )
+
+    def _hidden(self, taken: set[Node]) -> set[Node]:
+        """The leaves with no derivative to report: columns that only steps read, and the ticks of `Exact` parts."""
+        nodes = [*(entry.variable.node for entry in self.smooth), *(self._nodes[v] for v in self._used if v.bare)]
+        plain = {leaf for node in nodes for leaf in sloped(node) if isinstance(leaf, Column)}
+        free = (leaf for leaf in self.sources if not taken.issuperset(map(Column, inputs(leaf))))
+        return {leaf for leaf in free if leaf not in plain and self.survey.other[self.sources[leaf]]}
+
+    def _standing_for(self, hidden: set[Node]) -> dict[str, Node]:
+        """By name, the smallest terms that hold ``hidden`` leaves and are flat in all others. Of a basis, its input."""
+        nodes = {entry.variable.name: entry.variable.node for entry in self.smooth if entry.variable in self._used}
+        nodes = {name: node.argument if isinstance(node, Basis) else node for name, node in nodes.items()}
+        nodes = {name: node for name, node in nodes.items() if hidden & set(leaves(node)) and sloped(node) <= hidden}
+        return {name: node for name, node in nodes.items() if set(parts(node)) & set(nodes.values()) == {node}}
+
+    def _by_term(self, name: str, term: Node) -> Target:
+        target = self._target(name, [term], is_jump=False)
+        apart = (entry.variable.node for entry in self.smooth if entry not in target.followers)
+        return replace(
+            target,
+            by=term,
+            stored=target.followers[0].start if target.stored is None else target.stored,
+            is_stuck=any(sloped(term) & sloped(other) for other in apart),
+        )
 
     def _target(self, name: str, nodes: list[Node], is_jump: bool) -> Target:
         """The first of ``nodes`` is the variable. Dummies and factors are flat in it, unless it ``is_jump``."""
         entries = (*self._inputs, *self.smooth, *self._dummies * is_jump)
         if getattr(nodes[0], "function", "") == "isnan":  # a value that is missing cannot be brought back
             entries = tuple(entry for entry in entries if entry.variable.node == nodes[0])
-        followers = tuple(entry for entry in entries if not set(nodes).isdisjoint(_parts(entry.variable.node)))
+        followers = tuple(entry for entry in entries if not set(nodes).isdisjoint(parts(entry.variable.node)))
         fixed = (
             leaf for leaf, at in self.sources.items() if isinstance(leaf, Exact) and (is_jump or self.survey.other[at])
         )
@@ -177,13 +215,6 @@ class Variables:
             for code, own in zip(codes, levels.labels, strict=True)
             if code != codes[base]
         ]
-
-
-def _parts(node: Node) -> Iterator[Node]:
-    """Those that its stored value can be computed anew from."""
-    yield node
-    for child in () if isinstance(node, Exact) else children(node):
-        yield from _parts(child)
 
 
 def _survey(origin: Host, sizes: Mapping[str, int], shard: Shard) -> Survey:
