@@ -50,6 +50,7 @@ def on_times(
     if function in TESTS or is_ratio or function not in _IN_ONE_UNIT | _KEEP_UNIT:
         counted += [clock] * (has_plain or function not in TESTS | _RATIOS)
         return result
+    counted += [clock] * (has_plain and function not in ("multiply", "divide"))  # a multiple is one in any unit
     return replace(result, clock=clock, is_count=has_plain or any(value.is_count for value in operands))
 
 
