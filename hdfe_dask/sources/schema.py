@@ -97,10 +97,13 @@ def _common(name: str, found: list[tuple[pa.Field, str]]) -> pa.Field:
         kinds = " but ".join(f"{_described(field)} in {origin}" for field, origin in found)
         raise DataError(f"The files disagree on column {name!r}: it is {kinds}. Store it with one type.")
     every = {key: value for found in own for key, value in found.items()}
-    widths = {float_bits(field): origin for field, origin in found if pa.types.is_floating(field.type)}
+    widths = {
+        float_bits(field): f"{'decimal' if is_decimal else f'float{float_bits(field)}'} in {origin}"
+        for field, origin in found
+        if (is_decimal := pa.types.is_decimal(field.type) and field.type.scale > 0) or pa.types.is_floating(field.type)
+    }
     if len(widths) > 1:
-        mixed = " but ".join(f"float{bits} in {origin}" for bits, origin in widths.items())
-        every |= {"bits": str(min(widths)), "mixed": mixed}
+        every |= {"bits": str(min(widths)), "mixed": " but ".join(widths.values())}
     return marked(pa.field(name, kind), **every)
 
 
