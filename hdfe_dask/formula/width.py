@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from hdfe_dask.errors import FormulaError
 from hdfe_dask.formula.encoder import Encoder
@@ -17,12 +17,11 @@ def check_terms(encoder: Encoder, levels: Mapping[str, int]) -> None:
     """By a lower bound, before the terms are coded or their bases settled. A factor has ``levels``, or else two."""
     sizes = {entry.variable.name: _least_columns(entry.variable.node) for entry in encoder.numeric}
     levels = {factor.variable.name: max(levels.get(factor.variable.name, 0), 2) for factor in encoder.factors}
-    for formula in encoder.model.formulas:
-        terms = [term.variables for term in (*formula.terms, *formula.endogenous, *formula.instruments)]
-        own = sum(math.prod(sizes.get(v.name) or levels[v.name] - 1 for v in term) for term in terms)
-        plain = (term for term in terms if not any(v.coding and v.coding.omits for v in term))
-        cells = max((math.prod(levels.get(v.name, 1) for v in term) for term in plain), default=0)
-        if max(own, cells - 1) > MOST_COLUMNS:
+    sizes |= {name: count - 1 for name, count in levels.items()}
+    width = 0
+    for names in _margins(encoder):
+        width += math.prod(map(sizes.__getitem__, names))
+        if width > MOST_COLUMNS:
             raise _too_wide(encoder, levels)
 
 
@@ -33,6 +32,24 @@ def check_width(encoder: Encoder, products: Sequence[Product], levels: Mapping[s
     if width - 1 > MOST_COLUMNS:
         raise _too_wide(encoder, levels)
     return width
+
+
+def _margins(encoder: Encoder) -> Iterator[frozenset[str]]:
+    """Each term, and what is left of it without some of its factors, once each and except the constant.
+
+    A term spans all of these. With each factor less one level, no two share a column, so their columns add up.
+    """
+    factors, seen = {factor.variable.name for factor in encoder.factors}, {frozenset[str]()}
+    for formula in encoder.model.formulas:
+        for term in (*formula.terms, *formula.endogenous, *formula.instruments):
+            omits = any(v.coding and v.coding.omits for v in term.variables)
+            pending = [(frozenset(v.name for v in term.variables), "")]
+            while pending:
+                whole, removed = pending.pop()
+                if (names := whole - {removed}) not in seen:
+                    seen.add(names)
+                    yield names
+                    pending += [] if omits else [(names, name) for name in names & factors]
 
 
 def _least_columns(node: Node) -> int:
