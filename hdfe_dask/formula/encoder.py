@@ -18,7 +18,7 @@ from hdfe_dask.formula.compile import Coding, Variable
 from hdfe_dask.formula.evaluate import Evaluator
 from hdfe_dask.formula.exact import LONG
 from hdfe_dask.formula.model import Model
-from hdfe_dask.formula.nodes import Basis, Column, Constant, Exact, Node, apply, leaves
+from hdfe_dask.formula.nodes import Basis, Column, Constant, Exact, Node, apply, chosen_columns, leaves
 from hdfe_dask.formula.typed import Columns, Typer
 
 
@@ -99,6 +99,10 @@ class Encoder:
             else:
                 stored.append(replace(variable, node=typer.as_number(value).node))
                 logical |= {variable} if value.sort == "logical" else set()
+                if variable not in measured and categorical.intersection(chosen_columns(value.node)):
+                    notes[variable.name] = (
+                        f"In {variable.name!r}, categories count as numbers. For dummies, write C({variable.name})."
+                    )
             for clock in (clock for clock in typer.counted if clock.per_day != 1):
                 unit = "periods" if clock.per_day is None else "seconds" if clock.per_day == DAY else "milliseconds"
                 start = "" if clock.is_span else f" since {1960 if clock.origin else 1970}"

@@ -98,6 +98,23 @@ def inputs(node: Node) -> list[str]:
     return list(dict.fromkeys(part.name for part in walk(node) if isinstance(part, Column)))
 
 
+def choices(node: Node) -> list[Node]:
+    """The parts of which ``where`` takes one for each row; for any other expression, itself."""
+    inner = node.argument if isinstance(node, Exact) else node
+    if isinstance(inner, Apply) and inner.function == "where":
+        return [choice for branch in inner.arguments[1:] for choice in choices(branch)]
+    return [node]
+
+
+def chosen_columns(node: Node) -> list[str]:
+    """The names of the columns whose values it passes on unchanged."""
+    return [choice.name for choice in choices(node) if isinstance(choice, Column)]
+
+
+def chosen_constants(node: Node) -> list[Any]:
+    return [choice.value for choice in choices(node) if isinstance(choice, Constant)]
+
+
 def leaves(node: Node) -> list[Node]:
     """The columns and `Exact` parts that a row's own value is computed from."""
     if isinstance(node, (Apply, Basis)):

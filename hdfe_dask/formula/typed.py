@@ -33,11 +33,14 @@ from hdfe_dask.formula.nodes import (
     Node,
     Whole,
     apply,
+    chosen_columns,
+    chosen_constants,
     inputs,
 )
 from hdfe_dask.formula.value import Value, is_number
 
 _NEED_EVERY_DIGIT = COMPARISONS | BITWISE | {"add", "subtract", "floor_divide", "remainder", "mod", "isin"}
+_BY_ORDER = COMPARISONS - {"equal", "not_equal"} | {"minimum", "maximum", "min", "max"}
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,7 @@ class Typer:
             return Value(replace(node, argument=self.number(node.argument).node), "real")
         if isinstance(node, Whole):
             own = self.value(node.argument)
+            self._check_ascending(node.statistic, [own])
             settled = replace(node, argument=self.as_number(replace(own, clock=None)).node)
             clock = own.clock if node.statistic in ("mean", "min", "max", "quantile") else None
             return Value(settled, own.sort if node.statistic in ("min", "max") else "real", bits=0, clock=clock)
@@ -103,6 +107,7 @@ class Typer:
         tests = list(map(self.as_number, tests))
         if any(value.sort == "text" for value in operands) or all(value.is_quoted for value in operands):
             return self._on_text(function, tests, operands)
+        self._check_ascending(function, operands)
         if function.startswith("dt.") or any(value.clock for value in operands):
             try:
                 return times.on_times(function, operands, lambda f, own: self._on_numbers(f, tests, own), self.counted)
@@ -166,7 +171,7 @@ class Typer:
         nodes = [self._spelt(value.node, field) for value in operands]
         if function == "where":
             return Value(apply(function, tests[0].node, *nodes), "text")
-        if function in COMPARISONS - {"equal", "not_equal"} and (order := self._order(operands)):
+        if function in _BY_ORDER and (order := self._order(operands)):
             return Value(apply(function, *(self._rank(node, order) for node in nodes)), "logical", bits=8)
         if function in ("equal", "not_equal") and others[0].is_quoted:
             found: Node = Exact(apply("isin", first.node, Constant((self._spelt(others[0].node, field).value,))))  # type: ignore[union-attr]
@@ -185,20 +190,41 @@ class Typer:
                 f"In {self._name!r}, column {field.name!r} holds UUIDs. Write them out in full."
             ) from None
 
+    def _ordered(self, operands: list[Value]) -> list[str]:
+        """The ordered categoricals that the operands take their values from."""
+        names = (name for value in operands for name in chosen_columns(value.node))
+        return [name for name in names if "ordered" in marks(self._columns.schema.field(name))]
+
+    def _check_ascending(self, function: str, operands: list[Value]) -> None:
+        """Numbers and times compare by value, which is right if their categories are in that order."""
+        for name in self._ordered([v for v in operands if v.sort != "text"]) if function in _BY_ORDER else ():
+            if (order := list(self._columns.order(name) or ())) != sorted(order):
+                raise FormulaError(
+                    f"In {self._name!r}, the categories of {name!r} are ordered, but not by value. List the ones you "
+                    f"mean with {name}.isin([...]), or compare the values with {name}.astype(float)."
+                )
+
     def _order(self, operands: list[Value]) -> tuple[Any, ...]:
-        names = [value.node.name for value in operands if isinstance(value.node, Column)]
-        orders = [self._columns.order(n) for n in names if "ordered" in marks(self._columns.schema.field(n))]
-        if None in orders or (orders and orders[0] != orders[-1]):
+        ordered = self._ordered(operands)
+        for names in (chosen_columns(value.node) for value in operands if ordered):
+            if len(names) > 1 and (plain := [name for name in names if name not in ordered]):
+                raise FormulaError(
+                    f"{self._name!r} mixes the ordered categories of {ordered[0]!r} with column {plain[0]!r}, which "
+                    "has no order. Store both with the same ordered categories."
+                )
+        orders = list(map(self._columns.order, ordered))
+        if None in orders or any(order != orders[0] for order in orders):
             raise DataError(f"The categories in {self._name!r} are not in one order throughout. Store them with one.")
         return tuple(map(same_text, orders[0] or ())) if orders else ()
 
     def _rank(self, node: Node, order: tuple[Any, ...]) -> Node:
-        if not isinstance(node, Constant):
-            return Exact(apply("rank", node, Constant(order)))
-        if same_text(node.value) not in order:
-            shown = ", ".join(map(repr, order[:8]))
-            raise FormulaError(f"In {self._name!r}, {node.value!r} is not one of the categories, which start {shown}.")
-        return Constant(order.index(same_text(node.value)))
+        for value in chosen_constants(node):
+            if value == value and same_text(value) not in order:
+                shown = ", ".join(map(repr, order[:8]))
+                raise FormulaError(f"In {self._name!r}, {value!r} is not one of the categories, which start {shown}.")
+        if isinstance(node, Constant):
+            return Constant(order.index(same_text(node.value)))
+        return Exact(apply("rank", node, Constant(order)))
 
 
 def _stored(node: Column, field: pa.Field) -> Value:

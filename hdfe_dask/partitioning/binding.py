@@ -22,7 +22,7 @@ from hdfe_dask.formula.design import Levels
 from hdfe_dask.formula.encoder import Encoder, Factor
 from hdfe_dask.formula.evaluate import Evaluator
 from hdfe_dask.formula.model import Model
-from hdfe_dask.formula.nodes import Column, Constant, Node, apply, inputs
+from hdfe_dask.formula.nodes import Column, Constant, Node, apply, chosen_columns, chosen_constants, inputs
 from hdfe_dask.formula.products import Product, distinct_products
 from hdfe_dask.formula.settle import Settler
 from hdfe_dask.formula.typed import Columns
@@ -32,6 +32,7 @@ from hdfe_dask.reduce.engine import Engine, Held
 from hdfe_dask.reduce.runtime import Runtime
 from hdfe_dask.reduce.summaries import merge_all
 from hdfe_dask.sources.base import Needs, Part, Reader, Scan, Source, declared_order
+from hdfe_dask.sources.schema import category_order
 
 _HEAD_ROWS = 100_000
 _KEY_BYTES = 16
@@ -53,11 +54,11 @@ class Bound:
 
     def levels(self, factor: Factor, keys: pa.Table, rows: Host) -> Levels:
         """A factor's levels in the sample, given its keys by global code and the rows on each."""
-        name, coding, column, spelling = factor.variable.name, factor.variable.coding, factor.key[0], factor.spelling
+        name, coding, spelling = factor.variable.name, factor.variable.coding, factor.spelling
         values = spelling.values(keys[0])
         present = [code for code in range(len(values)) if rows[code]]
-        order = (coding and coding.levels) or _order(self.engine, self.scan, self.parts, self.reader, column)
-        rank = {same_text(spelling.parse(value)): place for place, value in enumerate(order or [])}
+        order = (coding and coding.levels) or self._categories(factor.variable.node)
+        rank = {same_text(spelling.parse(value)): place for place, value in enumerate(order)}
         unlisted = [values[code] for code in present if same_text(values[code]) not in rank]
         if unlisted and coding and coding.levels:
             raise DataError(
@@ -68,18 +69,26 @@ class Bound:
         position[present] = np.arange(len(present))
         return Levels([values[code] for code in present], position, spelling, keys[0].take(np.array(present, int)))
 
+    def _categories(self, node: Node) -> list[Any]:
+        """Those of the columns that it takes its values from, and then the other values that it writes out."""
+        found = (_order(self.engine, self.scan, self.parts, self.reader, name) for name in chosen_columns(node))
+        order = category_order([tuple(own) for own in found if own])
+        return [*order, *(value for value in chosen_constants(node) if value not in order)] if order else []
+
     def numbers_as_text(self, factor: Factor, levels: Levels, rows: Host) -> list[str]:
         """One stray word turns a numeric column into text, and so into a factor. That gets a refusal or a note."""
-        name, column = factor.variable.name, factor.key[0]
-        if not factor.variable.bare or factor.sort != "text":
+        name, node = factor.variable.name, factor.variable.node
+        if factor.sort != "text" or any(v.coding for v in self.encoder.model.variables if v == factor.variable):
             return []
-        counts = dict(zip(levels.values, rows[levels.codes].tolist(), strict=True))
+        subject, written = f"{'Column' if factor.variable.bare else 'The term'} {name!r}", chosen_constants(node)
+        is_categorical, size = self.scan.categorical.issuperset(chosen_columns(node)), len(levels.values)
+        counts = {v: n for v, n in zip(levels.values, rows[levels.codes].tolist(), strict=True) if v not in written}
         odd = sorted(odd_ones(counts), key=counts.__getitem__, reverse=True)
         numbers, cure = len(counts) - len(odd), f"Convert it to numbers, or write C({name}) if it holds categories."
         dates = [value for value in odd if isinstance(value, str) and re.match(f"{ISO_TIME}|{OTHER_DATE}", value)]
         if 2 * len(dates) > len(counts) > 2:
             return [
-                f"Column {name!r} holds dates as text, such as {dates[0]!r}, and so is a factor of {len(counts):,} "
+                f"{subject} holds dates as text, such as {dates[0]!r}, and so is a factor of {size:,} "
                 f"levels. For a trend, store it as dates; for dummies, write C({name})."
             ]
         if numbers <= len(odd) and numbers < _MANY_NUMBERS:
@@ -87,12 +96,12 @@ class Bound:
         is_spoilt = numbers >= max(_MANY_NUMBERS, len(odd)) or 2 * sum(map(counts.__getitem__, odd)) < sum(
             counts.values()
         )
-        if odd and numbers > len(odd) and is_spoilt and column not in self.scan.categorical:
-            raise DataError(f"Column {name!r} holds mostly numbers, but also text such as {odd[0]!r}. {cure}")
-        if not odd and column in self.scan.categorical and numbers < _MANY_NUMBERS:
+        if odd and numbers > len(odd) and is_spoilt and not is_categorical:
+            raise DataError(f"{subject} holds mostly numbers, but also text such as {odd[0]!r}. {cure}")
+        if not odd and is_categorical and numbers < _MANY_NUMBERS:
             return []
-        cause = f"numbers and text such as {odd[0]!r}" if odd else f"numbers as text, such as {levels.values[-1]!r}"
-        return [f"Column {name!r} holds {cause}, and so is a factor of {len(counts):,} levels. {cure}"]
+        cause = f"numbers and text such as {odd[0]!r}" if odd else f"numbers as text, such as {list(counts)[-1]!r}"
+        return [f"{subject} holds {cause}, and so is a factor of {size:,} levels. {cure}"]
 
 
 def bind(runtime: Runtime, source: Source, model: Model, composed: Mapping[str, str] | None = None) -> Bound:
