@@ -18,26 +18,35 @@ Kind = Callable[[bytes, int], bool]
 
 
 def is_result(start: bytes, size: int) -> bool:
-    """JSON of ours, which says its version first; or an empty object."""
-    return re.match(rb'(\xef\xbb\xbf)?\s*\{\s*(\}\s*$|.{0,200}"format_version")', start, re.DOTALL) is not None
+    """JSON of ours, which says its versions first; or an empty object."""
+    versions = rb'.{0,200}"format_version": ?\d+,\s*"library_version"'
+    return re.match(rb"(\xef\xbb\xbf)?\s*\{\s*(\}\s*$|%b)" % versions, start, re.DOTALL) is not None
 
 
-def is_prose(start: bytes, size: int) -> bool:
-    """Text that is neither JSON nor a table of delimited numbers."""
+def is_report(start: bytes, size: int) -> bool:
+    """A printed result of ours, whose title has a fact below it, or a table of ours in Markdown, HTML or LaTeX."""
+    fact = rb".*\n(?=[A-Z][^\n:]{1,14}: ).{16} \S"
+    return re.match(fact + rb"|\| +\| .*\n\| :-|<table class='tex2jax_ignore|\\begin\{tabular\}\{lc", start) is not None
+
+
+def _is_prose(start: bytes, size: int) -> bool:
+    """Text that is neither JSON nor mostly rows with numbers."""
     rows = [re.split(rb"[,;|\s]+", line.strip()) for line in start.splitlines()[1:20] if line.strip()]
-    has_numbers = all(any(re.fullmatch(rb'"?-?[\d.]+"?', field) for field in row) for row in rows)
-    return b"\0" not in start and not re.match(rb'\s*[{[]\s*[{["]', start) and not (rows and has_numbers)
+    numbers = sum(any(re.fullmatch(rb'"?-?[\d.]+([eE][-+]?\d+)?"?', field) for field in row) for row in rows)
+    is_text = b"\0" not in start and not re.match(rb'\s*[{[]\s*[{["]', start)
+    return is_report(start, size) or (is_text and 2 * numbers <= len(rows))
 
 
 def kind_of(content: bytes) -> Kind:
     """What a result with this content may replace."""
-    if is_result(content[:_HEAD_BYTES], len(content)):
-        return is_result
+    for kind in (is_result, is_report):
+        if kind(content[:_HEAD_BYTES], len(content)):
+            return kind
     try:
         json.loads(content)
     except ValueError:
-        return is_prose
-    return lambda start, size: start.lstrip()[:1] == content.lstrip()[:1] or is_prose(start, size)
+        return _is_prose
+    return lambda start, size: start.lstrip()[:1] == content.lstrip()[:1] or _is_prose(start, size)
 
 
 def require_replaceable(target: str | Path, *kinds: Kind) -> None:
@@ -51,8 +60,9 @@ def require_replaceable(target: str | Path, *kinds: Kind) -> None:
             return
     else:
         start, size, local = b"", 0, Path(str(target).removeprefix("file://")).expanduser()
-        if local.exists() and not local.is_file():
-            raise DataError(f"Cannot write {target}: it is not a regular file. Choose another name.")
+        with _unwritable(local):
+            if local.exists() and not local.is_file():
+                raise DataError(f"Cannot write {target}: it is not a regular file. Choose another name.")
         with (
             suppress(FileNotFoundError, NotADirectoryError),
             _unwritable(local, PermissionError),
@@ -121,7 +131,9 @@ def local_target(path: str | os.PathLike[str]) -> Path:
         raise DataError(
             f"Cannot write {os.fspath(path)!r}. Give a path on a mounted disk, and upload the result afterwards."
         )
-    return Path(path).expanduser().resolve()
+    with _unwritable(target := Path(path).expanduser()):
+        target.exists()  # which fails if the name is too long
+        return target.resolve()
 
 
 @contextmanager

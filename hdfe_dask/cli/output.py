@@ -16,7 +16,7 @@ from cyclopts import Parameter
 
 import hdfe_dask as hd
 from hdfe_dask.errors import DataError
-from hdfe_dask.writing import is_prose, is_result, refuse_data_name, require_replaceable, write_anywhere
+from hdfe_dask.writing import is_report, is_result, refuse_data_name, require_replaceable, write_anywhere
 
 SUBMITTING: ContextVar[bool] = ContextVar("submitting", default=False)
 
@@ -52,7 +52,7 @@ class Output:
 
             if any(file.local and target.samefile(file.path) for file in Listing.find(inputs).files):
                 raise DataError(f"--output {target} names a data file. Choose a name that ends in .json or .txt.")
-        require_replaceable(target, is_prose if target.suffix in (".txt", *_TABLES) else is_result)
+        require_replaceable(target, is_report if target.suffix in (".txt", *_TABLES) else is_result)
 
     def deliver(self, call: partial[Any], change: Step | None = None, **following: Step | None) -> None:
         """``change`` replaces the call's result, and what ``following`` makes of each fit is shown after it."""

@@ -6,12 +6,13 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from hdfe_dask.errors import suggest
+from hdfe_dask.keywords import Checked
 from hdfe_dask.results.etable import etable
 from hdfe_dask.results.fit import VERSIONS
 from hdfe_dask.results.sheet import Summary
 
 
-class Fits(Mapping[str, Any]):
+class Fits(Checked, Mapping[str, Any]):
     """An ordered mapping from label to fit. A label is the model's formula, and under a split its value too."""
 
     def __init__(self, fits: Mapping[str, Any]) -> None:

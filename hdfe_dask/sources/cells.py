@@ -80,6 +80,11 @@ class BlockParser:
                 return count_lines(text[:start])
         return None
 
+    def quotes_text(self, text: bytes) -> bool:
+        """Whether most lines have a field in quotation marks, so that their writer knew what these mean."""
+        edge = re.escape(self.dialect.fields.delimiter).encode()
+        return 2 * len(re.findall(rb'(?m)^(?:.*%b)?"[^"\n]*"(?:%b|\r?$)' % (edge, edge), text)) > count_lines(text)
+
     def _split(self, text: bytes, number_type: pa.DataType, on_bad_row: Any = None) -> pa.Table:
         wanted = {*self.numbers, *self.labels}
         names = [name if name in wanted else f"\0{at}" for at, name in enumerate(self.dialect.names)]
@@ -193,7 +198,7 @@ class BlockParser:
             words = map(decode, pc.unique(raw.filter(is_missing)).to_pylist())
             raw, marks = (
                 pc.if_else(is_missing, None, raw),
-                frozenset(filter(str.isalpha, words)) - {*self.options.extra_missing},
+                frozenset(word for word in words if word.lstrip(".").isalpha()) - {*self.options.extra_missing},
             )
         if raw.null_count == len(raw):
             return raw.cast(pa.large_string()), Evidence(marks=marks)

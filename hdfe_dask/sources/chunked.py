@@ -13,7 +13,7 @@ import pyarrow as pa
 from hdfe_dask.errors import DataError
 from hdfe_dask.reduce.engine import Engine
 from hdfe_dask.sources.base import FilePart, Needs, Part, Scan, Shape, TablePart, held_scan
-from hdfe_dask.sources.copies import copy_notes, digest
+from hdfe_dask.sources.copies import COMPARED, copy_notes, digest
 from hdfe_dask.sources.files import DataFile, FileSource
 
 CHUNK_CELLS = 4_000_000
@@ -99,5 +99,5 @@ def _parse(columns: tuple[str, ...], is_typed: bool, job: tuple[int, _Piece | No
     number, piece = job
     for table in filter(len, piece.tables(columns)) if piece else ():
         assert piece is not None
-        content = digest(str([len(table), table.slice(0, 100).to_string(preview_cols=len(columns))]).encode())
+        content = digest(str([own.to_string(window=COMPARED) for own in table.slice(0, COMPARED).columns]).encode())
         yield (number, content, Shape.of(piece.file.path, table, not is_typed)), TablePart(piece.file.path, table)

@@ -13,7 +13,10 @@ from hdfe_dask.sources.formats import stem_and_ending
 if TYPE_CHECKING:
     from hdfe_dask.sources.files import DataFile
 
-_COPY = re.compile(r"(?i)^copy of |( - |[ _-])copy( \(?\d+\)?)?$| ?\(\d+\)$|\.(snappy|zstd|gzip)$")
+COMPARED = 100
+"""Files whose first rows, so many, are the same look like copies."""
+
+_COPY = re.compile(r"(?i)^copy of |( - |[ _-])copy( \(?\d+\)?)?$| ?\(\d\d?\)$|\.(snappy|zstd|gzip)$")
 
 
 def digest(*parts: bytes) -> str:

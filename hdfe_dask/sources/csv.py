@@ -16,7 +16,7 @@ from hdfe_dask.errors import DataError
 from hdfe_dask.reduce.engine import Engine, Held
 from hdfe_dask.sources.base import FilePart, Needs, Scan, TablePart
 from hdfe_dask.sources.cells import BadBlock, BlockParser, plain_numbers
-from hdfe_dask.sources.copies import copy_notes
+from hdfe_dask.sources.copies import copy_notes, listed
 from hdfe_dask.sources.dialect import Csv, Dialect, has_escapes, sniff
 from hdfe_dask.sources.evidence import Evidence, without_point
 from hdfe_dask.sources.files import DataFile, FileSource
@@ -53,6 +53,7 @@ class _Report:
     Attributes:
         torn: whether the block ends inside quotes: the next one then began inside a field.
         quoting: the way of quoting that the block calls for, if it is not the one that it was read with.
+        doubt: a note on how it was read.
     """
 
     path: str
@@ -64,6 +65,7 @@ class _Report:
     first_line: int | None = None
     span: int = 0
     quoting: str | None = None
+    doubt: str | None = None
 
 
 @dataclass(frozen=True)
@@ -125,7 +127,13 @@ class CsvSource(FileSource):
             *self.listing.notes,
             *copy_notes([f for f, _ in dialects], (d.digest for _, d in dialects)),
             *reading.notes,
+            *dict.fromkeys(report.doubt for report in reports if report.doubt),
         ]
+        if odd := [file.path for file, dialect in dialects if dialect.has_odd_row_names]:
+            notes.append(
+                f"In {listed(odd)}, the header names one field too few, so the first was taken for row names, as in "
+                "R. If another name is missing, add it."
+            )
         for name in (name for name in needs.columns if any(name in dialect.names for _, dialect in dialects)):
             evidence = _evidence(reports, name)
             kinds[name] = pa.float64() if name in reading.numbers else evidence.kind(reading.is_label(name))
@@ -238,7 +246,8 @@ def _parse_span(span: _Span) -> Iterator[tuple[_Report, _Block | None]]:
             if not is_closed:
                 line = count_lines(written[: dialect.fields.record_end(written)])
                 raise BadBlock(line, "A quotation mark", f"is never closed. Close it, or {_NO_QUOTES}")
-            if is_open and (stray := span.parser.swallowed(text)) is not None:
+            stray = span.parser.swallowed(text) if is_open else None
+            if stray is not None and not span.parser.quotes_text(text):
                 fault = stray, "A quotation mark", f"makes one field of several rows. Remove it, or {_NO_QUOTES}"
                 yield (
                     _Report(
@@ -256,8 +265,16 @@ def _parse_span(span: _Span) -> Iterator[tuple[_Report, _Block | None]]:
             return
         block = TablePart(path, span.file.with_partition(table, span.columns, rows))
         quoting = "backslash" if may_escape and has_escapes(written) else None
+        doubt = f"In {path}, a quoted field holds lines that look like rows. They were read as text; {_NO_QUOTES}"
         report = _Report(
-            path, rows, count_lines(text), evidence, first_line=first_line, span=span.number, quoting=quoting
+            path,
+            rows,
+            count_lines(text),
+            evidence,
+            first_line=first_line,
+            span=span.number,
+            quoting=quoting,
+            doubt=None if stray is None else doubt,
         )
         yield report, _Block(block, dialect.decimal, span.parser.options.thousands)
         first_line = None

@@ -9,14 +9,14 @@ import itertools
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from hdfe_dask.columns.text import ISO_TIME, odd_ones
 from hdfe_dask.errors import DataError, FormulaError, require_choice
 from hdfe_dask.keywords import checked
-from hdfe_dask.sources.copies import digest
+from hdfe_dask.sources.copies import COMPARED, digest
 from hdfe_dask.sources.files import DataFile
 from hdfe_dask.sources.formats import by_content
 from hdfe_dask.sources.textfile import Fields, decode, open_text
@@ -74,14 +74,22 @@ class Csv:
             raise FormulaError(f"header={self.header!r} must be True or False. For lines above it, give skip_rows.")
         if not isinstance(self.names, (list, tuple)) or not all(isinstance(name, str) for name in self.names):
             raise FormulaError(f"names={self.names!r} must be a list of text.")
+        for name in ("delimiter", "thousands", "encoding"):
+            if not isinstance(getattr(self, name), (str, type(None))):
+                raise FormulaError(f"{name}={getattr(self, name)!r} must be text.")
+        if isinstance(self.na_values, Mapping):
+            raise FormulaError(
+                "na_values must be a list, which holds for every column. For one column, write x.where(x != -99) "
+                "in the formula."
+            )
         if self.delimiter is not None and (len(self.delimiter.encode()) != 1 or self.delimiter in '"\r\n'):
             raise FormulaError(f"delimiter={self.delimiter!r} must be one ASCII character, such as ';'.")
         if self.decimal not in (None, ".", ","):
             raise FormulaError(f"decimal={self.decimal!r} must be '.' or ','.")
         if self.thousands is not None and (len(self.thousands) != 1 or self.thousands == self.decimal):
             raise FormulaError(f"thousands={self.thousands!r} must be one character, and not the decimal mark.")
-        if self.skip_rows is not None and self.skip_rows < 0:
-            raise FormulaError(f"skip_rows={self.skip_rows} must not be negative.")
+        if self.skip_rows is not None and (not hasattr(self.skip_rows, "__index__") or self.skip_rows < 0):
+            raise FormulaError(f"skip_rows={self.skip_rows!r} must be a whole number, and must not be negative.")
         try:
             "".encode(self.encoding or "utf-8")
             codecs.lookup(self.encoding or "utf-8")
@@ -90,7 +98,9 @@ class Csv:
 
     @property
     def extra_missing(self) -> list[str]:
-        return [self.na_values] if isinstance(self.na_values, str) else list(map(str, self.na_values))
+        given: Any = self.na_values
+        is_one = isinstance(given, str) or not isinstance(given, Iterable)
+        return [] if given is None else [str(given)] if is_one else list(map(str, given))
 
     @property
     def missing_numbers(self) -> list[float]:
@@ -116,6 +126,7 @@ class Dialect:
         seekable: whether blocks can be read from the middle of the file.
         looks: for each needed column that has values in the head, whether most are "numbers", "dates" or "text".
         digest: of the first rows.
+        has_odd_row_names: whether the first field was taken for R's row names, though it does not look like them.
     """
 
     names: list[str]
@@ -126,6 +137,7 @@ class Dialect:
     seekable: bool
     looks: dict[str, str]
     digest: str | None
+    has_odd_row_names: bool = False
 
 
 @dataclass(frozen=True)
@@ -193,12 +205,11 @@ def sniff(file: DataFile, options: Csv, wanted: Sequence[str]) -> Dialect | None
     header = _Record([], sum(map(len, lines[: options.skip_rows or 0])), options.skip_rows or 0)
     if has_header or names == list(options.names):
         header, *rows = rows
+    doubt = False
     if options.names or not has_header:
         names = [*options.names, ""][: len(names)] if options.names else [f"V{at + 1}" for at in range(len(names))]
-    elif not (layout.aligned and rows) or _indent(lines[header.line - 1]) >= _indent(lines[rows[0].line - 1]) + len(
-        rows[0].fields[0]
-    ):
-        names = _align(names, rows)
+    elif rows:
+        names, doubt = _align(file.path, names, rows, lines, header.line if layout.aligned else None)
     samples = {
         name: [row.fields[at].strip() for row in rows if len(row.fields) == len(names)]
         for at, name in enumerate(names)
@@ -213,7 +224,8 @@ def sniff(file: DataFile, options: Csv, wanted: Sequence[str]) -> Dialect | None
         line=header.line + 1,
         seekable=seekable and b"\n" in head,
         looks={name: _look(samples[name]) for name in wanted if samples.get(name)},
-        digest=digest(str([row.fields for row in rows]).encode(errors="replace")) if rows else None,
+        digest=digest(str([row.fields for row in rows[:COMPARED]]).encode(errors="replace")) if rows else None,
+        has_odd_row_names=doubt,
     )
 
 
@@ -260,14 +272,35 @@ def _records(lines: list[str], layout: Fields, skip: int) -> Iterator[_Record]:
         return
 
 
-def _align(names: list[str], rows: list[_Record]) -> list[str]:
-    """Allow for a delimiter that ends only the header or only the rows, and for R's unnamed first column."""
-    widths = {len(row.fields) for row in rows}
+def _align(
+    path: str, names: list[str], rows: list[_Record], lines: list[str], aligned_with: int | None
+) -> tuple[list[str], bool]:
+    """Allow for a delimiter that ends only the header or only the rows, and for R's unnamed first column.
+
+    Also says whether that column is in doubt. ``aligned_with`` is the header's line, if the columns are aligned.
+    """
+    widths, firsts = {len(row.fields) for row in rows}, [row.fields[0] for row in rows]
+    cure = "Name every field with --names, and pass --skip-rows 1 (in Python, arguments of hdfe_dask.Csv)."
+    if names[0] == "#" and widths == {len(names) - 1}:
+        return names[1:], False
+    if aligned_with is not None:
+        if any(_indent(lines[aligned_with - 1]) < _indent(lines[row.line - 1]) + len(row.fields[0]) for row in rows):
+            return names, False
+        if widths == {len(names)} and len(set(firsts)) == len(firsts):
+            raise DataError(f"The header of {path} leaves the first column blank, and a name holds a space. {cure}")
     if widths == {len(names) - 1} and not names[-1]:
-        return names[:-1]
-    if widths == {len(names) + 1}:
-        return ["", *names] if any(row.fields[-1].strip() for row in rows) else [*names, ""]
-    return names
+        return names[:-1], False
+    if widths != {len(names) + 1}:
+        return names, False
+    if not any(row.fields[-1].strip() for row in rows):
+        return [*names, ""], False
+    if len(set(firsts)) < len(firsts) or all(re.fullmatch(r"-?\d*[.,]\d+([eE].*)?", first) for first in firsts[:5]):
+        raise DataError(
+            f"The rows of {path} have {len(names) + 1} fields, and its header has {len(names)}. A name is missing, or "
+            f"a value such as a time holds the delimiter. {cure}"
+        )
+    is_marked = aligned_with is not None or lines[rows[0].line - 1].startswith('"')
+    return ["", *names], not (is_marked and all(map(str.isdecimal, firsts)))
 
 
 def _decimal_mark(

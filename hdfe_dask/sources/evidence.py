@@ -14,6 +14,7 @@ from hdfe_dask.sources.dialect import FALSE, TRUE
 
 NUMBER = r"^[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|(?i:inf|infinity|nan))$"
 
+_SPELT = r"^(\d*|-\d*[1-9]\d*)[.eE]|^-0?\.\d*[1-9]"  # not a plain integer, nor a zero with a sign
 _FEW = 3
 _MOST_FRACTIONS = 2000
 
@@ -31,7 +32,7 @@ class Evidence:
         long: they were parsed as float64, and some are too long for that to be exact.
         marks: the words that were read as missing.
         usual: at least how many distinct numbers or dates there are, and ``odd`` the first few other values.
-        fractions: how the numbers with a fraction are spelt, if they are few; and ``twins``, two spellings of one.
+        fractions: the spellings with a point or an exponent, if they are few; and ``twins``, two of one float64.
     """
 
     integer: bool = True
@@ -57,7 +58,7 @@ class Evidence:
             is_usual = pc.match_substring_regex(distinct, ISO_TIME)
         is_bare = numeric and not _any(plain, r"^(\+|-?0\d)")
         whole = is_bare and not _any(plain, r"[^-\d.]|\.\d*[1-9]|^-?\.|\d{70}")
-        fractions = plain.filter(pc.match_substring_regex(plain, r"\.\d*[1-9]\d*$")) if is_bare else plain[:0]
+        fractions = plain.filter(pc.match_substring_regex(plain, _SPELT)) if is_bare else plain[:0]
         return Evidence(
             integer=whole and integers(without_point(plain)) is not None,
             whole=whole,
@@ -93,7 +94,7 @@ class Evidence:
 
     def kind(self, is_label: bool) -> pa.DataType:
         """Where the column names no levels, its spellings do not matter."""
-        if self.integer or (self.real and not (self.twins and is_label)):
+        if (self.integer or self.real) and not (self.twins and is_label):
             return pa.int64() if self.integer else pa.float64()
         if self.whole and not is_label:
             return pa.decimal256(76, 0)
@@ -141,15 +142,16 @@ def integers(column: Any) -> Any:
 
 
 def _twins_in(fractions: pa.Array) -> tuple[str, ...]:
-    short = pc.utf8_rtrim(fractions, "0")
     return (
-        _twins(fractions.to_pylist()) if pc.count_distinct(short).as_py() < pc.count_distinct(fractions).as_py() else ()
+        _twins(fractions.to_pylist())
+        if pc.count_distinct(fractions.cast(pa.float64())).as_py() < len(fractions)
+        else ()
     )
 
 
 def _twins(fractions: Iterable[str]) -> tuple[str, ...]:
-    first: dict[str, str] = {}
-    pairs = ((first.setdefault(text.rstrip("0"), text), text) for text in sorted(fractions))
+    first: dict[float, str] = {}
+    pairs = ((first.setdefault(float(text), text), text) for text in sorted(fractions))
     return next((pair for pair in pairs if pair[0] != pair[1]), ())
 
 

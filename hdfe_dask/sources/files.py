@@ -118,11 +118,13 @@ class Listing:
         if not files:
             raise DataError(f"{next(iter(found.values())).path} is empty. Check that it was written in full.")
         skipped = [file.path for file in others if _identity(file) not in found]
+        named = {files[0].fs._strip_protocol(root) for root in roots}
         remarks = [
             *[f"Files that were named more than once were read once: {listed(repeated)}."] * bool(repeated),
             *[f"Files of another kind were not read: {listed(skipped)}. Name each in a list to read it."]
             * bool(skipped),
             *type_partitions(files),
+            *lakes.named_inside(files[0].fs, [f.path for f in files if f.fs is files[0].fs and f.path in named]),
         ]
         return Listing(
             roots, tuple(files), tuple(file.path for file in found.values() if not file.size), tuple(remarks)
@@ -243,6 +245,7 @@ def _folder(fs: Any, path: str) -> list[DataFile]:
         if name.rstrip("/") == path.rstrip("/") or not _visible(name, path):
             continue
         if info["type"] == "directory" or (info.get("islink") and fs.isdir(name)):
+            lakes.refuse_inside(fs, [name] * bool(info.get("islink")))
             files += _folder(fs, name)
         else:
             files.append(_file(fs, name, info))

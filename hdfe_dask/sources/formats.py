@@ -43,7 +43,10 @@ _FOREIGN = {
 }
 _FIRST_CHOICE = frozenset({"Parquet", "CSV", "Stata", "data.bin"})
 _MAY_BE_DATA = frozenset(".txt .dat .data .asc .psv .json .xls .xlsx .rds .rdata .avro .por .7z .rar .tar .tgz".split())
-_PAPERS = re.compile(r"(?i)read_?me|licen[cs]e|codebook|notes?$|change(log|s)|requirements|manifest|metadata|schema")
+_PAPERS = re.compile(
+    r"(?i)(read_?me|codebook).*|licen[cs]e|notes?|change(log|s)|requirements|manifest|metadata|schema|(make|docker)file"
+)
+_BESIDE = re.compile(r"\.(crc|md5|sha\d*|sig|asc|idx|lock|meta|md)")
 
 
 def stem_and_ending(path: str) -> tuple[str, str]:
@@ -82,16 +85,17 @@ def choose(files: Sequence[DataFile]) -> tuple[list[DataFile], list[DataFile]]:
             kind = format_of(file)
         except DataError:
             kind = None
+        is_renamed = stem_and_ending(stem)[1] in ENDINGS and not _BESIDE.fullmatch(ending)  # such as a.csv.part
         is_plain = kind == "Parquet" and not is_packed
         if (ending in ENDINGS or is_plain) and kind in _FIRST_CHOICE:
             ranks[0].append(file)
-        elif not file.size or (ending not in ENDINGS and _PAPERS.match(stem)):
+        elif not file.size or (ending not in ENDINGS and _PAPERS.fullmatch(stem)):
             continue
         elif kind is not None:
             ranks[1].append(file)
         elif ending in (".txt", ".dat", ".psv") or (not ending and (is_packed or re.search(r"\d", stem))):
             ranks[2].append(file)
-        elif is_packed or ending in _MAY_BE_DATA:
+        elif is_packed or is_renamed or ending in _MAY_BE_DATA or re.fullmatch(r"[.\d]*", ending):
             ranks[3].append(file)
     chosen = next(filter(None, ranks[:3]), [])
     return chosen, [file for rank in ranks if rank is not chosen for file in rank]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+import os
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import PurePosixPath
@@ -11,10 +12,12 @@ from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
+from fsspec.implementations.local import LocalFileSystem
 
 from hdfe_dask.backend import Host
 from hdfe_dask.errors import DataError, optional_module
 
+_BY_ITSELF = "Name that folder by itself"
 _OTHERS = {
     "Iceberg": "Load it with pyiceberg, and pass table.scan().to_arrow_batch_reader() as the data",
     "Hudi": "Export its current rows as Parquet",
@@ -58,14 +61,29 @@ def table_kind(fs: Any, folder: str, names: Collection[str] = ("_delta_log", ".h
 
 def refuse_inside(fs: Any, folders: Collection[str]) -> None:
     """Refuse folders that are tables, or lie inside one."""
-    above = {str(path) for own in folders for path in (PurePosixPath(own), *PurePosixPath(own).parents) if path.name}
+    for kind, folder in _tables_around(fs, folders):
+        raise not_loose(kind, folder)
+
+
+def named_inside(fs: Any, files: Collection[str]) -> list[str]:
+    """Notes on a table's files that were named one by one. They are read, since its log may have been asked."""
+    return [
+        f"Files of the {kind} table {folder} were read as they lie, without its log, so deleted and replaced rows "
+        f"may have been counted. {_OTHERS.get(kind, _BY_ITSELF)}."
+        for kind, folder in _tables_around(fs, {name.rpartition("/")[0] for name in files})
+    ]
+
+
+def _tables_around(fs: Any, folders: Collection[str]) -> Iterator[tuple[str, str]]:
+    paths = [PurePosixPath(os.path.realpath(own) if isinstance(fs, LocalFileSystem) else own) for own in folders]
+    above = {str(path) for own in paths for path in (own, *own.parents) if path.name}
     for folder in sorted(above) if not any("://" in own for own in folders) else ():
         if kind := table_kind(fs, folder):
-            raise not_loose(kind, folder)
+            yield kind, folder
 
 
 def not_loose(kind: str, folder: str) -> DataError:
-    cure = _OTHERS.get(kind, "Name that folder by itself")
+    cure = _OTHERS.get(kind, _BY_ITSELF)
     article = "an" if kind == "Iceberg" else "a"
     return DataError(
         f"{folder} is {article} {kind} table, whose files hold deleted and replaced rows too, so they cannot be read "

@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 import pyarrow as pa
+from fsspec.implementations.local import LocalFileSystem
 
 from hdfe_dask import scratch
 from hdfe_dask.errors import DataError, HdfeError
@@ -17,9 +18,11 @@ from hdfe_dask.reduce.engine import Engine
 from hdfe_dask.sources.base import Needs, Part, Scan, Shape, Source, TablePart, held_scan, in_chunks, own_copy
 from hdfe_dask.sources.chunked import CHUNK_CELLS
 from hdfe_dask.sources.frames import library, polars_columns, polars_table, require_distinct
+from hdfe_dask.sources.lakes import named_inside
 from hdfe_dask.sources.schema import plain_field, stored
 
 _ORIGIN = "the stream"
+_NO_ROWS = "There are no rows in the data. Check its filter; a stream can be read only once."
 _BATCH_ROWS = 1 << 17
 
 Batches = Callable[[Sequence[str]], Iterable[Any]]
@@ -65,8 +68,10 @@ class StreamSource(Source):
         else:
             shapes, parts = engine.receive("read", map(_kept, tables))
         if not len(parts):
-            raise DataError("There are no rows in the data. Check its filter; a stream can be read only once.")
-        return held_scan(engine.fetch(shapes), parts, needs)
+            raise DataError(_NO_ROWS)
+        is_local = getattr(getattr(self.dataset, "filesystem", None), "type_name", None) == "local"
+        notes = named_inside(LocalFileSystem(), self.dataset.files) if is_local else []
+        return held_scan(engine.fetch(shapes), parts, needs, tuple(notes))
 
 
 class _Spool:
@@ -99,6 +104,8 @@ class _Spool:
                 with scratch.disk_errors():
                     while len(content):
                         content = content[self._file.write(content) :]
+            if not places:
+                raise DataError(_NO_ROWS)
             self._places, self._reader = places, None
             return places
 

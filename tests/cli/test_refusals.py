@@ -113,13 +113,16 @@ def test_no_writer_replaces_a_file_of_another_kind(frame, tmp_path):
         "a.bin": lambda path: hd.write_bin("y ~ x1", frame, path),
         "a.json": fit.save,
         "b.json": lambda path: run(["fit", "y ~ x1", str(data), "--output", str(path)]),
-        "a.txt": lambda path: run(["fit", "y ~ x1", str(data), "--output", str(path)]),
     }
+    writers |= dict.fromkeys(["a.txt", "a.md", "a.html", "a.tex"], writers["b.json"])
     for name, write in writers.items():
         for content in (
             frame.to_csv().encode(),
             data.read_bytes(),
             frame.to_json(orient="records", lines=True).encode(),
+            b"x y\n1e-3 2e-4\nNA NA\nSource: a survey\n",
+            b"\\documentclass{article}\n\\begin{document}\n",
+            b'{"name": "pack", "format_version": 2}',
         ):
             (path := tmp_path / name).write_bytes(content)
             with contextlib.suppress(hd.DataError):

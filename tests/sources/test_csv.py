@@ -280,3 +280,47 @@ def test_iso_dates_and_times(frame, fit):
     spoilt = frame.assign(t=pd.Series(when.date).mask(frame.index == 250, "0000-00-00"))
     with pytest.raises(hd.DataError, match="line 252, holds '0000-00-00', which is not a date"):
         fit(text(spoilt), formula)
+
+
+def test_a_field_too_many_never_shifts_the_columns_in_silence(frame, fit):
+    header, wanted = ",".join(frame) + "\n", hd.feols(FORMULA, frame)
+    for longer in (frame.assign(more=1), frame[::-1].assign(y=1, more=1)):
+        with pytest.raises(hd.DataError, match="A name is missing"):
+            fit(header + text(longer, header=False))
+    assert_same(found := fit(header + frame.rename("r{}".format).to_csv(header=False)), wanted)
+    assert "taken for row names" in said(found)
+    with pytest.raises(hd.DataError, match="a name holds a space"):
+        fit(aligned(frame.assign(**{"the year": 2000})))
+
+
+def test_lines_in_a_field_stay_there_if_the_writer_quotes_its_text(frame, fit):
+    remarks = ["plain"] * 299 + ["sizes\n1,2,3,4,5,6\n1,2,3,4,5,6"]
+    found = fit(text(frame.assign(remark=remarks), quoting=csv.QUOTE_NONNUMERIC))
+    assert_same(found, hd.feols(FORMULA, frame))
+    assert "look like rows" in said(found)
+
+
+@pytest.mark.parametrize(
+    "codes", [["250", "250.0", "250.00"], ["1E5", "10E4", "2E5"], [f"123456789012.000000{n}" for n in "123"]]
+)
+def test_codes_that_are_one_float(frame, fit, codes):
+    frame = frame.assign(firm=[codes[firm % 3] for firm in frame.firm])
+    assert_same(found := fit(text(frame)), hd.feols(FORMULA, frame))
+    assert "were kept apart" in said(found)
+
+
+def test_statas_marks_among_words_are_named(frame, fit):
+    assert "'.c' was read as missing" in said(fit(text(frame.assign(kind=frame.kind.replace({"a": ".c"})))))
+
+
+def test_options_of_the_wrong_type(frame, fit):
+    assert_same(fit(text(frame, na_rep="-99"), na_values=-99), hd.feols(FORMULA, frame))
+    for option in (
+        {"na_values": {"x1": [-99]}},
+        {"skip_rows": "1"},
+        {"delimiter": 1},
+        {"thousands": 1},
+        {"encoding": 1},
+    ):
+        with pytest.raises(hd.FormulaError, match=next(iter(option))):
+            hd.Csv("a.csv", **option)

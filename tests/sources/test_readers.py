@@ -22,7 +22,7 @@ import pytest
 
 import hdfe_dask as hd
 from hdfe_dask.sources import columnar, jsonlines, readstat, streams
-from tests.support.data import shard_rows, write_parts
+from tests.support.data import panel, shard_rows, write_parts
 from tests.support.oracle import assert_same
 
 FORMULA = "y ~ x1 + kind | worker + firm + year"
@@ -284,3 +284,36 @@ def test_a_stream_that_is_spent_or_fails(frame):
 
     with pytest.raises(hd.DataError, match="the connection was lost"):
         fit(pa.RecordBatchReader.from_batches(table.schema, batches()))
+
+
+def test_files_of_a_delta_table_that_are_named_one_by_one(tmp_path):
+    deltalake.write_deltalake(table := tmp_path / "table", panel(), partition_by=["year"])
+    assert "without its log" in said(sorted(table.glob("*/*.parquet")))
+    assert "without its log" in said(ds.dataset(table, partitioning="hive"))
+    (tmp_path / "outer").mkdir()
+    (link := tmp_path / "outer" / "link").symlink_to(next(table.glob("year=*")))
+    for path in (link, link.parent):
+        with pytest.raises(hd.DataError, match="is a Delta table"):
+            fit(path)
+
+
+@pytest.mark.parametrize("name", ["b.csv.part", "a.csv.1", "data.2020", "texas", "license_2019.txt"])
+def test_every_file_that_may_hold_rows_is_named(tmp_path, name):
+    for own in ("a.csv", name, "LICENSE", "a.csv.md5"):
+        panel().to_csv(tmp_path / own)
+    assert f"were not read: {tmp_path / name}." in said(tmp_path)
+
+
+@pytest.mark.parametrize("ending", ["csv", "feather"])
+def test_a_joined_file_beside_small_parts(tmp_path, monkeypatch, ending):
+    monkeypatch.setattr(columnar, "CHUNK_CELLS", 10**6)
+    frame = panel()
+    for name, rows in (("wages (2019)", frame[:150]), ("wages (2020)", frame[150:]), ("all", frame)):
+        getattr(rows.reset_index(drop=True), f"to_{ending}")(tmp_path / f"{name}.{ending}")
+        assert ("look like copies" in said(tmp_path)) == (name == "all")
+
+
+def test_a_spent_stream_predicts_nothing(tmp_path):
+    found = fit(reader := pa.table(panel()).to_reader())
+    with pytest.raises(hd.DataError, match="only once"):
+        found.predict(reader)
