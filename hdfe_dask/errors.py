@@ -2,6 +2,7 @@
 
 import difflib
 import importlib
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -66,3 +67,9 @@ def require_column(**options: object) -> None:
     for option, value in options.items():
         if not isinstance(value, (str, type(None))):
             raise FormulaError(f"{option} must be the name of a column, not a {type(value).__name__}.")
+
+
+def warn_of(notes: Iterable[str]) -> None:
+    """For the notes on reading data of a call whose result has no place for them."""
+    for note in notes:
+        warnings.warn(note, stacklevel=2)

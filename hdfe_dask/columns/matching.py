@@ -103,12 +103,15 @@ def _adapted(column: pa.ChunkedArray, new: pa.Field, fitted: pa.Field) -> pa.Chu
 
 
 def _counted(column: pa.ChunkedArray, clock: Clock, fitted: pa.Field) -> pa.ChunkedArray:
-    """Numbers or labels as the counts of a clock. Only periods and Stata's dates are written as numbers."""
+    """Numbers or labels as the counts of a clock. Years and numbers such as 20200401 are not counts of days."""
     is_stata = "stata" in marks(fitted)
     if is_stata and not is_text(column.type):
         return column
     if clock.period is None and not is_stata:
-        raise ValueError
+        ends = [] if is_text(column.type) else pc.min_max(column).as_py().values()
+        if any(all(1900 <= end / scale < 2100 for end in ends) for scale in (1, 100, 10_000)):
+            raise ValueError
+        return column
     distinct = pc.unique(column).drop_null()
     try:
         written = distinct.cast(pa.float64()).to_pylist()

@@ -7,7 +7,7 @@ import numpy as np
 
 from hdfe_dask.absorb.effects import recover_effects
 from hdfe_dask.absorb.within import absorb
-from hdfe_dask.errors import FormulaError, require_column
+from hdfe_dask.errors import FormulaError, require_column, warn_of
 from hdfe_dask.estimators.recipe import Recipe, Tolerances
 from hdfe_dask.estimators.rowwise import RowModel
 from hdfe_dask.formula.compile import Variable
@@ -49,6 +49,7 @@ def demean(
     recipe = Recipe(source, model, Vcov.parse("iid", None), limits, Settings(**where).resolved())
 
     def work(runtime: Runtime, panel: Panel) -> RowModel:
+        warn_of(panel.source.bound.scan.notes)
         with panel.engine.tracker.stage("absorb", steps=7):
             within = absorb(panel, fixef_tol, fixef_maxiter)
             combinations = np.eye(len(names))[:, list(map(panel.design.names.index, names))]

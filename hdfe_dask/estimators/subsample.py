@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hdfe_dask.backend import Backend, Host
-from hdfe_dask.errors import DataError, FormulaError
+from hdfe_dask.errors import DataError, FormulaError, warn_of
 from hdfe_dask.formula.design import build_design
 from hdfe_dask.formula.model import Model
 from hdfe_dask.keywords import WHERE, checked
@@ -40,6 +40,7 @@ def subsample_jackknife(
     def work(runtime: Runtime) -> SubsampleEstimate:
         with runtime.engine.tracker.stage("scan"):
             bound = bind(replace(runtime, precision="float64"), source, Model((formula,)))
+        warn_of(bound.scan.notes)
         for factor in bound.encoder.factors:
             raise FormulaError(
                 f"{factor.variable.name!r} is categorical, and a subsample may lack a level. Write the dummies that "

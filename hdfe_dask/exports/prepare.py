@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 
 from hdfe_dask.backend import Key
 from hdfe_dask.cpu import CPU
-from hdfe_dask.errors import DataError, FormulaError
+from hdfe_dask.errors import DataError, FormulaError, warn_of
 from hdfe_dask.formula.parse import parse_effects
 from hdfe_dask.keywords import WHERE, checked
 from hdfe_dask.partitioning.plan import Plan, make_plan, shard_rows
@@ -110,7 +110,8 @@ def _write(
         files = engine.fetch(written)
     if source.changed():
         raise DataError("The files changed while they were being read. Prepare them once they are written in full.")
-    return {"columns": names, "categories": numbered, "padded": sorted(scan.padded)}, files
+    warn_of(scan.notes)
+    return {"columns": names, "categories": numbered, "padded": sorted(scan.padded), "notes": scan.notes}, files
 
 
 def _keys(table: pa.Table, key: Key) -> pa.Table:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from hdfe_dask.backend import Host
-from hdfe_dask.errors import DataError, FormulaError, require_choice, require_column
+from hdfe_dask.errors import DataError, FormulaError, require_choice, require_column, warn_of
 from hdfe_dask.formula.model import Model
 from hdfe_dask.formula.parse import parse_effects
 from hdfe_dask.formula.stepwise import expand
@@ -60,6 +60,7 @@ def write_bin(
 
     def write(draft: Path, runtime: Runtime) -> dict[str, str]:
         panel = next(panels(read_shards(runtime, source, model, keep_order=True), drop_singletons=False))
+        warn_of(panel.source.bound.scan.notes)
         (roles,), engine = panel.design.roles, runtime.engine
         columns, blocks = [roles.outcome, *roles.exogenous], [block.key for block in panel.blocks]
         places = [(at, panel.blocks[at].start) for at in (blocks.index(key.key) for key in keys)]

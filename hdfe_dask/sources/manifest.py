@@ -41,7 +41,8 @@ class PreparedSource(ParquetSource):
     def scan(self, engine: Engine, needs: Needs) -> Scan:
         scan, orders = super().scan(engine, needs), self.content.get("categories", {})
         padded = frozenset(self.content.get("padded", ()))
-        return replace(scan, categorical=scan.categorical | set(orders), orders=orders, padded=padded)
+        notes = (*scan.notes, *(f"When the data were prepared: {note}" for note in self.content.get("notes", ())))
+        return replace(scan, notes=notes, categorical=scan.categorical | set(orders), orders=orders, padded=padded)
 
 
 def manifest(by: str, described: dict[str, Any], files: list[dict[str, Any]]) -> str:

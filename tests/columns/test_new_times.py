@@ -61,3 +61,11 @@ def test_a_fit_that_cannot_be_repeated_points_to_the_changed_rules(tmp_path):
     FRAME.assign(c=STEP)[:30].to_parquet(tmp_path / "t.parquet")
     with pytest.raises(hd.DataError, match=r"data have changed.*docs/upgrading\.md"):
         fit.predict()
+
+
+@pytest.mark.parametrize(("times", "per_day", "formulas"), [(DAYS.dt.date, 1, FORMULAS), (DAYS, 86400, ["y ~ c"])])
+def test_days_and_seconds_since_1970_stand_for_times(times, per_day, formulas):
+    counts = (DAYS - pd.Timestamp("1970-01-01")).dt.days * per_day
+    for formula in formulas:
+        found = hd.feols(formula, FRAME.assign(c=times)).predict(FRAME.assign(c=counts))
+        np.testing.assert_allclose(found, wanted(formula, counts))

@@ -317,3 +317,18 @@ def test_a_spent_stream_predicts_nothing(tmp_path):
     found = fit(reader := pa.table(panel()).to_reader())
     with pytest.raises(hd.DataError, match="only once"):
         found.predict(reader)
+
+
+def test_calls_without_notes_warn_and_prepared_data_remember(tmp_path):
+    (data := tmp_path / "data").mkdir()
+    for name in ("a.csv", "b.csv"):
+        panel().to_csv(data / name, index=False)
+    for call in (
+        lambda: hd.prepare(data, tmp_path / "ready", by="firm"),
+        lambda: hd.write_bin("y ~ x1", data, tmp_path / "data.bin"),
+        lambda: hd.demean(data, "y", "firm"),
+        lambda: hd.subsample_jackknife("mean(y)", data, size=50, count=5),
+    ):
+        with pytest.warns(UserWarning, match="look like copies"):
+            call()
+    assert "When the data were prepared: These look like copies" in said(tmp_path / "ready")
