@@ -11,6 +11,7 @@ demo: $(VENV)/.demo
 # Many tests wait for other processes, so three run at once, each with one thread for its oracle.
 # The kernels are compiled first, or each of the three would do it.
 test test-rapids: export OPENBLAS_NUM_THREADS = 1
+test test-rapids: export PYTHONDONTWRITEBYTECODE =
 test: $(VENV)/.test-all $(VENV)/schemas
 	$(BIN)/python -c 'from hdfe_dask.cpu import likelihood, conditional' & \
 		$(BIN)/python -c 'from hdfe_dask.cpu import simulation, subsets'; wait
