@@ -52,6 +52,8 @@ def comparable(
 ) -> tuple[pa.ChunkedArray, pa.ChunkedArray]:
     """A fit's keys and `adapted` new ones in one type, such that those that mean the same are equal."""
     clock = Clock.of(fitted)
+    if new.type == pa.int64() and (pa.types.is_timestamp(known.type) or pa.types.is_duration(known.type)):
+        return known.cast(new.type), new  # integers given for such a key are its ticks
     if clock is not None and known.type != new.type:
         old, counted = (pa.chunked_array([clock.counts(clock.read(keys))]) for keys in (known, new))
         return old, counted

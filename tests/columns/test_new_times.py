@@ -69,3 +69,9 @@ def test_days_and_seconds_since_1970_stand_for_times(times, per_day, formulas):
     for formula in formulas:
         found = hd.feols(formula, FRAME.assign(c=times)).predict(FRAME.assign(c=counts))
         np.testing.assert_allclose(found, wanted(formula, counts))
+
+
+@pytest.mark.parametrize("times", [DAYS, DAYS - DAYS[0]])
+def test_integers_for_a_key_of_ticks_are_ticks(times):
+    fit = hd.feols("y ~ 1 | c", FRAME.assign(c=times))
+    np.testing.assert_allclose(fit.predict(FRAME.assign(c=times.astype("int64"))), MEANS)
