@@ -3,25 +3,31 @@
 import numpy as np
 
 from hdfe_dask.backend import Host
-from hdfe_dask.cpu.jit import kernel
+from hdfe_dask.cpu.jit import inline, kernel
+
+
+@inline
+def _after(byte: int, ends_field: bool, quoted: bool, may_open: bool) -> tuple[bool, bool]:
+    """Whether the next byte is in quotes, and may open them. As in Arrow, only a field's first character does."""
+    quote = 34
+    if quoted:
+        return byte != quote, may_open
+    if byte == quote and may_open:
+        return True, True
+    return False, ends_field
 
 
 @kernel("u1[1] i8")
 def last_record_end(text: Host, delimiter: int) -> int:
-    """The position after the last line break outside quotes. As in Arrow, only a field's first character opens one."""
-    quote, line_feed, carriage_return = 34, 10, 13
+    """The position after the last line break outside quotes."""
+    line_feed, carriage_return = 10, 13
     end, quoted, may_open = 0, False, True
     for at in range(text.size):
         byte = text[at]
-        if quoted:
-            quoted = byte != quote
-        elif byte == quote and may_open:
-            quoted = True
-        else:
-            breaks = byte in (line_feed, carriage_return)
-            may_open = breaks or byte == delimiter
-            if breaks:
-                end = at + 1
+        breaks = byte in (line_feed, carriage_return)
+        quoted, may_open = _after(byte, breaks or byte == delimiter, quoted, may_open)
+        if breaks and not quoted:
+            end = at + 1
     return end
 
 
@@ -36,16 +42,11 @@ def count_byte(text: Host, byte: int) -> int:
 @kernel("u1[1] i8 i8 i8")
 def swallowed_rows(text: Host, delimiter: int, width: int, start: int) -> tuple[int, int]:
     """The bounds of the next record from ``start`` on that spans lines of which each has a row's fields; or −1."""
-    quote, line_feed = 34, 10
+    line_feed = 10
     first, line, lines, fields, are_rows, quoted, may_open = start, start, 0, 1, True, False, True
     for at in range(start, text.size):
         byte = text[at]
-        if quoted:
-            quoted = byte != quote
-        elif byte == quote and may_open:
-            quoted = True
-        else:
-            may_open = byte in (line_feed, delimiter)
+        quoted, may_open = _after(byte, byte in (line_feed, delimiter), quoted, may_open)
         fields += byte == delimiter
         if byte == line_feed:
             are_rows = are_rows and (fields >= width or at - line <= 1)  # or it is blank

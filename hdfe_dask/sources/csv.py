@@ -242,26 +242,21 @@ def _parse_span(span: _Span) -> Iterator[tuple[_Report, _Block | None]]:
             return
         is_open = span.parser.options.quoting is None
         may_escape = is_open and dialect.fields.quoting == "doubled" and b"\\" in written and b'\\"' in written
+        retry = None
         try:
             if not is_closed:
                 line = count_lines(written[: dialect.fields.record_end(written)])
                 raise BadBlock(line, "A quotation mark", f"is never closed. Close it, or {_NO_QUOTES}")
             stray = span.parser.swallowed(text) if is_open else None
             if stray is not None and not span.parser.quotes_text(text):
-                fault = stray, "A quotation mark", f"makes one field of several rows. Remove it, or {_NO_QUOTES}"
-                yield (
-                    _Report(
-                        path, 0, 0, {}, fault, first_line=first_line, quoting="backslash" if may_escape else "none"
-                    ),
-                    None,
+                retry = "none"
+                raise BadBlock(
+                    stray, "A quotation mark", f"makes one field of several rows. Remove it, or {_NO_QUOTES}"
                 )
-                return
             table, evidence, rows = span.parser.parse(text)
         except BadBlock as bad:
-            yield (
-                _Report(path, 0, 0, {}, bad.args, first_line=first_line, quoting="backslash" if may_escape else None),
-                None,
-            )
+            retry = "backslash" if may_escape else retry
+            yield _Report(path, 0, 0, {}, bad.args, first_line=first_line, quoting=retry), None
             return
         block = TablePart(path, span.file.with_partition(table, span.columns, rows))
         quoting = "backslash" if may_escape and has_escapes(written) else None
