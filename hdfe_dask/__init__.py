@@ -6,27 +6,28 @@ The names in ``__all__`` are the public interface. Every submodule is private.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from hdfe_dask import former
 from hdfe_dask.errors import ConvergenceError, DataError, DeviceError, FormulaError, HdfeError
 from hdfe_dask.progress.events import ProgressEvent
 from hdfe_dask.version import __version__
 
 if TYPE_CHECKING:
-    from hdfe_dask.estimators.best_subset import best_subset
-    from hdfe_dask.estimators.clogit import clogit
-    from hdfe_dask.estimators.demean import demean
-    from hdfe_dask.estimators.feglm import feglm, fepois
-    from hdfe_dask.estimators.feols import feols
-    from hdfe_dask.estimators.monte_carlo import monte_carlo
-    from hdfe_dask.estimators.saving import load
-    from hdfe_dask.estimators.subsample import subsample_jackknife
+    from hdfe_dask.estimators.conditional.clogit import clogit
+    from hdfe_dask.estimators.glm.feglm import feglm, fepois
+    from hdfe_dask.estimators.linear.demean import demean
+    from hdfe_dask.estimators.linear.feols import feols
+    from hdfe_dask.estimators.loading import load
+    from hdfe_dask.estimators.resampling.design import ClusterDesign
+    from hdfe_dask.estimators.resampling.monte_carlo import monte_carlo
+    from hdfe_dask.estimators.resampling.statistics import Statistic
+    from hdfe_dask.estimators.resampling.subsample import subsample_jackknife
+    from hdfe_dask.estimators.selection.best_subset import best_subset
     from hdfe_dask.exports.prepare import prepare
     from hdfe_dask.exports.write_bin import write_bin
     from hdfe_dask.gpu.cluster import cuda_cluster
     from hdfe_dask.inference.options import ssc
     from hdfe_dask.likelihood.custom import Family
     from hdfe_dask.remote.submission import job, jobs, submit
-    from hdfe_dask.resampling.design import ClusterDesign
-    from hdfe_dask.resampling.statistics import Statistic
     from hdfe_dask.results.etable import etable
     from hdfe_dask.results.plots import coefplot, iplot
     from hdfe_dask.sources.dialect import Csv
@@ -66,30 +67,32 @@ __all__ = [
 
 # Loaded on first use, so that `hdfe --help` does not wait for the numerical libraries.
 _HOMES = {
-    "demean": "estimators.demean",
-    "load": "estimators.saving",
+    "demean": "estimators.linear.demean",
+    "load": "estimators.loading",
     "prepare": "exports.prepare",
     "write_bin": "exports.write_bin",
     "etable": "results.etable",
     "coefplot": "results.plots",
     "iplot": "results.plots",
     "cuda_cluster": "gpu.cluster",
-    "feols": "estimators.feols",
-    "feglm": "estimators.feglm",
-    "fepois": "estimators.feglm",
+    "feols": "estimators.linear.feols",
+    "feglm": "estimators.glm.feglm",
+    "fepois": "estimators.glm.feglm",
     "Family": "likelihood.custom",
-    "clogit": "estimators.clogit",
-    "best_subset": "estimators.best_subset",
-    "monte_carlo": "estimators.monte_carlo",
-    "subsample_jackknife": "estimators.subsample",
-    "ClusterDesign": "resampling.design",
-    "Statistic": "resampling.statistics",
+    "clogit": "estimators.conditional.clogit",
+    "best_subset": "estimators.selection.best_subset",
+    "monte_carlo": "estimators.resampling.monte_carlo",
+    "subsample_jackknife": "estimators.resampling.subsample",
+    "ClusterDesign": "estimators.resampling.design",
+    "Statistic": "estimators.resampling.statistics",
     "submit": "remote.submission",
     "job": "remote.submission",
     "jobs": "remote.submission",
     "ssc": "inference.options",
     "Csv": "sources.dialect",
 }
+
+former.install()
 
 
 def __getattr__(name: str) -> Any:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from dask.system import CPU_COUNT
 
-from hdfe_dask.estimators.feols import feols
+from hdfe_dask.estimators.linear.feols import feols
 from hdfe_dask.gpu.probe import full_check, probe
 from hdfe_dask.reduce import memory
 from hdfe_dask.reduce.connection import connect

@@ -1,1 +1,1 @@
-"""One file for each estimator, and the steps that they share."""
+"""One folder for each family of estimators."""

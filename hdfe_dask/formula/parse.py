@@ -27,11 +27,15 @@ class Term:
 
 @dataclass(frozen=True)
 class Effect:
-    """A fixed effect or a dimension of clustering: its label, its columns (sorted), and its varying slopes."""
+    """A fixed effect or a dimension of clustering: its label, its columns (sorted), and its varying slopes.
+
+    ``a[[x]]`` has no intercept.
+    """
 
     label: str
     key: Key
     slopes: tuple[Variable, ...] = ()
+    has_intercept: bool = True
 
 
 @dataclass(frozen=True)

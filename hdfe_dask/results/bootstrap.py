@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hdfe_dask.backend import Host
+from hdfe_dask.results.plots import finish, literal, new_axes
 from hdfe_dask.results.sheet import Sheet, Shown, number, plain
 
 
@@ -56,8 +57,6 @@ class WildBootstrap(Shown):
 
     def plot(self, ax: Any = None) -> Any:
         """The bootstrap distribution of t, with the sample's value."""
-        from hdfe_dask.results.plots import finish, literal, new_axes
-
         ax = ax or new_axes(3.6)
         ax.hist(self._draws[np.isfinite(self._draws)], bins=min(60, max(self.reps // 15, 10)), density=True, alpha=0.7)
         ax.axvline(self.tstat, color="C3", label=f"sample: p = {self.pvalue:.3f}")

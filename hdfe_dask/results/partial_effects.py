@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from hdfe_dask.results.estimates import Estimates
+from hdfe_dask.results.plots import Plotted
 from hdfe_dask.results.sheet import MARKS, Sheet, Shown, plain
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PartialEffects(Estimates, Shown):
+class PartialEffects(Estimates, Shown, Plotted):
     """The change in the mean outcome for each variable: by the unit, or from 0 to 1 for those in ``discrete``."""
 
     label: str
@@ -18,12 +19,6 @@ class PartialEffects(Estimates, Shown):
     discrete: tuple[str, ...]
     notes: tuple[str, ...]
     _facts: tuple[tuple[str, str], ...]
-
-    def plot(self, **options: Any) -> Any:
-        """The effects with their intervals. The options are those of `coefplot`."""
-        from hdfe_dask.results.plots import coefplot
-
-        return coefplot(self, **options)
 
     def to_dict(self) -> dict[str, Any]:
         content = {"at": self.at, "coefficients": self._records(), "discrete": self.discrete, "notes": self.notes}

@@ -8,12 +8,19 @@ from typing import Any
 import numpy as np
 
 from hdfe_dask.errors import FormulaError, HdfeError
-from hdfe_dask.keywords import checked
+from hdfe_dask.keywords import Checked, checked
 from hdfe_dask.results.etable import as_list, shown_names
 from hdfe_dask.results.fit import Fit
-from hdfe_dask.results.partial_effects import PartialEffects
 
 _MARKERS = "osD^v"
+
+
+class Plotted(Checked):
+    """Estimates other than a fit's that `coefplot` takes."""
+
+    def plot(self, **options: Any) -> Any:
+        """The estimates with their intervals. The options are those of `coefplot`."""
+        return coefplot(self, **options)
 
 
 @checked()
@@ -21,7 +28,7 @@ def coefplot(
     fits: Any, *, alpha: float = 0.05, keep: str | None = None, drop: str | None = "^Intercept$", ax: Any = None
 ) -> Any:
     """Estimates with their intervals, a row for each coefficient. ``keep`` and ``drop`` are regular expressions."""
-    found = as_list(fits, (Fit, PartialEffects))
+    found = as_list(fits, (Fit, Plotted))
     names = shown_names(found, keep, drop)
     if not names:
         raise FormulaError("No coefficient is left to plot. Change keep or drop.")

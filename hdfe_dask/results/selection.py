@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from hdfe_dask.results.fit import VERSIONS
+from hdfe_dask.results.plots import finish, new_axes
 from hdfe_dask.results.sheet import Sheet, Shown, number, plain
 
 _WARNING = "Standard errors after selection are too small, and p-values too: the same rows chose the model."
@@ -59,8 +60,6 @@ class Selection(Shown):
 
     def plot(self, ax: Any = None) -> Any:
         """The mean squared error of prediction by size."""
-        from hdfe_dask.results.plots import finish, new_axes
-
         ax, error = ax or new_axes(3.6), self.press / self.tested
         ax.plot(error.index, error, "o-", markersize=4)
         ax.plot(error.idxmin(), error.min(), "o", color="C3", label=f"chosen: {error.idxmin()} terms")

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from hdfe_dask.results.fit import VERSIONS
+from hdfe_dask.results.plots import finish, new_axes
 from hdfe_dask.results.sheet import Sheet, Shown, plain
 
 METHODS = ("iid", "hetero", "CRV1", "CRV3", "wild")
@@ -42,8 +43,6 @@ class Simulation(Shown):
 
     def plot(self, ax: Any = None) -> Any:
         """The rates with their 95% intervals, against the nominal level."""
-        from hdfe_dask.results.plots import finish, new_axes
-
         table, ax = self.tidy(), ax or new_axes(3)
         ax.barh(table.index, table["Rejection"], xerr=1.96 * table["Std. Error"], height=0.6, capsize=3)
         ax.axvline(self.alpha, color="C3", linestyle="--", label=f"nominal level {self.alpha:g}")

@@ -68,6 +68,10 @@ class TablePart:
     origin: str
     table: pa.Table
 
+    @property
+    def size(self) -> int:
+        return len(self.table)
+
     def read(self, schema: pa.Schema, limit: int) -> Iterator[list[tuple[str, pa.Table]]]:
         step = even_step(len(self.table), limit)
         for start in range(0, len(self.table), step):
@@ -120,6 +124,8 @@ class Scan:
         rereadable: for files, parts that need no engine, each with its number of rows.
         pick: for a format with direct access, reads the rows at some ascending positions.
         is_held: whether the scan has had to parse the rows, and the ``parts`` hold them.
+        excluded: how many rows a subset has left out; they do not count in ``rows``.
+        meanings: for each computed column, text that is equal only where its values are.
     """
 
     schema: pa.Schema
@@ -132,6 +138,8 @@ class Scan:
     rereadable: Callable[[int], list[tuple[FilePart, int]]] = field(default=lambda rows: [])
     pick: Callable[[Host], pa.Table] | None = None
     is_held: bool = False
+    excluded: int = 0
+    meanings: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -196,6 +204,15 @@ class Source(ABC):
     def portable(self) -> bool:
         """Whether the source is a small reference that may be pickled with a fit."""
         return False
+
+    @property
+    def repeatable(self) -> bool:
+        """Whether every scan gives the same rows in the same order, as long as it has not `changed`."""
+        return True
+
+    def snapshot(self) -> Source:
+        """The same rows, safe from what their owner does to them from now on."""
+        return self
 
 
 def even_step(rows: int, limit: int) -> int:

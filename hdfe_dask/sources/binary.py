@@ -15,7 +15,8 @@ import pyarrow as pa
 from hdfe_dask.errors import DataError
 from hdfe_dask.reduce.engine import Engine
 from hdfe_dask.sources.base import FilePart, Needs, Scan, even_step
-from hdfe_dask.sources.files import DataFile, FileSource
+from hdfe_dask.sources.datafile import DataFile
+from hdfe_dask.sources.files import FileSource
 
 _HEAD = struct.Struct("<qiiii")
 _ID = np.dtype("<i4")
@@ -113,6 +114,10 @@ class _Slice:
     @property
     def files(self) -> list[DataFile]:
         return [self.file]
+
+    @property
+    def size(self) -> int:
+        return len(self.rows)
 
     def read(self, schema: pa.Schema, limit: int) -> Iterator[list[tuple[str, pa.Table]]]:
         step = even_step(len(self.rows), limit)

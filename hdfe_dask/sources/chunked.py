@@ -14,7 +14,8 @@ from hdfe_dask.errors import DataError
 from hdfe_dask.reduce.engine import Engine
 from hdfe_dask.sources.base import FilePart, Needs, Part, Scan, Shape, TablePart, held_scan
 from hdfe_dask.sources.copies import COMPARED, copy_notes, digest
-from hdfe_dask.sources.files import DataFile, FileSource
+from hdfe_dask.sources.datafile import DataFile
+from hdfe_dask.sources.files import FileSource
 
 CHUNK_CELLS = 4_000_000
 

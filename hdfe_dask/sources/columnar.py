@@ -11,7 +11,7 @@ import pyarrow.feather
 from hdfe_dask.errors import DataError
 from hdfe_dask.sources.base import in_chunks, own_copy
 from hdfe_dask.sources.chunked import CHUNK_CELLS, ChunkedSource, Outline
-from hdfe_dask.sources.files import DataFile
+from hdfe_dask.sources.datafile import DataFile
 from hdfe_dask.sources.packing import seekable, unpacked
 
 _PIECE_BYTES = 64 << 20

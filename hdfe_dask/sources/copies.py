@@ -6,12 +6,9 @@ import hashlib
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import PurePosixPath
-from typing import TYPE_CHECKING
 
+from hdfe_dask.sources.datafile import DataFile
 from hdfe_dask.sources.formats import stem_and_ending
-
-if TYPE_CHECKING:
-    from hdfe_dask.sources.files import DataFile
 
 COMPARED = 100
 """Files whose first rows, so many, are the same look like copies."""

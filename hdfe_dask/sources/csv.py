@@ -17,9 +17,10 @@ from hdfe_dask.reduce.engine import Engine, Held
 from hdfe_dask.sources.base import FilePart, Needs, Scan, TablePart
 from hdfe_dask.sources.cells import BadBlock, BlockParser, plain_numbers
 from hdfe_dask.sources.copies import copy_notes, listed
+from hdfe_dask.sources.datafile import DataFile
 from hdfe_dask.sources.dialect import Csv, Dialect, has_escapes, sniff
 from hdfe_dask.sources.evidence import Evidence, without_point
-from hdfe_dask.sources.files import DataFile, FileSource
+from hdfe_dask.sources.files import FileSource
 from hdfe_dask.sources.schema import unify
 from hdfe_dask.sources.textfile import count_lines, line_start, open_text
 
@@ -75,6 +76,10 @@ class _Block:
     rows: TablePart
     decimal: str
     thousands: str | None
+
+    @property
+    def size(self) -> int:
+        return self.rows.size
 
     def read(self, schema: pa.Schema, limit: int) -> Iterator[list[tuple[str, pa.Table]]]:
         for ((origin, table),) in self.rows.read(schema, limit):

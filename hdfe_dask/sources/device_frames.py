@@ -36,6 +36,10 @@ class ResidentPart:
                 else backend.tables.take(table, backend.xp.arange(start, min(start + step, len(table))))
             )
 
+    @property
+    def size(self) -> int:
+        return len(self.table)
+
     def read(self, schema: pa.Schema, limit: int) -> Iterator[list[tuple[str, pa.Table]]]:
         for table in self.ingest(self.backend, schema, limit):
             yield [(self.origin, self.backend.tables.to_arrow(table))]

@@ -17,7 +17,7 @@ from hdfe_dask.columns.text import ISO_TIME, odd_ones
 from hdfe_dask.errors import DataError, FormulaError, require_choice
 from hdfe_dask.keywords import checked
 from hdfe_dask.sources.copies import COMPARED, digest
-from hdfe_dask.sources.files import DataFile
+from hdfe_dask.sources.datafile import DataFile
 from hdfe_dask.sources.formats import by_content
 from hdfe_dask.sources.textfile import Fields, decode, open_text
 

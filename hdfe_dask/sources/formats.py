@@ -5,13 +5,10 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from pathlib import PurePosixPath
-from typing import TYPE_CHECKING
 
 from hdfe_dask.errors import DataError
 from hdfe_dask.sources import packing
-
-if TYPE_CHECKING:
-    from hdfe_dask.sources.files import DataFile
+from hdfe_dask.sources.datafile import DataFile
 
 ENDINGS = {
     **dict.fromkeys([".parquet", ".parq", ".pq"], "Parquet"),

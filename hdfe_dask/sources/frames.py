@@ -38,6 +38,13 @@ class _TableSource(Source):
     def names(self, engine: Engine, some: Sequence[str]) -> list[str]:
         return list(map(str, self.frame.columns)) if isinstance(self.frame, pd.DataFrame) else _names(self.frame)
 
+    def snapshot(self) -> Source:
+        """pandas and Polars copy only what is written to later; Arrow's tables cannot change."""
+        if isinstance(self.frame, pd.DataFrame):
+            return replace(self, frame=self.frame.copy(deep=False))
+        copy = getattr(self.frame, "clone", None) or getattr(self.frame, "copy", None)
+        return self if copy is None else replace(self, frame=copy())
+
 
 class FrameSource(_TableSource):
     """A table in the caller's memory. Numeric columns are used where they lie."""
@@ -54,6 +61,10 @@ class FrameSource(_TableSource):
 
 class DaskSource(_TableSource):
     """A lazy table. It is computed once and held, since it may be costly or give other rows the next time."""
+
+    @property
+    def repeatable(self) -> bool:
+        return False
 
     def chosen(self, needs: Needs) -> Any:
         needs.check(_names(self.frame), _ORIGIN)

@@ -4,15 +4,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
 import pyarrow as pa
 
 from hdfe_dask.columns.text import Dates, as_times
-
-if TYPE_CHECKING:
-    from hdfe_dask.sources.files import DataFile
+from hdfe_dask.sources.datafile import DataFile
 
 _NULL = "__HIVE_DEFAULT_PARTITION__"
 _NULL_IN_TEXT = frozenset({"NULL", "null"})

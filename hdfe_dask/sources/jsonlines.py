@@ -16,7 +16,7 @@ import pyarrow.json
 
 from hdfe_dask.errors import DataError
 from hdfe_dask.sources.chunked import ChunkedSource, Outline
-from hdfe_dask.sources.files import DataFile
+from hdfe_dask.sources.datafile import DataFile
 from hdfe_dask.sources.frames import pandas_column
 from hdfe_dask.sources.textfile import count_lines, line_start, open_text
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import attrgetter
 
 import pyarrow as pa
 
@@ -17,11 +18,18 @@ from hdfe_dask.sources.base import Needs, Part, Scan, Source
 def numbered_parts(engine: Engine, scan: Scan, rows: int) -> tuple[Held[Part], list[range]]:
     """Parts of about so many rows, and the positions of each one's rows."""
     if not scan.is_held and (files := scan.rereadable(rows)):
-        parts, sizes = engine.hold([part for part, _ in files]), [size for _, size in files]
-    else:
-        parts = scan.parts(max(rows, scan.rows // engine.capacity.threads + 1))  # type: ignore[assignment]
-        sizes = engine.collect("count", partial(_count, pa.schema([scan.schema[0]])), parts)
-    return parts, list(itertools.starmap(range, itertools.pairwise(itertools.accumulate(sizes, initial=0))))  # type: ignore[return-value]
+        return engine.hold([part for part, _ in files]), _spans(size for _, size in files)
+    parts = scan.parts(max(rows, scan.rows // engine.capacity.threads + 1))
+    return parts, spans_of(engine, parts)
+
+
+def spans_of(engine: Engine, parts: Held[Part]) -> list[range]:
+    """The positions of each part's rows. The parts that `Scan.parts` gives know their ``size``."""
+    return _spans(engine.collect("count", attrgetter("size"), parts))
+
+
+def _spans(sizes: Iterable[int]) -> list[range]:
+    return list(itertools.starmap(range, itertools.pairwise(itertools.accumulate(sizes, initial=0))))
 
 
 @dataclass(frozen=True)
@@ -37,6 +45,10 @@ class WithColumn(Source):
 
     def changed(self) -> bool:
         return self.source.changed()
+
+    @property
+    def repeatable(self) -> bool:
+        return self.source.repeatable
 
     def scan(self, engine: Engine, needs: Needs) -> Scan:
         scan = self.source.scan(
@@ -64,6 +76,10 @@ class _Extended:
     def categories(self) -> object:
         return getattr(self.part, "categories", {})
 
+    @property
+    def size(self) -> int:
+        return len(self.span)
+
     def read(self, schema: pa.Schema, limit: int) -> Iterator[list[tuple[str, pa.Table]]]:
         start, own = self.span.start, pa.schema([field for field in schema if field.name != self.name] or [self.some])
         for batch in self.part.read(own, limit):
@@ -75,7 +91,3 @@ class _Extended:
                 )
                 found.append((origin, table.append_column(self.name, column).select(schema.names)))
             yield found
-
-
-def _count(schema: pa.Schema, part: Part) -> int:
-    return sum(len(table) for batch in part.read(schema, 1 << 62) for _, table in batch)

@@ -8,15 +8,13 @@ import lzma
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pyarrow as pa
 
 from hdfe_dask import scratch
 from hdfe_dask.errors import DataError
-
-if TYPE_CHECKING:
-    from hdfe_dask.sources.files import DataFile
+from hdfe_dask.sources.datafile import DataFile
 
 ENDINGS = frozenset({".gz", ".gzip", ".bz2", ".xz", ".zst", ".zip"})
 

@@ -20,7 +20,8 @@ from hdfe_dask.gpu.probe import is_out_of_memory
 from hdfe_dask.reduce.engine import Engine
 from hdfe_dask.sources.base import FilePart, Needs, Scan, even_step
 from hdfe_dask.sources.copies import copy_notes, digest
-from hdfe_dask.sources.files import DataFile, FileSource
+from hdfe_dask.sources.datafile import DataFile
+from hdfe_dask.sources.files import FileSource
 from hdfe_dask.sources.schema import categorical_columns, plain_field, unify
 
 _FOOTERS_PER_TASK = 16
@@ -65,6 +66,10 @@ class ParquetPart:
     @property
     def files(self) -> list[DataFile]:
         return [group.file for group in self.groups]
+
+    @property
+    def size(self) -> int:
+        return sum(map(_size, self.groups))
 
     def read(self, schema: pa.Schema, limit: int) -> Iterator[list[tuple[str, pa.Table]]]:
         columns = schema.names

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from hdfe_dask.errors import optional_module
 from hdfe_dask.sources.chunked import CHUNK_CELLS, ChunkedSource, Outline
-from hdfe_dask.sources.files import DataFile
+from hdfe_dask.sources.datafile import DataFile
 from hdfe_dask.sources.formats import format_of
 from hdfe_dask.sources.frames import pandas_column
 from hdfe_dask.sources.packing import seekable

@@ -18,7 +18,7 @@ import pyarrow as pa
 from hdfe_dask.columns.marks import marked
 from hdfe_dask.errors import HdfeError
 from hdfe_dask.sources.chunked import CHUNK_CELLS, ChunkedSource, Outline
-from hdfe_dask.sources.files import DataFile
+from hdfe_dask.sources.datafile import DataFile
 from hdfe_dask.sources.packing import seekable
 
 

@@ -52,6 +52,11 @@ class StreamSource(Source):
     batches: Batches
     dataset: Any = None
 
+    @property
+    def repeatable(self) -> bool:
+        """A query may give its rows in another order, or other rows; a copy on disk does not."""
+        return isinstance(getattr(self.batches, "__self__", None), _Spool)
+
     def names(self, engine: Engine, some: Sequence[str]) -> list[str]:
         return self.columns
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from hdfe_dask.cpu.text import count_byte, last_record_end, single_spaced
 from hdfe_dask.errors import DataError
-from hdfe_dask.sources.files import DataFile
+from hdfe_dask.sources.datafile import DataFile
 from hdfe_dask.sources.packing import head, unpacked
 
 _MARKS = {

@@ -16,7 +16,7 @@ import hdfe_dask as hd
 from hdfe_dask.backend import Layout
 from hdfe_dask.cli import run
 from hdfe_dask.cpu import CPU
-from hdfe_dask.likelihood import conditional
+from hdfe_dask.estimators.conditional import likelihood as conditional
 from tests.support.data import shard_rows, write_parts
 from tests.support.likelihoods import outcomes
 

@@ -265,7 +265,7 @@ def test_starting_on_a_few_shards_changes_only_the_rounds(terms, monkeypatch):
     frame = outcomes("logit", rows=40_000, workers=2000)
     with shard_rows(4000):
         wanted = hd.feglm(f"y ~ {terms}", frame, "logit")
-        monkeypatch.setattr("hdfe_dask.estimators.glm_start._MANY_ROWS", 0)
+        monkeypatch.setattr("hdfe_dask.estimators.glm.start._MANY_ROWS", 0)
         fit = hd.feglm(f"y ~ {terms}", frame, "logit")
         effects = fit.partial_effects(variables="x1") if "x1 - x2" not in terms else None
     same(fit, wanted, 1e-6)
@@ -281,7 +281,7 @@ def test_an_outlier_beyond_the_first_few_shards(size, effects, monkeypatch):
     frame.loc[21_000, ["x1", "y"]] = size * np.sign(hd.fepois("y ~ x1", frame).coef().x1), 1
     with shard_rows(4000):
         wanted = hd.fepois(f"y ~ x1 + x2 | {effects}", frame)
-        monkeypatch.setattr("hdfe_dask.estimators.glm_start._MANY_ROWS", 0)
+        monkeypatch.setattr("hdfe_dask.estimators.glm.start._MANY_ROWS", 0)
         fit = hd.fepois(f"y ~ x1 + x2 | {effects}", frame)
     same(fit, wanted, 1e-6)
     assert fit.run.iterations == wanted.run.iterations

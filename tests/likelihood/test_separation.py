@@ -88,7 +88,7 @@ def test_a_row_that_is_far_out_and_well_predicted_changes_nothing(family, few_le
 
 @pytest.mark.parametrize("many", [0, 10**9])
 def test_a_code_for_missing_is_no_separation(many, monkeypatch):
-    monkeypatch.setattr("hdfe_dask.estimators.glm_start._MANY_ROWS", many)
+    monkeypatch.setattr("hdfe_dask.estimators.glm.start._MANY_ROWS", many)
     frame = outcomes("poisson", rows=800)
     frame.loc[400, ["x1", "y"]] = -999_999_999 * np.sign(hd.fepois("y ~ x1", frame).coef().x1), 0
     with shard_rows(100):

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 import hdfe_dask as hd
 from hdfe_dask.cli import run
+from hdfe_dask.estimators.selection import folds, leaps
 from hdfe_dask.partitioning import plan
-from hdfe_dask.resampling import folds, leaps
 from tests.support.data import instrumented, shard_rows, write_parts
 from tests.support.likelihoods import design
 

@@ -1,0 +1,95 @@
+"""The conditional fixed-effects logit."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from hdfe_dask.errors import FormulaError, require_choice, require_column
+from hdfe_dask.estimators.conditional.fit import fit_conditional
+from hdfe_dask.estimators.conditional.likelihood import METHODS
+from hdfe_dask.estimators.glm.maximum import Problem
+from hdfe_dask.fitting.models import checkpointed, fit_each
+from hdfe_dask.fitting.recipe import Recipe, Tolerances
+from hdfe_dask.formula.model import Model
+from hdfe_dask.formula.parse import Formula, parse_offset
+from hdfe_dask.formula.stepwise import expand
+from hdfe_dask.inference.options import Corrections, Vcov
+from hdfe_dask.keywords import checked
+from hdfe_dask.likelihood.families import Builtin
+from hdfe_dask.reduce.runtime import Settings
+from hdfe_dask.sources import open_source
+
+
+@checked()
+def clogit(
+    fml: str,
+    data: Any,
+    vcov: str | dict[str, str] = "iid",
+    *,
+    method: str = "exact",
+    offset: str | None = None,
+    weights: str | None = None,
+    weights_type: str = "aweights",
+    ssc: Corrections | None = None,
+    iwls_tol: float = 1e-8,
+    iwls_maxiter: int = 50,
+    checkpoint: str | os.PathLike[str] | None = None,
+    collin_tol: float = 1e-9,
+    split: str | None = None,
+    client: Any = None,
+    device: str | None = None,
+    memory_limit: str | int | None = None,
+    precision: str | None = None,
+    progress: Any = None,
+) -> Any:
+    """Fit a logit given each group's number of successes. Arguments that are not listed here are those of `feglm`.
+
+    Args:
+        fml: ``"y ~ x1 + x2 | group"``.
+        vcov: ``"iid"``, ``"hetero"`` (robust by group), or clusters that nest the groups.
+        method: ``"exact"``, or the approximation of ``"efron"`` or ``"breslow"``.
+        weights: a column that is constant within each group. Frequency weights count copies of the group.
+    """
+    require_choice("method", method, METHODS)
+    require_choice("weights_type", weights_type, ["aweights", "fweights"])
+    require_column(weights=weights, split=split, offset=offset)
+    formulas, several = expand(fml)
+    for formula in formulas:
+        _check(formula, formulas[0])
+    tolerances = Tolerances("none", 1e-8, 10_000, collin_tol)
+    problem = Problem(Builtin("logit"), "observed", iwls_tol, iwls_maxiter, tolerances)
+    model = Model(
+        tuple(replace(formula, offset=parse_offset(offset)) for formula in formulas),
+        weights,
+        frequency=weights is not None and weights_type == "fweights",
+        split=split,
+        support="binary",
+        keeps_successes=method != "exact",
+        whole=formulas[0].effects[0].key,
+    )
+    variance, settings = Vcov.parse(vcov, ssc), Settings(client, device, memory_limit, precision, progress).resolved()
+    recipe = Recipe(open_source(data), model, variance, tolerances, settings)
+    with checkpointed(checkpoint, recipe, f"clogit {method}") as kept:
+        return fit_each(recipe, partial(fit_conditional, method, replace(problem, checkpoint=kept), offset), several)
+
+
+def _check(formula: Formula, first: Formula) -> None:
+    if len(formula.effects) > 1:
+        group, other = (effect.label for effect in formula.effects[:2])
+        raise FormulaError(
+            f"A conditional logit removes one effect. Keep {group} after the bar, and write C({other}) among "
+            "the regressors."
+        )
+    if (
+        not formula.effects
+        or formula.effects != first.effects
+        or formula.slopes
+        or formula.endogenous
+        or not formula.terms
+    ):
+        raise FormulaError(
+            "A conditional logit needs regressors and one group, with no slopes or instruments, as in 'y ~ x | person'."
+        )

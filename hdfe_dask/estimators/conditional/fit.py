@@ -1,0 +1,137 @@
+"""The result of `clogit`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from hdfe_dask.backend import Host
+from hdfe_dask.errors import FormulaError
+from hdfe_dask.estimators.conditional.likelihood import Conditional, Workload
+from hdfe_dask.estimators.conditional.maximum import conditional_variance, maximise_conditional, require_nested
+from hdfe_dask.estimators.glm.index_fit import IndexFit, describe_model
+from hdfe_dask.estimators.glm.maximum import Maximum, Problem, maximise
+from hdfe_dask.fitting.recipe import Recipe, changed_error
+from hdfe_dask.fitting.refittable import variance_fields
+from hdfe_dask.fitting.report import describe_run, describe_sample, sample_notes
+from hdfe_dask.inference.options import Corrections, Vcov
+from hdfe_dask.inference.sandwich import Variance
+from hdfe_dask.partitioning.panel import Panel
+from hdfe_dask.partitioning.samples import narrowed
+from hdfe_dask.reduce.runtime import Runtime
+from hdfe_dask.results.record import Record
+from hdfe_dask.results.sheet import number
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ConditionalFit(IndexFit):
+    """Effects, predictions and partial effects use each group's maximum-likelihood effect at the conditional β."""
+
+    def with_vcov(self, vcov: str | dict[str, str], *, ssc: Corrections | None = None) -> ConditionalFit:
+        """A new fit with the same estimates and another variance. It reads the rows again."""
+        recipe, problem = (
+            self._recipe.for_vcov(Vcov.parse(vcov, ssc or self._recipe.vcov.corrections)),
+            self._known_problem(),
+        )
+
+        def work(runtime: Runtime, panel: Panel) -> Variance:
+            self._require_sample(panel)
+            require_nested(panel, recipe.vcov)
+            found = maximise_conditional(panel, self.family.method, problem)
+            self._require_loglik(panel, found.path[-1])
+            return conditional_variance(panel, found, problem, recipe.vcov)
+
+        return self._with_variance(recipe, recipe.run(work)[0])
+
+    def wildboottest(self, *_: Any, **__: Any) -> NoReturn:
+        raise FormulaError(
+            "The conditional logit has no bootstrap. With few clusters, use with_vcov({'CRV3': 'state'})."
+        )
+
+    def bias_corrected(self, *_: Any, **__: Any) -> NoReturn:
+        raise FormulaError(
+            "The conditional logit has no incidental-parameter bias to correct. Use its estimates as they are."
+        )
+
+    def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """exp(β), with its interval."""
+        with np.errstate(over="ignore"):
+            return np.exp(pd.concat([self.coef().rename("Odds ratio"), self.confint(alpha)], axis=1))
+
+    @property
+    def _title(self) -> str:
+        return (
+            f"Conditional logit ({self.family.method if self.family.method == 'exact' else self.family.method.title()})"
+        )
+
+    def _cells(self, alpha: float = 0.05) -> list[list[str]]:
+        ratios = ["Odds ratio", *(number(ratio, 4) for ratio in self.odds_ratios().iloc[:, 0])]
+        return [[*row[:-1], ratio, row[-1]] for row, ratio in zip(super()._cells(alpha), ratios, strict=True)]
+
+    def _held_maximum(self, panel: Panel) -> Maximum:
+        design, (roles,) = panel.design, panel.design.roles
+        columns = np.eye(design.width)[:, self._columns(design)]
+        likelihood = Conditional(self.family.method, columns, roles.outcome, roles.offset, self._values)
+        self._require_loglik(panel, Workload.of(panel, self.family.method).reduce(panel, likelihood)[0])
+        if panel.model.keeps_successes:  # their effects are infinite
+            model = replace(panel.model, keeps_successes=False)
+            panel = narrowed(replace(panel, model=model), panel.indexes, "constant_outcome", same_design=True)
+        return maximise(panel, self._known_problem(), self._held(design))
+
+    def _require_loglik(self, panel: Panel, loglik: float) -> None:
+        noise = 1e-5 if self.run.precision == "float32" else 1e-10
+        slack = noise * (abs(loglik) + panel.sample.weight) + 10 * self.run.gain
+        if abs(loglik - self.stats.loglik) > slack:
+            raise changed_error()
+
+
+def fit_conditional(
+    method: str, problem: Problem, offset: str | None, recipe: Recipe, runtime: Runtime, panel: Panel
+) -> list[ConditionalFit]:
+    require_nested(panel, recipe.vcov)
+    found, problem = maximise_conditional(panel, method, problem), replace(problem, checkpoint=None)
+    basis, variance = found.basis, conditional_variance(panel, found, problem, recipe.vcov)
+    notes = [
+        *sample_notes(panel),
+        *basis.notes(absorbing="they are constant within groups"),
+    ]
+    if method != "exact":
+        notes.append(f"{method.title()}'s approximation is biased toward zero when groups have many successes.")
+    run = describe_run(runtime, panel, None, (found.gain / panel.sample.weight) ** 0.5)
+    names = tuple(panel.design.names[at] for at in basis.kept.exogenous)
+    fields: dict[str, Any] = describe_model(recipe, panel, problem, offset) | describe_sample(panel)
+    fields["family"] = Record(fields["family"], method=method)
+    fit = ConditionalFit(
+        estimator="clogit",
+        _names=names,
+        _values=found.coefficients,
+        _collinear=basis.collinear,
+        _indicators=basis.kept.indicators,
+        _notes=tuple(notes),
+        stats=_measures(found.path[-1], found.path[0], found.coefficients, panel.sample.nobs),
+        run=Record(run, iterations=len(found.path), deviances=tuple(-2 * x for x in found.path), gain=found.gain),
+        **fields,
+        **variance_fields(variance, names, found.classical_root),
+    )
+    return [fit]
+
+
+def _measures(loglik: float, null: float, coefficients: Host, nobs: int) -> Record:
+    size, ratio = len(coefficients), max(2 * (loglik - null), 0.0)
+    return Record(
+        loglik=loglik,
+        null_loglik=null,
+        deviance=-2 * loglik,
+        null_deviance=-2 * null,
+        aic=2 * size - 2 * loglik,
+        bic=float(np.log(nobs)) * size - 2 * loglik,
+        pseudo_r2=1 - loglik / null if null else np.nan,
+        adj_pseudo_r2=1 - (loglik - size) / null if null else np.nan,
+        lr=ratio,
+        lr_df=size,
+        lr_pvalue=float(special.chdtrc(size, ratio)),
+    )

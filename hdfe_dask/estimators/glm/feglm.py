@@ -1,0 +1,92 @@
+"""Generalised linear models, and any other likelihood of one index, with any number of fixed effects."""
+
+from __future__ import annotations
+
+import inspect
+import os
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from hdfe_dask.errors import FormulaError, require_choice, require_column
+from hdfe_dask.estimators.glm.fit import fit_likelihood
+from hdfe_dask.estimators.glm.maximum import Problem
+from hdfe_dask.fitting.models import checkpointed, fit_each
+from hdfe_dask.fitting.recipe import Recipe, Tolerances
+from hdfe_dask.formula.model import Model
+from hdfe_dask.formula.parse import parse_offset
+from hdfe_dask.formula.stepwise import expand
+from hdfe_dask.inference.options import Corrections, Vcov
+from hdfe_dask.keywords import checked
+from hdfe_dask.likelihood.custom import Family, likelihood_of
+from hdfe_dask.reduce.runtime import Settings
+from hdfe_dask.sources import open_source
+
+
+@checked()
+def feglm(
+    fml: str,
+    data: Any,
+    family: str | Family,
+    vcov: str | dict[str, str] = "iid",
+    *,
+    offset: str | None = None,
+    information: str = "expected",
+    iwls_tol: float = 1e-8,
+    iwls_maxiter: int = 50,
+    checkpoint: str | os.PathLike[str] | None = None,
+    weights: str | None = None,
+    weights_type: str = "aweights",
+    ssc: Corrections | None = None,
+    fixef_rm: str = "singleton",
+    fixef_tol: float = 1e-8,
+    fixef_maxiter: int = 10_000,
+    collin_tol: float = 1e-9,
+    split: str | None = None,
+    client: Any = None,
+    device: str | None = None,
+    memory_limit: str | int | None = None,
+    precision: str | None = None,
+    progress: Any = None,
+) -> Any:
+    """Fit a model with fixed effects by maximum likelihood. Arguments that are not listed here are those of `feols`.
+
+    Args:
+        family: ``"logit"``, ``"probit"``, ``"cloglog"``, ``"poisson"``, ``"gaussian"``, ``"gamma"`` or
+            ``"inverse_gaussian"`` (these two with a log link), or a `Family`.
+        offset: a column, or an expression such as ``"log(population)"``, that enters the index with coefficient 1.
+        information: ``"expected"`` or ``"observed"``, for the variance. A `Family` always uses the observed.
+        iwls_tol: stop when the next step would gain less than this, which leaves each estimate within its square
+            root of a standard error of the maximum.
+        iwls_maxiter: the limit of Newton's iterations.
+        checkpoint: a path or URL that each iteration is saved to, and that the fit resumes from if it exists.
+    """
+    require_choice("weights_type", weights_type, ["aweights", "fweights"])
+    require_choice("information", information, ["expected", "observed"])
+    require_column(weights=weights, split=split, offset=offset)
+    formulas, several = expand(fml)
+    if any(formula.endogenous for formula in formulas):
+        raise FormulaError(
+            "Instruments need a linear model. Use feols, or add the first stage's residual as a regressor."
+        )
+    tolerances, likelihood = Tolerances(fixef_rm, fixef_tol, fixef_maxiter, collin_tol), likelihood_of(family)
+    problem = Problem(
+        likelihood, "observed" if isinstance(family, Family) else information, iwls_tol, iwls_maxiter, tolerances
+    )
+    model = Model(
+        tuple(replace(formula, offset=parse_offset(offset)) for formula in formulas),
+        weights,
+        frequency=weights is not None and weights_type == "fweights",
+        split=split,
+        support=likelihood.support,
+    )
+    variance, settings = Vcov.parse(vcov, ssc), Settings(client, device, memory_limit, precision, progress).resolved()
+    recipe = Recipe(open_source(data), model, variance, tolerances, settings)
+    with checkpointed(checkpoint, recipe, likelihood.name) as kept:
+        return fit_each(recipe, partial(fit_likelihood, replace(problem, checkpoint=kept), offset), several)
+
+
+@checked(*list(inspect.signature(feglm).parameters)[4:])
+def fepois(fml: str, data: Any, vcov: str | dict[str, str] = "iid", **options: Any) -> Any:
+    """Poisson (pseudo-)maximum likelihood, for any outcome that is not negative. The options are those of `feglm`."""
+    return feglm(fml, data, "poisson", vcov, **options)

@@ -1,0 +1,205 @@
+"""The result of `feglm`, with the methods that read its rows again."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hdfe_dask.backend import Host
+from hdfe_dask.errors import ConvergenceError, DataError, FormulaError, require_choice, require_column
+from hdfe_dask.estimators.glm.bootstrap import bootstrap_scores
+from hdfe_dask.estimators.glm.index_fit import CORRECTIONS, IndexFit, describe_model
+from hdfe_dask.estimators.glm.maximum import Maximum, Problem, held_at, maximise
+from hdfe_dask.estimators.glm.refits import PERIOD, split_panel_bias, split_panel_effects
+from hdfe_dask.estimators.glm.report import describe_maximum, measures_of_fit, variance_of
+from hdfe_dask.fitting.bootstrap import Request
+from hdfe_dask.fitting.recipe import Recipe, changed_error
+from hdfe_dask.fitting.refittable import variance_fields
+from hdfe_dask.formula.compile import Coding, Variable
+from hdfe_dask.formula.nodes import Column, inputs
+from hdfe_dask.inference.incidental import analytical_bias, coarser_effect
+from hdfe_dask.inference.information import classical_root, with_normal_tests
+from hdfe_dask.inference.options import Corrections, Vcov
+from hdfe_dask.inference.partial_effects import Averaged, effects_bias
+from hdfe_dask.inference.sandwich import classical
+from hdfe_dask.likelihood.custom import Custom
+from hdfe_dask.partitioning.panel import Panel
+from hdfe_dask.reduce.runtime import Runtime
+from hdfe_dask.results.bootstrap import WildBootstrap
+from hdfe_dask.results.record import Record
+
+_TITLES = {
+    "cloglog": "Complementary log-log",
+    "gamma": "Gamma, log link",
+    "inverse_gaussian": "Inverse Gaussian, log link",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GlmFit(IndexFit):
+    def with_vcov(self, vcov: str | dict[str, str], *, ssc: Corrections | None = None) -> GlmFit:
+        """A new fit with the same estimates and another variance. All but ``"iid"`` read the rows again."""
+        recipe = self._recipe.for_vcov(Vcov.parse(vcov, ssc or self._recipe.vcov.corrections))
+        problem = self._known_problem()
+        if recipe.vcov.kind == "iid":
+            variance = with_normal_tests(
+                classical(self._sample, self._classical, recipe.vcov.corrections), problem.family
+            )
+        else:
+            self._refuse_corrected_jackknife(recipe.vcov.kind, self.family.correction)
+            variance = self._again(lambda found: variance_of(found, problem, recipe.vcov)[0], recipe)
+        return self._with_variance(recipe, variance)
+
+    def bias_corrected(self, method: str = "analytical", time: str | None = None) -> GlmFit:
+        """A new fit with the incidental-parameter bias removed, and the effects and variance estimated again.
+
+        Args:
+            method: ``"analytical"``, the split-panel ``"jackknife"``, or the ``"crossover"`` jackknife.
+            time: the column that orders each unit's rows, for the jackknives. With two effects it is by default
+                the one with fewer levels.
+        """
+        require_choice("method", method, CORRECTIONS)
+        require_column(time=time)
+        if self.family.correction:
+            raise FormulaError("This fit is corrected already. Call bias_corrected on the original fit.")
+        problem, recipe = self._known_problem(), self._recipe_for_correction(method, time)
+
+        def work(maximum: Maximum) -> GlmFit:
+            panel, notes = maximum.panel, list(self._notes)
+            with panel.engine.tracker.stage("bias"):
+                if method != "analytical":
+                    bias = split_panel_bias(maximum, problem, method)
+                elif problem.family.support == "binary":
+                    bias = analytical_bias(panel, maximum.newton.information_at(maximum.round, "expected"))
+                else:
+                    bias = np.zeros(len(self._values))
+                    notes.append("The leading term of the bias is zero in this family, so the estimates are unchanged.")
+            values = self._values - bias
+            held = maximise(panel, problem, dict(zip(maximum.round.columns, values, strict=True)))
+            variance, found = variance_of(held, problem, recipe.vcov)
+            return replace(
+                self, _values=values, _notes=tuple(notes), stats=measures_of_fit(held, found),
+                family=Record(self.family, correction=method),
+                _time=next((inputs(v.node)[0] for v in recipe.model.carried if v.name == PERIOD), None),
+                **variance_fields(variance, self._names, classical_root(panel, found, held.uncentre)),
+            )  # fmt: skip
+
+        return self._again(work, recipe)
+
+    def wildboottest(
+        self,
+        param: str,
+        reps: int = 999,
+        *,
+        null: float = 0,
+        weights_type: str = "rademacher",
+        impose_null: bool = True,
+        seed: int | None = None,
+        alpha: float = 0.05,
+    ) -> WildBootstrap:
+        """Test ``param`` = ``null`` by the score bootstrap, with the fit's clusters.
+
+        ``weights_type`` is ``"rademacher"``, ``"webb"`` or ``"mammen"``. The interval inverts the test at level
+        ``alpha``.
+        """
+        request = Request.of(self, param, reps, null, weights_type, impose_null, seed, alpha)
+        if self.family.correction:
+            raise FormulaError(
+                "A bias-corrected fit is not at a maximum, so its scores cannot be bootstrapped. Use its errors."
+            )
+
+        def work(maximum: Maximum) -> WildBootstrap:
+            self._require_own_clusters(maximum)
+            return bootstrap_scores(maximum, self._known_problem(), request)
+
+        return self._again(work, self._recipe)
+
+    @property
+    def _title(self) -> str:
+        name = str(self.family.name)
+        return f"Maximum likelihood ({name})" if self.family.custom else _TITLES.get(name, name.capitalize())
+
+    def _recipe_for_effects(self) -> Recipe:
+        method = self.family.correction
+        return (
+            self._recipe_for_correction(method if self._time else "analytical", self._time) if method else self._recipe
+        )
+
+    def _corrected(self, maximum: Maximum, averaged: Averaged, at: str) -> tuple[Host, list[str]]:
+        panel, problem, method = maximum.panel, self._known_problem(), self.family.correction
+        if not method:
+            return averaged.values, []
+        with panel.engine.tracker.stage("bias"):
+            if self._time:
+                values = split_panel_effects(maximise(panel, problem, inner=True), problem, method, averaged, at)
+            else:  # a jackknife that format version 1 saved does not say how it halved the panel
+                found, method = maximum.newton.information_at(maximum.round, "expected"), "analytical"
+                is_biased = problem.family.support == "binary"
+                values = averaged.values - (effects_bias(panel, found, averaged, problem.limits) if is_biased else 0.0)
+        return values, [f"These effects have their own {CORRECTIONS[method]} correction for bias."]
+
+    def _held_maximum(self, panel: Panel) -> Maximum:
+        """A likelihood that is not concave may need the fit's own path to find its effects again."""
+        problem = self._known_problem()
+        try:
+            return self._as_reached(maximise(panel, problem, self._held(panel.design)))
+        except (ConvergenceError, DataError):
+            if self.family.correction or (found := maximise(panel, problem)).round.columns != self._columns(
+                panel.design
+            ):
+                raise
+            if (np.abs(found.coefficients - self._values) > 1e-2 * np.sqrt(np.diag(self._classical))).any():
+                raise
+            return self._as_reached(held_at(found))
+
+    def _as_reached(self, found: Maximum) -> Maximum:
+        totals, noise = found.round.totals, 1e-5 if self.run.precision == "float32" else 1e-10
+        slack = noise * abs(totals.deviance) + totals.rounding + 10 * (found.round.gain + self.run.gain)
+        # The index is rounded in proportion to its terms, which the effects may nearly cancel.
+        terms = np.abs(found.round.working.point.coefficients) @ found.basis.moments.spread
+        slack += 1e-14 * terms * totals.squares**0.5
+        if abs(totals.deviance - self.stats.deviance) > slack:
+            raise changed_error()
+        return found
+
+    def _recipe_for_correction(self, method: str, time: str | None) -> Recipe:
+        effects, family = self._recipe.model.effects, self._known_problem().family
+        if not 1 <= len(effects) <= 2 or any(effect.slopes for effect in effects) or not self._names:
+            raise FormulaError(
+                "A bias correction needs a regressor and one or two fixed effects without slopes, as in "
+                "'y ~ x | person + year'. Write a further small effect as C(name) among the regressors."
+            )
+        self._refuse_corrected_jackknife(self._recipe.vcov.kind, method)
+        if method == "analytical":
+            if isinstance(family, Custom) and family.support != "binary":
+                raise FormulaError("The bias of a Family with its own loglik is not known. Use method='jackknife'.")
+            return self._recipe.with_model(clusters=coarser_effect(self._sample))
+        unit, *others = sorted(effects, key=lambda effect: (time in effect.key, -self._sample.levels[effect.key]))
+        if time is None and (not others or len(others[0].key) > 1):
+            raise FormulaError(
+                "The jackknife halves each unit's periods. Name their column, as in time='year' (--time year)."
+            )
+        period = Variable(PERIOD, Column(time or others[0].key[0]), Coding())
+        return self._recipe.with_model(carried=(period,), whole=unit.key)
+
+    @staticmethod
+    def _refuse_corrected_jackknife(kind: str, correction: str | None) -> None:
+        if kind == "CRV3" and correction:
+            raise FormulaError("CRV3 is not available for a bias-corrected fit. Use CRV1.")
+
+
+def fit_likelihood(
+    problem: Problem, offset: str | None, recipe: Recipe, runtime: Runtime, panel: Panel
+) -> list[GlmFit]:
+    """The fit of the panel's one formula."""
+    maximum, problem = maximise(panel, problem), replace(problem, checkpoint=None)
+    variance, found = variance_of(maximum, problem, recipe.vcov)
+    fit = GlmFit(
+        estimator="feglm",
+        stats=measures_of_fit(maximum, found),
+        **describe_model(recipe, maximum.panel, problem, offset),
+        **describe_maximum(runtime, maximum),
+        **variance_fields(variance, maximum.names, classical_root(maximum.panel, found, maximum.uncentre)),
+    )
+    return [fit]

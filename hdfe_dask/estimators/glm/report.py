@@ -1,0 +1,88 @@
+"""What a likelihood fit reports: its variance, its measures of fit, and its notes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from hdfe_dask.errors import DataError
+from hdfe_dask.estimators.glm.maximum import Maximum, Problem
+from hdfe_dask.estimators.glm.refits import cluster_jackknife
+from hdfe_dask.fitting.report import describe_run, describe_sample, sample_notes
+from hdfe_dask.inference.information import dispersion, likelihood_variance, with_normal_tests
+from hdfe_dask.inference.options import Vcov
+from hdfe_dask.inference.sandwich import Variance, count_parameters, describe
+from hdfe_dask.likelihood.newton import Round
+from hdfe_dask.likelihood.null import null_model
+from hdfe_dask.reduce.runtime import Runtime
+from hdfe_dask.results.record import Record
+
+
+def variance_of(maximum: Maximum, problem: Problem, vcov: Vcov) -> tuple[Variance, Round]:
+    """The variance, and the round whose information it rests on."""
+    panel, sample, size = maximum.panel, maximum.panel.sample, len(maximum.names)
+    with panel.engine.tracker.stage("variance", steps=3):
+        found = maximum.newton.information_at(maximum.round, problem.information)
+        was_cut = sample.dropped.get("separated") or sample.dropped.get("constant_outcome")
+        if sample.nobs <= count_parameters(size, sample) and (was_cut or not size):
+            note = "The rows that are left are no more than the parameters, so there are no standard errors."
+            description = describe("iid", {}, np.inf, vcov.corrections)
+            return Variance(np.full((size, size), np.nan), np.inf, description, (note,)), found
+        if not found.is_definite:
+            raise DataError(
+                "The information is singular at the estimates, so they have no variance. Remove a regressor that "
+                "nearly determines the outcome, or check that the family's likelihood has a maximum."
+            )
+        if vcov.kind == "CRV3":
+            variance = cluster_jackknife(maximum, problem, vcov)
+        else:
+            variance = likelihood_variance(panel, found, maximum.uncentre, vcov)
+    return with_normal_tests(variance, problem.family), found
+
+
+def measures_of_fit(maximum: Maximum, found: Round) -> Record:
+    panel, sample, family = maximum.panel, maximum.panel.sample, found.working.family
+    with panel.engine.tracker.stage("null model"):
+        null_deviance, constants = null_model(panel, family)
+    deviance, parameters = found.totals.deviance, count_parameters(len(found.columns), sample)
+    loglik, null = (family.loglik(value, constants, sample.weight, sample.nobs) for value in (deviance, null_deviance))
+    added, counted = parameters - bool(sample.levels or panel.model.has_constant), parameters + family.has_dispersion
+    ratio = max(2 * (loglik - null), 0.0)
+    has_ratio = max(loglik, null) < 0 or (null < 0 and not family.has_dispersion)
+    return Record(
+        loglik=loglik,
+        null_loglik=null,
+        deviance=deviance,
+        null_deviance=null_deviance,
+        dispersion=dispersion(panel, found) if family.has_dispersion else np.nan,
+        aic=2 * counted - 2 * loglik,
+        bic=float(np.log(sample.nobs)) * counted - 2 * loglik,
+        pseudo_r2=1 - loglik / null if has_ratio else np.nan,
+        adj_pseudo_r2=1 - (loglik - added) / null if has_ratio else np.nan,
+        lr=ratio,
+        lr_df=added,
+        lr_pvalue=float(special.chdtrc(added, ratio)) if added > 0 else np.nan,
+        df_resid=sample.nobs - parameters,
+    )
+
+
+def describe_maximum(runtime: Runtime, maximum: Maximum) -> dict[str, Any]:
+    """The fields of a fit that follow from its maximum."""
+    panel, basis, newton, (formula,) = maximum.panel, maximum.basis, maximum.newton, maximum.panel.model.formulas
+    notes = list(sample_notes(panel))
+    if count := panel.sample.dropped.get("separated"):
+        cause = " with ".join(filter(None, [", ".join(maximum.culprits), "the fixed effects" * bool(formula.effects)]))
+        notes.append(f"Dropped {count:,} separated row{'s' * (count != 1)}, which {cause} would fit perfectly.")
+    residual = np.sqrt(maximum.round.gain / max(maximum.round.totals.dispersion * panel.sample.rows, 1e-300))
+    run = describe_run(runtime, panel, newton.solver, float(residual))
+    return {
+        "_names": maximum.names,
+        "_values": maximum.coefficients,
+        "_collinear": basis.collinear,
+        "_indicators": basis.kept.indicators,
+        "_notes": (*notes, *basis.notes(where="in the other rows " if count else "")),
+        "run": Record(run, iterations=len(newton.path), deviances=tuple(newton.path), gain=maximum.round.gain),
+        **describe_sample(panel),
+    }

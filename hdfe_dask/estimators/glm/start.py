@@ -1,0 +1,158 @@
+"""Where Newton's method starts: one working regression by the methods of `feols`, which find what is collinear."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from hdfe_dask.absorb.preconditioners import DENSE_LEVELS
+from hdfe_dask.absorb.reweighted import with_weights_of
+from hdfe_dask.absorb.within import Projection, absorb
+from hdfe_dask.backend import Backend, Host
+from hdfe_dask.errors import DataError
+from hdfe_dask.fitting.collinearity import Basis, independent_columns
+from hdfe_dask.fitting.moments import WELL_CONDITIONED, condition
+from hdfe_dask.fitting.recipe import Tolerances, changed_error
+from hdfe_dask.likelihood.checkpoint import Checkpoint
+from hdfe_dask.likelihood.families import Likelihood
+from hdfe_dask.likelihood.newton import Newton, Round, rotation_by
+from hdfe_dask.likelihood.working import Point, Working, starting_tiles
+from hdfe_dask.partitioning.panel import Panel
+from hdfe_dask.partitioning.samples import count_rows
+from hdfe_dask.reduce.summaries import LevelSums
+from hdfe_dask.shard import Index
+
+_MANY_ROWS = 1_000_000
+
+
+def first_regression(panel: Panel, family: Likelihood, limits: Tolerances) -> Basis:
+    assert panel.outcome is not None
+    (roles,) = panel.design.roles
+    if panel.outcome.mean in family.bounds:
+        raise DataError(
+            f"The outcome {panel.design.names[roles.outcome]!r} is {panel.outcome.mean:g} throughout the sample, so "
+            "there is nothing to explain. Check it."
+        )
+    tiles = partial(starting_tiles, family, roles.outcome, panel.outcome.mean)
+    weighted = with_weights_of(panel, tiles) if panel.blocks else None
+    within = absorb(replace(panel, rewrite=tiles), limits.fixef_tol, limits.fixef_maxiter, weighted)
+    (basis,) = independent_columns(within, [roles], limits.collin_tol, limits.fixef_tol)
+    if weighted is not None:
+        panel.engine.release(weighted.indexes)
+    return replace(basis, within=replace(basis.within, solver=None))
+
+
+def starting_point(
+    basis: Basis, family: Likelihood, held: Mapping[int, float] | None
+) -> tuple[Working, Projection, Host | None]:
+    """The regression's solution, its projection, and a rotation if the regressors are nearly collinear or absorbed."""
+    panel, moments, roles, columns = basis.within.panel, basis.moments, basis.roles, list(basis.kept.exogenous)
+    design, projection = panel.design, basis.within.projection
+    response, coefficients = (1.0 * (np.arange(design.width) == at) for at in (roles.outcome, roles.offset))
+    origin = np.where(response + coefficients > 0, -design.shift, projection.origin)
+    orthogonal, triangle = np.linalg.qr(moments.factor[:, columns])
+    root = solve_triangular(triangle, np.eye(len(columns)))
+    if held is None:
+        coefficients[columns] = root @ (orthogonal.T @ (moments.factor @ (response - coefficients)))
+    elif list(held) == columns:
+        coefficients[columns] = list(held.values())
+    else:
+        raise changed_error()
+    constant, effects = (projection.origin - origin) @ (response - coefficients), np.zeros(panel.crossing_levels)
+    if panel.model.has_constant:
+        coefficients[0] += constant if held is None else (origin + design.shift) @ coefficients
+    if projection.effects is not None:
+        effects, last = projection.effects @ (response - coefficients), panel.blocks[-1]
+        if panel.local in (None, last.key):  # its levels cover the rows whose group does not take the constant itself
+            effects[last.start : last.stop] += constant
+        projection = replace(projection, effects=projection.effects * (1 - response))
+    is_delicate = (
+        condition(triangle) > WELL_CONDITIONED / 3 or (abs(triangle.diagonal()) < 1e-3 * moments.spread[columns]).any()
+    )
+    information, unit = "observed" if family.is_concave else "guarded", panel.sample.weight / panel.sample.nobs
+    working = Working(family, origin, roles.outcome, Point(coefficients, effects), information, unit)
+    return (
+        working,
+        replace(projection, origin=origin),
+        rotation_by(root, columns, design.width) if is_delicate else None,
+    )
+
+
+def save_point(checkpoint: Checkpoint, panel: Panel, working: Working) -> None:
+    point, shift = working.point, panel.design.shift
+    checkpoint.save(
+        panel.design.names,
+        coefficients=point.coefficients,
+        effects=point.effects,
+        origin=working.origin + shift,
+        shape=_shape(panel),
+    )
+
+
+def resumed(checkpoint: Checkpoint, panel: Panel, basis: Basis, working: Working) -> Working | None:
+    """The saved point, if there is one. If the effects are numbered differently now, only its coefficients."""
+    saved = checkpoint.load(panel.design.names)
+    if saved is None or saved["coefficients"][working.point.coefficients == 0].any():
+        return None
+    if np.array_equal(saved["shape"], _shape(panel)):
+        return replace(
+            working, origin=saved["origin"] - panel.design.shift, point=Point(saved["coefficients"], saved["effects"])
+        )
+    if not panel.model.effects:
+        return None
+    return starting_point(basis, working.family, {at: saved["coefficients"][at] for at in basis.kept.exogenous})[0]
+
+
+def _shape(panel: Panel) -> Host:
+    return np.array([panel.sample.rows, panel.crossing_levels, *(block.stop for block in panel.blocks)])
+
+
+def some_shards(panel: Panel) -> Panel | None:
+    """A few shards from all over a large panel, on which the first steps are far cheaper."""
+    count = len(panel.indexes)
+    if count < 8 or panel.sample.rows < _MANY_ROWS or panel.crossing_levels > DENSE_LEVELS:
+        return None
+    size = max(min(panel.engine.capacity.threads, count // 8), count // 40)
+    chosen = np.linspace(0, count - 1, size).astype(int).tolist()
+    indexes, source = panel.indexes.pick(chosen), replace(panel.source, values=panel.source.values.pick(chosen))
+    rows = count_rows(panel.engine, indexes)
+    return replace(panel, indexes=indexes, source=source, sample=replace(panel.sample, rows=rows)) if rows else None
+
+
+def conclusive_regression(
+    few: Panel, family: Likelihood, limits: Tolerances, held: Mapping[int, float] | None
+) -> Basis | None:
+    """The first regression on a few shards, if they hold every crossing level and leave no doubt about collinearity.
+
+    More rows can only add to what the effects and the other regressors leave of a column.
+    """
+    present = few.engine.reduce("levels", partial(_present, few.backend), few.indexes).dense(few.crossing_levels)[:, 0]
+    if not all(present[block.start : block.stop][block.filled].all() for block in few.blocks):
+        return None
+    basis = first_regression(few, family, limits)
+    columns = list(basis.roles.exogenous)
+    left = abs(basis.moments.triangle(columns).diagonal())
+    is_clear = (left > max(1e-2, 1e3 * limits.collin_tol) * basis.moments.spread[columns]).all()
+    return basis if is_clear and not basis.collinear and list(held or columns) == columns else None
+
+
+def _present(backend: Backend, index: Index) -> LevelSums:
+    rows = backend.kernels.totals(index.layout.crossing, None, len(index.levels))
+    return LevelSums(index.levels, backend.to_host(rows)[:, None])
+
+
+def warmed(newton: Newton, few: Panel, working: Working, projection: Projection, rotation: Host | None) -> Round | None:
+    """The round of all rows at the maximum of a few shards, which saves about two passes.
+
+    None if those few do not settle every parameter, or if their maximum fits the rest badly, as it may an outlier.
+    """
+    near = Newton(few, newton.columns, newton.limits, newton.held).roughly(working, projection, rotation)
+    if near is None:
+        return None
+    working = replace(working, point=near.working.point.plus(near.step))
+    ceiling = near.totals.deviance + abs(near.totals.deviance) / 2
+    return newton.round_below(ceiling * newton.panel.sample.rows / few.sample.rows, working, projection, rotation)

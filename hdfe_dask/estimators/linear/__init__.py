@@ -1,0 +1,1 @@
+"""Least squares and instrumental variables. Start at `feols`."""

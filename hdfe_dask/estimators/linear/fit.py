@@ -1,0 +1,208 @@
+"""The result of `feols`, with the methods that read its rows again."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from hdfe_dask.absorb.effects import Effects, recover_effects
+from hdfe_dask.backend import Host
+from hdfe_dask.errors import DataError, require_choice
+from hdfe_dask.estimators.linear.bootstrap import bootstrap_linear
+from hdfe_dask.estimators.linear.estimate import Estimated, clustered_variance, estimate, solve
+from hdfe_dask.estimators.linear.instruments import diagnostics, first_stages
+from hdfe_dask.estimators.linear.least_squares import Solution, least_squares, measures_of_fit
+from hdfe_dask.estimators.linear.retained import MOST_CLUSTERS, retain, with_retained
+from hdfe_dask.fitting.bootstrap import Request
+from hdfe_dask.fitting.recipe import Recipe, changed_error
+from hdfe_dask.fitting.refittable import Refittable, variance_fields
+from hdfe_dask.fitting.report import describe_run, describe_sample, sample_notes
+from hdfe_dask.fitting.rowwise import RowModel
+from hdfe_dask.formula.parse import Formula
+from hdfe_dask.inference.options import Corrections, Vcov
+from hdfe_dask.inference.sandwich import classical
+from hdfe_dask.partitioning.panel import Panel
+from hdfe_dask.reduce.runtime import Runtime
+from hdfe_dask.results.bootstrap import WildBootstrap
+from hdfe_dask.results.fixef import FixedEffects
+from hdfe_dask.results.record import Record
+from hdfe_dask.sources import open_source
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LinearFit(Refittable):
+    """``_fingerprint`` is the mean and spread of each column used. ``_excluded`` are a first stage's instruments."""
+
+    _fingerprint: Host
+    _excluded: tuple[str, ...]
+
+    def with_vcov(self, vcov: str | dict[str, str], *, ssc: Corrections | None = None) -> LinearFit:
+        """A new fit with the same estimates and another variance. All but ``"iid"`` read the rows again."""
+        recipe = self._recipe.for_vcov(Vcov.parse(vcov, ssc or self._recipe.vcov.corrections))
+        if recipe.vcov.kind == "iid":
+            variance = classical(self._sample, self._classical, recipe.vcov.corrections)
+            stages = {name: stage.with_vcov(vcov, ssc=ssc) for name, stage in (self.first_stage or {}).items()}
+            return self._with_variance(recipe, variance, first_stage=Record(stages) or None)._tested()
+        ((again,),) = recipe.run(partial(fit_panel, recipe))
+        again = again if recipe.stage is None else (again.first_stage or Record()).get(recipe.stage, again)
+        if again.nobs < self.nobs and recipe.vcov.clusters:
+            cure = f"Fit the model again with vcov={vcov!r}, which drops those rows."
+            self._require_complete(again.dropped.missing, "The clusters are", cure)
+        self._require_same(again._sample.rows, again._values, again._fingerprint)
+        return replace(
+            again, _values=self._values, stats=self.stats, dropped=self.dropped, _notes=self._notes
+        )._tested()
+
+    def wildboottest(
+        self,
+        param: str,
+        reps: int = 999,
+        *,
+        null: float = 0,
+        weights_type: str = "rademacher",
+        impose_null: bool = True,
+        seed: int | None = None,
+        alpha: float = 0.05,
+    ) -> WildBootstrap:
+        """Test ``param`` = ``null`` by the wild cluster bootstrap-t, with the fit's clusters.
+
+        ``weights_type`` is ``"rademacher"``, ``"webb"`` or ``"mammen"``. The interval inverts the test at level
+        ``alpha``.
+        """
+        request = Request.of(self, param, reps, null, weights_type, impose_null, seed, alpha)
+        work = partial(bootstrap_linear, request=request, limits=self._recipe.tolerances)
+
+        def checked(solution: Solution) -> WildBootstrap:
+            self._require_same_clusters(partial(clustered_variance, solution, self._recipe.vcov))
+            return work(solution)
+
+        return with_retained(self, self._recipe, work) or self._again(checked)
+
+    def fixef(self) -> FixedEffects:
+        """The estimated effects: a Series for each, by level. See ``.normalisation`` and ``.components``."""
+        self._require_effects()
+        return FixedEffects.of(self._rows()[1])
+
+    def predict(self, newdata: Any = None, type: str = "response") -> Any:
+        """One prediction for each row of ``newdata``, or of the fit's data, in order; lazy for files and Dask tables.
+
+        A row gets NaN if a value is missing, a level was not in the sample, or its levels are not connected.
+        Without ``newdata``, so does every row that the fit left out. ``"link"`` and ``"response"`` are the same here.
+        """
+        require_choice("type", type, ["response", "link"])
+        source, model = None if newdata is None else open_source(newdata), self._rows()[0]
+        return model.predictions(source or self._recipe.unchanged_source(), self._recipe.settings, source is None)
+
+    def resid(self) -> Any:
+        """The outcome less `predict`, for each row of the fit's data; NaN for those left out."""
+        return self._rows()[0].residuals(self._recipe.unchanged_source(), self._recipe.settings)["\0"].rename("resid")
+
+    @property
+    def _title(self) -> str:
+        return "Two-stage least squares" if self.first_stage else "Least squares"
+
+    def _own_state(self) -> dict[str, Any]:
+        return {"fingerprint": self._fingerprint.tolist(), "excluded": self._excluded}
+
+    def _tested(self) -> LinearFit:
+        """For a first stage: with the F test of its excluded instruments, under its own variance."""
+        if not self._excluded:
+            return self
+        try:
+            test = self.wald_test(list(self._excluded))
+        except DataError:
+            test = Record(statistic=np.nan, pvalue=np.nan)
+        return replace(self, stats=Record(self.stats, f=test.statistic, f_pvalue=test.pvalue))
+
+    def _rows(self) -> tuple[RowModel, Effects]:
+        def work(solution: Solution) -> tuple[RowModel, Effects]:
+            within, contrast = solution.basis.within, solution.contrast[:, None]
+            with within.panel.engine.tracker.stage("effects", steps=2):
+                effects = recover_effects(within, contrast)
+            return RowModel.of(within, contrast, effects, ["\0"], solution.basis.kept.outcome), effects
+
+        return self._again(work)
+
+    def _again(self, work: Callable[[Solution], T]) -> T:
+        """Read the rows, find this fit's solution once more, and do ``work`` on it."""
+
+        def on_panel(runtime: Runtime, panel: Panel) -> T:
+            (solution,) = solve(panel, self._recipe.tolerances)
+            for basis in first_stages(solution.basis):
+                is_own = panel.design.names[basis.kept.outcome] == self._recipe.stage
+                solution = least_squares(basis) if is_own else solution
+            self._require_same(panel.sample.rows, solution.coefficients, _fingerprint(solution))
+            return work(solution)
+
+        return self._recipe.run(on_panel)[0]
+
+    def _require_same(self, rows: int, coefficients: Host, fingerprint: Host) -> None:
+        """Refuse rows that differ from this fit's, as far as their moments and estimates tell."""
+        if (rows, coefficients.shape, fingerprint.shape) != (
+            self._sample.rows,
+            self._values.shape,
+            self._fingerprint.shape,
+        ):
+            raise changed_error()
+        noise = 1e-5 if self.run.precision == "float32" else 1e-10
+        mean, spread, root = np.abs(self._fingerprint[0]), self._fingerprint[1], self._sample.weight**0.5
+        scale = (mean * 1e-3 + spread / root) * np.array([[1.0], [root]])
+        reach = np.abs(self._values) + np.sqrt(np.diag(self._classical) * self.nobs)
+        moved = np.abs(coefficients - self._values) > max(10 * self._recipe.tolerances.fixef_tol, noise) * reach
+        if moved.any() or (np.abs(fingerprint - self._fingerprint) > noise * scale).any():
+            raise changed_error()
+
+
+def fit_panel(recipe: Recipe, runtime: Runtime, panel: Panel) -> list[LinearFit]:
+    """A fit for each formula of the panel."""
+    found = estimate(panel, recipe)
+    within = found[0].solution.basis.within
+    run = describe_run(runtime, panel, within.solver, within.residual)
+    fits = [_assemble(recipe, formula, own, run) for formula, own in zip(panel.model.formulas, found, strict=True)]
+    clusters = list(fits[0].variance.clusters.values())
+    if len(recipe.model.formulas) == len(clusters) == 1 and clusters[0] <= MOST_CLUSTERS and not recipe.model.split:
+        retain(fits[0], recipe, found[0].solution)
+    return fits
+
+
+def _assemble(
+    recipe: Recipe, formula: Formula, estimated: Estimated, run: Record, excluded: tuple[str, ...] = ()
+) -> LinearFit:
+    solution, basis = estimated.solution, estimated.solution.basis
+    panel, names = basis.within.panel, basis.within.panel.design.names
+    outcome, instruments = (
+        names[basis.kept.outcome],
+        tuple(names[at] for at in basis.kept.instruments if at in basis.roles.instruments),
+    )
+    stages = [_assemble(recipe, formula, stage, run, instruments) for stage in estimated.first_stages]
+    model, regressors = replace(recipe.model, formulas=(formula,)), tuple(names[at] for at in solution.columns)
+    return LinearFit(
+        estimator="feols",
+        formula=f"first stage of {outcome} in {formula.text}" if excluded else formula.text,
+        outcome=outcome,
+        _names=regressors,
+        _values=solution.coefficients,
+        _collinear=basis.collinear,
+        _indicators=basis.kept.indicators,
+        _notes=(*sample_notes(panel), *basis.notes()),
+        first_stage=Record({stage.outcome: stage for stage in stages}) or None,
+        stats=Record(measures_of_fit(solution), **(diagnostics(solution) if stages else {})),
+        run=run,
+        _recipe=replace(recipe, model=model, subset=panel.sample.subset, stage=outcome if excluded else None),
+        _sample=panel.sample,
+        _fingerprint=_fingerprint(solution),
+        _excluded=excluded,
+        **describe_sample(panel),
+        **variance_fields(estimated.variance, regressors, solution.classical_root),
+    )._tested()
+
+
+def _fingerprint(solution: Solution) -> Host:
+    moments, kept = solution.basis.moments, solution.basis.kept
+    return np.stack([moments.mean, moments.spread])[:, [*solution.columns, *kept.instruments, kept.outcome]]

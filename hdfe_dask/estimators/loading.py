@@ -1,0 +1,136 @@
+"""Opens the fits that `hdfe_dask.fitting.saving` wrote, of any family."""
+
+from __future__ import annotations
+
+import json
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hdfe_dask.errors import DataError
+from hdfe_dask.estimators.conditional.fit import ConditionalFit
+from hdfe_dask.estimators.glm.fit import GlmFit
+from hdfe_dask.estimators.glm.maximum import Problem
+from hdfe_dask.estimators.linear.fit import LinearFit
+from hdfe_dask.fitting.recipe import Recipe, Tolerances
+from hdfe_dask.fitting.refittable import Refittable
+from hdfe_dask.fitting.saving import Models
+from hdfe_dask.formula.model import Model
+from hdfe_dask.formula.parse import parse_formula, parse_offset
+from hdfe_dask.inference.options import Vcov, ssc
+from hdfe_dask.keywords import checked
+from hdfe_dask.likelihood.custom import likelihood_of
+from hdfe_dask.partitioning.panel import Sample
+from hdfe_dask.reduce.runtime import Settings
+from hdfe_dask.results.fit import FORMAT_VERSION
+from hdfe_dask.results.record import Record
+from hdfe_dask.sources.saved import SavedSource
+
+
+@checked()
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read the JSON of ``save``, ``to_dict`` or ``hdfe fit``. Nothing in it is run, and no data are opened yet.
+
+    The fit's methods that need rows open the paths and URLs that the file names.
+    """
+    try:
+        content = json.loads(Path(path).read_bytes())
+        if content["format_version"] > FORMAT_VERSION:
+            raise DataError(
+                f"{path} has format version {content['format_version']}, and this hdfe-dask reads up to "
+                f"{FORMAT_VERSION}. Upgrade hdfe-dask."
+            )
+        if content.get("estimator") in ("best_subset", "monte_carlo", "subsample_jackknife"):
+            raise DataError(f"{path} holds a result of {content['estimator']}, not a fit. Read it with json.load.")
+        return (
+            Models({label: _fit(entry) for label, entry in content["models"].items()})
+            if "models" in content
+            else _fit(content)
+        )
+    except DataError:
+        raise
+    except OSError as error:
+        raise DataError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+        raise DataError(
+            f"{path} is not a whole saved fit ({error!r:.80}). Write one with fit.save() or --output."
+        ) from None
+
+
+def _frozen(value: Any) -> Any:
+    if isinstance(value, dict):
+        return Record({key: _frozen(entry) for key, entry in value.items()})
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value
+
+
+def _kind(saved: Record) -> tuple[type[Refittable], dict[str, Any]]:
+    """A fit's class, and the fields that only it has."""
+    state = saved.state
+    if saved.estimator == "feols":
+        return LinearFit, {"_fingerprint": np.array(state.fingerprint, float), "_excluded": state.excluded}
+    family, problem = saved.family, None
+    if not family.custom:
+        problem = Problem(
+            likelihood_of(family.name), family.information, **state.limits, tolerances=Tolerances(**state.tolerances)
+        )
+    return ConditionalFit if saved.estimator == "clogit" else GlmFit, {
+        "family": family,
+        "_problem": problem,
+        "_time": state.get("time"),
+    }
+
+
+def _fit(content: dict[str, Any]) -> Refittable:
+    saved = _frozen(content)
+    state, size, weights, split = saved.state, len(saved.coefficients), saved.weights, saved.split
+    formula = parse_formula(state.formula)
+    frequency = bool(weights and weights.type == "fweights")
+    model = Model(
+        (formula,),
+        weights and weights.column,
+        frequency,
+        required=state.required,
+        split=split and split.column,
+        candidates=state.get("candidates"),
+    )
+    source = state.source and SavedSource(content["state"]["source"])
+    vcov, settings = Vcov.parse(state.vcov, ssc(**state.ssc)), Settings(precision=saved.run.precision)
+    levels = dict(zip((effect.key for effect in formula.effects), saved.effects.values(), strict=True))
+    own = len(saved.notes) - state.variance_notes
+    tolerances, kind, own_fields = Tolerances(**state.tolerances), *_kind(saved)
+    if saved.estimator != "feols":
+        formula = replace(formula, offset=parse_offset(saved.family.offset))
+        model = replace(
+            model,
+            formulas=(formula,),
+            support=state.support,
+        )
+    if saved.estimator == "clogit":
+        model = replace(model, keeps_successes=saved.family.method != "exact", whole=formula.effects[0].key)
+    degrees = np.inf if saved.variance.df is None else saved.variance.df
+    return kind(
+        **own_fields,
+        **{name: saved[name] for name in ("estimator", "formula", "outcome", "nobs", "dropped", "effects", "run")},
+        variance=Record(saved.variance, df=degrees),
+        weights=weights,
+        split=split,
+        stats=Record({name: np.nan if value is None else value for name, value in saved.stats.items()}),
+        first_stage=saved.first_stage and Record({name: _fit(stage) for name, stage in content["first_stage"].items()}),
+        _names=tuple(row.name for row in saved.coefficients),
+        _values=np.array([row.estimate for row in saved.coefficients], float),
+        _covariance=np.array(saved.covariance, float).reshape(size, size),
+        _degrees=degrees,
+        _collinear=saved.collinear,
+        _notes=saved.notes[:own],
+        _variance_notes=saved.notes[own:],
+        _indicators=state.indicators,
+        _recipe=Recipe(source, model, vcov, tolerances, settings, split and split.value, state.stage),
+        _sample=Sample(
+            nobs=saved.nobs, dropped=saved.dropped, levels=levels, subset=split and split.value, **state.sample
+        ),
+        _roots=state.get("roots") and tuple(np.array(root, float).reshape(size, -1) for root in state.roots),
+        _classical=np.array(state.classical, float).reshape(size, size),
+    )

@@ -1,0 +1,1 @@
+"""Estimators that draw their own samples: the subsample jackknife, and the Monte Carlo of tests."""

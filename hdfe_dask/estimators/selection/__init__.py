@@ -1,0 +1,1 @@
+"""The choice among regressors. Start at `best_subset`."""

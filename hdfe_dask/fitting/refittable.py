@@ -1,0 +1,135 @@
+"""A fit that knows how to read its rows again, and so can be saved."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy.linalg import lapack
+
+from hdfe_dask.backend import Host
+from hdfe_dask.errors import DataError
+from hdfe_dask.fitting.recipe import Recipe, changed_error
+from hdfe_dask.fitting.saving import save
+from hdfe_dask.inference.sandwich import Variance
+from hdfe_dask.partitioning.panel import Sample
+from hdfe_dask.results.fit import Fit
+from hdfe_dask.results.sheet import plain
+from hdfe_dask.sources.saved import describe_source
+
+_DELICATE = 1e-3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Refittable(Fit):
+    """``_classical`` is the iid covariance before its small-sample factor."""
+
+    _recipe: Recipe
+    _sample: Sample
+    _classical: Host
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fit in JSON's types. A number that is not finite becomes None."""
+        return super().to_dict() | {"state": self._state()}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit as JSON, whole or not at all. `hdfe_dask.load` reads it."""
+        save(self.to_dict(), path, [self._recipe.source])
+
+    def _state(self) -> dict[str, Any]:
+        recipe, sample = self._recipe, self._sample
+        state = {
+            "formula": recipe.model.formulas[0].text,
+            **recipe.vcov.to_dict(),
+            "required": recipe.model.required,
+            "candidates": recipe.model.candidates,
+            "stage": recipe.stage,
+            "tolerances": {name: np.asarray(value).item() for name, value in asdict(recipe.tolerances).items()},
+            "source": describe_source(recipe.source),
+            "sample": {"rows": sample.rows, "weight": float(sample.weight), "slopes": sample.slopes},
+            "classical": self._classical.tolist(),
+            "roots": self._roots and [root.tolist() for root in self._roots],
+            **self._own_state(),
+            "indicators": self._indicators,
+            "variance_notes": len(self._variance_notes),
+        }
+        return dict(plain(state))
+
+    def _own_state(self) -> dict[str, Any]:
+        """What only this kind of fit must save."""
+        raise NotImplementedError
+
+    def _require_effects(self) -> None:
+        if not self.effects:
+            raise DataError("This fit has no fixed effects. Put some after a bar in the formula, as in 'y ~ x | firm'.")
+
+    def _with_variance(self, recipe: Recipe, variance: Variance, **changes: Any) -> Self:
+        fields = _fields(variance, self._names, self._classical, self._roots and self._roots[0])
+        return replace(self, _recipe=recipe, **fields, **changes)
+
+    def _require_same_clusters(self, variance: Callable[[], Variance]) -> None:
+        """A table in memory may have been edited in place, and only the ``variance`` shows that of its clusters."""
+        recipe = self._recipe
+        if recipe.vcov.kind == "CRV1" and not recipe.unchanged_source().portable:
+            found, own = variance(), np.diag(self._covariance)
+            moved = np.abs(np.diag(found.matrix) - own) > 1e-3 * own + 1e-6 * np.diag(self._classical)
+            if moved.any() or dict(found.description.clusters) != dict(self.variance.clusters):
+                raise changed_error()
+
+    def _require_complete(self, missing: int, what: str, cure: str) -> None:
+        if missing > self.dropped.missing:
+            raise DataError(f"{what} missing in rows that this fit used, so its sample cannot be kept. {cure}")
+
+
+def unidentified_errors(covariance: Host, names: Sequence[str], classical: Host) -> list[str]:
+    """The coefficients whose variance is nothing beside the iid one, as when their scores cancel in each cluster."""
+    return [
+        name for name, is_noise in zip(names, np.diag(covariance) < 1e-14 * np.diag(classical), strict=True) if is_noise
+    ]
+
+
+def variance_fields(variance: Variance, names: Sequence[str], classical_root: Host) -> dict[str, Any]:
+    """The fields of a fit that follow from its variance and a square root of the iid one."""
+    classical = classical_root @ classical_root.T
+    scale = np.sqrt(np.diag(classical))
+    is_delicate = False
+    if len(scale) and (scale > 0).all():
+        factor, failed = lapack.dpotrf(classical / scale / scale[:, None])
+        is_delicate = bool(failed) or np.diag(factor).min() < _DELICATE
+    return _fields(variance, names, classical, classical_root if is_delicate else None)
+
+
+def _root_of(variance: Variance, classical_root: Host) -> Host:
+    """A square root with the digits that the covariance itself has lost; or, if there is none, no columns."""
+    root = classical_root if variance.description.type == "iid" else classical_root[:, :0]
+    if variance.parts is not None:
+        bread, meat = variance.parts
+        used = bread.any(axis=0) & (np.diag(meat) != 0)
+        scale = np.sqrt(np.abs(np.diag(meat)[used]))
+        meat = meat[np.ix_(used, used)] / scale / scale[:, None]
+        factor, pivots, rank, _ = lapack.dpstrf(meat, tol=1e-13) if used.any() else (meat, [], 0, 0)
+        half = np.triu(factor[:rank])[:, np.argsort(pivots)]
+        root = (bread[:, used] * scale) @ half.T if np.allclose(half.T @ half, meat, 0, 1e-9) else root
+    sizes = np.diag(variance.matrix), np.square(root).sum(axis=1)
+    known = (sizes[0] > 0) & (sizes[1] > 0)
+    return root * np.sqrt(np.median(sizes[0][known] / sizes[1][known])) if known.any() else root[:, :0]
+
+
+def _fields(variance: Variance, names: Sequence[str], classical: Host, classical_root: Host | None) -> dict[str, Any]:
+    notes = list(variance.notes)
+    if lost := unidentified_errors(variance.matrix, names, classical):
+        notes.append(
+            "These errors are zero but for rounding, because too few clusters or rows identify them, so their "
+            f"tests mean nothing: {', '.join(lost)}."
+        )
+    return {
+        "_covariance": variance.matrix,
+        "_classical": classical,
+        "_roots": None if classical_root is None else (classical_root, _root_of(variance, classical_root)),
+        "_degrees": variance.degrees,
+        "variance": variance.description,
+        "_variance_notes": tuple(notes),
+    }

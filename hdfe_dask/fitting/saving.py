@@ -1,0 +1,28 @@
+"""Fits as versioned JSON: the fields of `Fit.to_dict`, and under ``"state"`` what a fit's methods need besides."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterable
+from typing import Any
+
+from hdfe_dask.errors import DataError
+from hdfe_dask.results.fits import Fits
+from hdfe_dask.sources.base import Source
+from hdfe_dask.sources.saved import is_input
+from hdfe_dask.writing import is_result, local_target, whole_file
+
+
+class Models(Fits):
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write all the fits to one JSON file, which `load` reads."""
+        save(self.to_dict(), path, (fit._recipe.source for fit in self.values()))
+
+
+def save(record: dict[str, Any], path: str | os.PathLike[str], sources: Iterable[Source | None]) -> None:
+    target = local_target(path)
+    if any(is_input(source, target) for source in sources):
+        raise DataError(f"{target} is one of the fit's own data files. Choose a name that ends in .json.")
+    with whole_file(target, is_result) as draft:
+        draft.write_text(json.dumps(record, indent=1, allow_nan=False) + "\n", encoding="utf-8")
