@@ -40,6 +40,12 @@ def evaluate(numbers: Numbers, node: Exact, table: pa.Table) -> pa.ChunkedArray:
     return pa.chunked_array([np.where(missing, np.nan, values.astype(np.float64))])
 
 
+def whole_numbers(numbers: Numbers, node: Node, table: pa.Table) -> pa.Array:
+    """An expression on whole numbers, as int64. Raises OverflowError if that cannot hold them."""
+    values, missing = _Rows(table, numbers).integers(node)
+    return pa.array(np.where(missing, 0, values).astype(np.int64), mask=missing)
+
+
 @dataclass(frozen=True)
 class _Rows:
     table: pa.Table
@@ -69,6 +75,8 @@ class _Rows:
         if node.function == "isnan":
             return column.is_null()
         column = composed(column)
+        if node.function == "matches":
+            return pc.match_substring_regex(column, same_text(option))
         if node.function in ("isin", "rank"):
             listed = pa.array(
                 [same_text(v) if isinstance(v, (str, bytes)) else None for v in option or ()], column.type

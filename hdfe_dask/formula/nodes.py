@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 COMPARISONS = frozenset({"equal", "not_equal", "less", "less_equal", "greater", "greater_equal"})
 LOGICAL = frozenset({"logical_and", "logical_or", "logical_xor", "logical_not"})
 BITWISE = frozenset({"bitwise_and", "bitwise_or"})
-TESTS = COMPARISONS | LOGICAL | {"isin", "isnan", "isfinite", "isinf"}
+TESTS = COMPARISONS | LOGICAL | {"isin", "matches", "isnan", "isfinite", "isinf"}
 """The functions that give true or false."""
 
 STEPS = frozenset({"sign", "floor", "ceil", "trunc", "rint", "floor_divide"})
@@ -96,6 +96,19 @@ def walk(node: Node) -> Iterator[Node]:
 def inputs(node: Node) -> list[str]:
     """The names of the columns that it reads."""
     return list(dict.fromkeys(part.name for part in walk(node) if isinstance(part, Column)))
+
+
+def uses(node: Node, use: str) -> Iterator[tuple[str, str]]:
+    """Each column with its use: as a "number" or time; as a "label" that meets text; or as "either"."""
+    if isinstance(node, Column):
+        yield node.name, use
+    use, parts = "number", children(node)
+    if isinstance(node, Apply) and node.function in COMPARISONS | {"isin", "matches", "isnan", "fillna", "where"}:
+        written = [part.value for part in parts if isinstance(part, Constant)]
+        listed = [own for value in written for own in (value if isinstance(value, tuple) else [value])]
+        use = "label" if any(isinstance(value, str) for value in listed) else "either"
+    for part in parts:
+        yield from uses(part, use)
 
 
 def choices(node: Node) -> list[Node]:

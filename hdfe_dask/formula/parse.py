@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import re
 from dataclasses import dataclass
 
@@ -11,9 +12,12 @@ from hdfe_dask.backend import Key
 from hdfe_dask.columns.clock import PARTS
 from hdfe_dask.errors import FormulaError
 from hdfe_dask.formula.compile import Variable, column_variable, compile_variables
+from hdfe_dask.formula.context import NO_CONSTANTS, Constants
 from hdfe_dask.formula.expansion import expanded_terms
+from hdfe_dask.formula.lags import each_lag
+from hdfe_dask.formula.syntax import QUOTED, outline_of
+from hdfe_dask.formula.syntax import split as split
 
-_QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
 _NAME = re.compile(r"`([^`]+)`|([^\W][\w.]*)")
 
 
@@ -37,6 +41,14 @@ class Effect:
     slopes: tuple[Variable, ...] = ()
     has_intercept: bool = True
 
+    @property
+    def written(self) -> str:
+        """Text that `parse_effects` reads as the same key."""
+        names = self.label.split("^")
+        return "^".join(
+            name if "`" in name else f"`{name}`" for name in (names if sorted(names) == list(self.key) else self.key)
+        )
+
 
 @dataclass(frozen=True)
 class Formula:
@@ -53,7 +65,7 @@ class Formula:
 
     @property
     def has_constant(self) -> bool:
-        return self.intercept and not self.effects
+        return self.intercept and not any(effect.has_intercept for effect in self.effects)
 
     @property
     def slopes(self) -> list[Variable]:
@@ -70,7 +82,7 @@ class Formula:
         return [self.outcome, *([self.offset] if self.offset else []), *self.slopes]
 
 
-def parse_formula(text: str) -> Formula:
+def parse_formula(text: str, constants: Constants = NO_CONSTANTS) -> Formula:
     """Read ``y ~ exogenous | effects | endogenous ~ instruments``, where either of the last two may be absent."""
     first, *parts = split(text, "|")
     sides = split(first, "~")
@@ -84,10 +96,10 @@ def parse_formula(text: str) -> Formula:
             f"The formula {text!r} has too many parts, or an empty one. "
             "Write 'y ~ exogenous | effects | endogenous ~ instruments'."
         )
-    outcome = _single(sides[0], text, "outcome")
-    terms, intercept = _terms(sides[1], text)
-    endogenous, instruments = (_terms(side, text)[0] for side in stages) if stages else ((), ())
-    effects = parse_effects(parts[0], "fixed effect") if parts and parts[0] != "0" else ()
+    outcome = _single(sides[0], text, "outcome", constants)
+    terms, intercept = _terms(sides[1], text, constants)
+    endogenous, instruments = (_terms(side, text, constants)[0] for side in stages) if stages else ((), ())
+    effects = parse_effects(parts[0], "fixed effect", constants) if parts and parts[0] != "0" else ()
     if Term((outcome,)) in (*terms, *endogenous, *instruments):
         raise FormulaError(f"{outcome.name!r} is both the outcome and a regressor. Remove it from the right side.")
     for term in set(endogenous) & {*terms, *instruments}:
@@ -102,71 +114,84 @@ def parse_formula(text: str) -> Formula:
     )
 
 
-def parse_effects(text: str, role: str) -> tuple[Effect, ...]:
-    """Read ``a + b^c + d[x]``, without repeats."""
+def parse_effects(text: str, role: str, constants: Constants = NO_CONSTANTS) -> tuple[Effect, ...]:
+    """Read ``a + b^c + d[x] + e[[x]]``, without repeats. An expression among them is a column named by its text."""
     effects: dict[Key, Effect] = {}
     for part in split(text, "+"):
-        sloped = re.fullmatch(r"((?:`[^`]*`|[^\[`])+)\[(?!\[)(.+)\]", part) if role == "fixed effect" else None
-        names = []
-        for word in split(sloped[1] if sloped else part, "^"):
-            bare = re.fullmatch(r"(?:C|factor)\((.*)\)", word)
-            found = _NAME.fullmatch(bare[1].strip() if bare else word)
-            if not found:
-                slopes = ", 'a[x]' for an effect with a slope on x," if role == "fixed effect" else ""
-                raise FormulaError(
-                    f"Cannot read the {role} {part!r} in {text!r}. Write columns joined by '+', with 'a^b' for a "
-                    f"combination{slopes} and backquotes around an unusual name."
-                )
-            names.append(found[1] or found[2])
+        keys, slopes = _sloped(part) if role == "fixed effect" else (part, None)
+        alone = slopes and _sloped(slopes)
+        has_intercept = not (alone and alone[1] and not alone[0])
+        slopes = slopes if has_intercept else (slopes or "")[1:-1]
+        names = [_key_name(word) for words in split(keys, "^") for word in split(words, ":")]
+        if not all(names):
+            sloping = ", 'a[x]' for an effect with a slope on x," if role == "fixed effect" else ","
+            raise FormulaError(
+                f"Cannot read the {role} {part!r} in {text!r}. Write columns joined by '+', with 'a^b' for a "
+                f"combination{sloping} I() around arithmetic and backquotes around an unusual name."
+            )
         key = tuple(sorted(set(names)))
-        known = effects.get(key, Effect("^".join(names), key))
-        added = [_single(slope, text, "slope") for slope in split(sloped[2], ",")] if sloped else []
-        effects[key] = Effect(known.label, key, tuple(dict.fromkeys([*known.slopes, *added])))
+        known = effects.get(key, Effect("^".join(names), key, has_intercept=False))
+        added = [_single(slope, text, "slope", constants) for slope in split(slopes, ",")] if slopes else []
+        every = tuple(dict.fromkeys([*known.slopes, *added]))
+        effects[key] = Effect(known.label, key, every, known.has_intercept or has_intercept)
     return tuple(effects.values())
 
 
-def parse_offset(text: str | None) -> Variable | None:
-    """A column, whatever its name, or an expression such as ``log(population)``."""
+def parse_offset(text: str | None, constants: Constants = NO_CONSTANTS) -> Variable | None:
+    """A call such as ``log(population)``; or a column, whatever its name, which may be one that a source computes."""
     if text is None:
         return None
-    node = (
-        _single(text, text, "offset").node if re.fullmatch(r"[\w.]+\(.*\)|`.*`", text) else column_variable(text).node
+    is_term = re.fullmatch(r"`[^`]*`", text) or _is_call(text)
+    return Variable(
+        f"offset({text})", (_single(text, text, "offset", constants) if is_term else column_variable(text)).node
     )
-    return Variable(f"offset({text})", node)
 
 
-def _single(side: str, whole: str, role: str) -> Variable:
+def _sloped(part: str) -> tuple[str, str | None]:
+    """``a[x]`` as ``a`` and ``x``."""
+    depth, start = 0, 0
+    for token in re.finditer(rf"{QUOTED}|[][(){{}}]", part):
+        start = start if depth else token.start()
+        depth += (token[0] in "([{") - (token[0] in ")]}")
+    inside = part[start + 1 : -1].strip()
+    return (part[:start].strip(), inside) if part.endswith("]") and inside else (part, None)
+
+
+def _key_name(word: str) -> str:
+    """The column that is meant; empty if the word is neither a name nor an expression."""
+    if re.match(r"(C|factor)\(", word) and _is_call(word):
+        word = word.partition("(")[2][:-1].strip()
+        if isinstance(outline_of(word), (ast.BinOp, ast.Compare)):
+            return f"I({word})"
+    if found := _NAME.fullmatch(word):
+        return found[1] or found[2]
+    return word if isinstance(outline_of(word), (ast.Call, ast.Attribute)) else ""
+
+
+def _is_call(text: str) -> bool:
+    """Whether it is one function, by name, and its arguments."""
+    tree = outline_of(text)
+    return (
+        isinstance(tree, ast.Call)
+        and bool(re.fullmatch(r"[\w.]+", ast.unparse(tree.func)))
+        and text[0] not in "(`"
+        and text[-1] == ")"
+    )
+
+
+def _single(side: str, whole: str, role: str, constants: Constants) -> Variable:
     # Among terms a minus removes one and a star crosses two, so 'y1 - y0' would quietly become 'y1'.
     is_arithmetic = any(len(split(side, symbol)) > 1 for symbol in "-*/^") or side.startswith("(")
-    terms = () if is_arithmetic else _terms(side, whole)[0]
+    terms = () if is_arithmetic else _terms(side, whole, constants)[0]
     if len(terms) != 1 or len(terms[0].variables) != 1 or terms[0].scale != 1:
         raise FormulaError(f"The {role} {side!r} must be one column or expression. Put arithmetic inside I().")
     return terms[0].variables[0]
 
 
-def split(text: str, separator: str) -> list[str]:
-    """Split at a character that is outside all brackets and quotation marks."""
-    parts, start, opened = [], 0, []
-    for token in re.finditer(f"{_QUOTED}|.", text, re.DOTALL):
-        symbol = token[0]
-        if symbol in ("`", '"', "'"):
-            raise FormulaError(f"The {symbol} at position {token.start() + 1} of {text!r} is never closed.")
-        if symbol in ("(", "[", "{"):
-            opened.append(symbol)
-        elif symbol in (")", "]", "}") and (not opened or opened.pop() + symbol not in ("()", "[]", "{}")):
-            raise FormulaError(f"The {symbol!r} at position {token.start() + 1} of {text!r} closes nothing.")
-        elif symbol == separator and not opened:
-            parts.append(text[start : token.start()].strip())
-            start = token.end()
-    if opened:
-        raise FormulaError(f"A {opened[-1]!r} in {text!r} is never closed.")
-    return [*parts, text[start:].strip()]
-
-
 def _outline(side: str) -> str:
     """The side with each quotation, call and braced expression replaced by one letter."""
     text, depth = "", 0
-    for symbol in re.sub(_QUOTED, "q", side):
+    for symbol in re.sub(QUOTED, "q", side):
         if depth:
             depth += (symbol in "({") - (symbol in ")}")
         elif symbol == "{" or (symbol == "(" and re.search(r"\w$", text)):
@@ -188,7 +213,7 @@ def _escaped(quoted: re.Match[str]) -> str:
     )
 
 
-def _terms(side: str, whole: str) -> tuple[tuple[Term, ...], bool]:
+def _terms(side: str, whole: str, constants: Constants) -> tuple[tuple[Term, ...], bool]:
     """The terms of one side, and whether it has an intercept."""
     if re.search(r"[-+*:/]$", side):
         raise FormulaError(f"In the formula {whole!r}, a term is missing after {side!r}.")
@@ -197,11 +222,11 @@ def _terms(side: str, whole: str) -> tuple[tuple[Term, ...], bool]:
             f"In {side!r}, '^' and '**' cross terms, so a power of one variable would be that variable again. "
             "Write I(x ** 2) for a square, or a:b for an interaction."
         )
-    if found := re.search(r"\b(as\.factor|is\.na)\(", re.sub(_QUOTED, "q", side)):
+    if found := re.search(r"\b(as\.factor|is\.na)\(", re.sub(QUOTED, "q", side)):
         ours = "C" if found[1] == "as.factor" else "isna"
         raise FormulaError(f"In the formula {whole!r}, write {ours}(x) for R's {found[1]}(x).")
     try:
-        parsed = expanded_terms(re.sub(_QUOTED, _escaped, side))
+        parsed = expanded_terms(re.sub(QUOTED, _escaped, each_lag(side, constants)))
     except FormulaError:
         raise
     except (RecursionError, MemoryError):
@@ -229,7 +254,7 @@ def _terms(side: str, whole: str) -> tuple[tuple[Term, ...], bool]:
             elif factor.eval_method.value == "lookup" and not _is_part_of_time(factor.expr, side):
                 variables.append(column_variable(factor.expr))
             else:
-                variables += compile_variables(factor.expr)
+                variables += compile_variables(factor.expr, constants)
         intercept |= not variables
         if variables:
             terms.append(Term(tuple(variables), scale))

@@ -4,28 +4,39 @@ import itertools
 import re
 
 from hdfe_dask.errors import FormulaError
-from hdfe_dask.formula.parse import Formula, parse_formula, split
+from hdfe_dask.formula.context import NO_CONSTANTS, Constants
+from hdfe_dask.formula.lags import each_lag
+from hdfe_dask.formula.parse import Formula, parse_formula
+from hdfe_dask.formula.syntax import split
 
 _STEPWISE = re.compile(r"(c?)sw(0?)\((.*)\)", re.DOTALL)
 
 
-def expand(text: str) -> tuple[list[Formula], bool]:
+def expand(text: str, constants: Constants = NO_CONSTANTS) -> tuple[list[Formula], bool]:
     """The models, outcome by outcome, and whether the formula asked for several."""
     if not isinstance(text, str):
         raise FormulaError(f"The formula must be text such as 'y ~ x | firm', not a {type(text).__name__}.")
     first, *rest = split(text, "|")
     sides = split(first, "~")
     if len(sides) != 2:
-        return [parse_formula(text)], False
-    outcomes, regressors = split(sides[0], "+"), _steps(sides[1], text)
+        return [parse_formula(text, constants)], False
+    outcomes = [own for outcome in split(sides[0], "+") for own in _outcomes(outcome, constants)]
+    regressors = _steps(sides[1], text)
     others = [_steps(part, text) if len(split(part, "~")) == 1 else [part] for part in rest]
     if len(outcomes) == 1 and regressors == [sides[1]] and others == [[part] for part in rest]:
-        return [parse_formula(text)], False
+        return [parse_formula(text, constants)], False
     texts = (
         " | ".join([f"{outcome} ~ {terms or 1}", *filter(None, parts)])
         for outcome, *parts, terms in itertools.product(outcomes, *others, regressors)
     )
-    return [parse_formula(one) for one in dict.fromkeys(texts)], True
+    return [parse_formula(one, constants) for one in dict.fromkeys(texts)], True
+
+
+def _outcomes(outcome: str, constants: Constants) -> list[str]:
+    """``f(y, 1:3)`` is three of them."""
+    listed = each_lag(outcome, constants)
+    is_alone = all(len(split(outcome, symbol)) == 1 for symbol in "-*/^:")
+    return split(listed[1:-1], "+") if listed != outcome and is_alone else [outcome]
 
 
 def _steps(side: str, whole: str) -> list[str]:

@@ -103,6 +103,12 @@ class Typer:
     def _apply(self, function: str, values: list[Value]) -> Value:
         if function == "fillna":
             return self._apply("where", [self._apply("isnan", values[:1]), *values[::-1]])
+        if function == "matches":
+            if values[0].sort != "text" or any(
+                self._columns.schema.field(own).type == pa.large_binary() for own in chosen_columns(values[0].node)
+            ):
+                raise FormulaError(f"In {self._name!r}, .str needs a column of text. Compare numbers with == or <.")
+            return Value(Exact(apply(function, *(value.node for value in values))), "logical", bits=8)
         tests, operands = (values[:1], values[1:]) if function == "where" else ([], values)
         tests = list(map(self.as_number, tests))
         if any(value.sort == "text" for value in operands) or all(value.is_quoted for value in operands):

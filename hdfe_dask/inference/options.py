@@ -69,11 +69,7 @@ class Vcov:
         )
 
     def to_dict(self) -> dict[str, Any]:
-        def written(cluster: Effect) -> str:
-            names = cluster.label.split("^")
-            return "^".join(f"`{name}`" for name in (names if sorted(names) == list(cluster.key) else cluster.key))
-
-        clusters = " + ".join(map(written, self.clusters))
+        clusters = " + ".join(cluster.written for cluster in self.clusters)
         return {"vcov": {self.kind: clusters} if clusters else self.kind, "ssc": vars(self.corrections)}
 
     @property

@@ -126,6 +126,7 @@ class Scan:
         is_held: whether the scan has had to parse the rows, and the ``parts`` hold them.
         excluded: how many rows a subset has left out; they do not count in ``rows``.
         meanings: for each computed column, text that is equal only where its values are.
+        settled: what computed columns took from these rows, such as a median. Those of several scans join with ``|``.
     """
 
     schema: pa.Schema
@@ -140,6 +141,7 @@ class Scan:
     is_held: bool = False
     excluded: int = 0
     meanings: Mapping[str, str] = field(default_factory=dict)
+    settled: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -196,6 +198,10 @@ class Source(ABC):
     def names(self, engine: Engine, some: Sequence[str]) -> list[str]:
         """All the columns. Knowing ``some`` of them helps to find the header of a text file."""
 
+    def readable(self, engine: Engine, some: Sequence[str]) -> list[str]:
+        """All that can be asked for: the `names`, and a table's named index."""
+        return self.names(engine, some)
+
     def changed(self) -> bool:
         """Whether the data are known to differ from when the source was opened."""
         return False
@@ -209,6 +215,11 @@ class Source(ABC):
     def repeatable(self) -> bool:
         """Whether every scan gives the same rows in the same order, as long as it has not `changed`."""
         return True
+
+    @property
+    def has_bounds(self) -> bool:
+        """Whether its parts know the range of a column without reading it."""
+        return False
 
     def snapshot(self) -> Source:
         """The same rows, safe from what their owner does to them from now on."""

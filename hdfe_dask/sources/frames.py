@@ -38,6 +38,9 @@ class _TableSource(Source):
     def names(self, engine: Engine, some: Sequence[str]) -> list[str]:
         return list(map(str, self.frame.columns)) if isinstance(self.frame, pd.DataFrame) else _names(self.frame)
 
+    def readable(self, engine: Engine, some: Sequence[str]) -> list[str]:
+        return _names(self.frame)
+
     def snapshot(self) -> Source:
         """pandas and Polars copy only what is written to later; Arrow's tables cannot change."""
         if isinstance(self.frame, pd.DataFrame):
