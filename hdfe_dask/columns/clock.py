@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import json
 import re
 from dataclasses import dataclass, replace
 from typing import Any
@@ -41,6 +42,8 @@ class Clock:
     @staticmethod
     def of(field: pa.Field) -> Clock | None:
         kind, own = field.type, marks(field)
+        if "clock" in own:
+            return Clock(**json.loads(own["clock"]))
         if "period" in own:
             return Clock(None, own["period"])
         if "stata" in own:

@@ -3,7 +3,7 @@
 period: whole numbers count periods of this pandas frequency. stata: numbers are a Stata date of this format.
 bits: the values have only the digits of a float this wide. ordered: the categories have an order that comparisons use.
 mixed: which files hold which width. narrowed, composed: keys are read as narrow floats, or in Unicode's composed form.
- interval, uuid: what text or bytes stand for.
+interval, uuid: what text or bytes stand for. clock: computed numbers are times, counted by this `Clock`.
 """
 
 import pyarrow as pa

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,6 +13,7 @@ from hdfe_dask.backend import Host
 from hdfe_dask.errors import DataError, FormulaError
 from hdfe_dask.formula.bases import orthogonal_polynomials
 from hdfe_dask.formula.nodes import Apply, Basis, Constant, Exact, Node, Whole
+from hdfe_dask.reduce.summaries import merge_all
 
 Pass = Callable[[Node, Callable[[Host, Host], Any]], Any]
 """Merges, over all batches, a summary of an expression's finite values and of how many rows each stands for."""
@@ -45,6 +46,16 @@ class Moments:
         mean = sum(part.mean * part.count for part in parts) / max(count, 1)
         squares = sum(part.squares + part.count * (part.mean - mean) ** 2 for part in parts)
         return Moments(count, mean, squares, min(part.low for part in parts), max(part.high for part in parts))
+
+
+def summary_of(batches: Iterable[tuple[Host, Host | None]], summarise: Callable[[Host, Host], Any]) -> Any:
+    """A `Pass` over one part's batches of values, each with its frequency weights if there are any."""
+    found = summarise(np.empty(0), np.empty(0))
+    for values, counts in batches:
+        rows = np.ones(len(values)) if counts is None else counts
+        kept = np.isfinite(values) & np.isfinite(rows) & (rows > 0)
+        found = merge_all([found, summarise(values[kept], rows[kept])])
+    return found
 
 
 class Settler:

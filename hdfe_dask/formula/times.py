@@ -54,6 +54,15 @@ def on_times(
     return replace(result, clock=clock, is_count=has_plain or any(value.is_count for value in operands))
 
 
+def unit_notes(name: str, counted: list[Clock]) -> list[str]:
+    """For a term that takes times as numbers, their unit, unless that is days."""
+    for clock in (clock for clock in reversed(counted) if clock.per_day != 1):
+        unit = "periods" if clock.per_day is None else "seconds" if clock.per_day == DAY else "milliseconds"
+        start = "" if clock.is_span else f" since {1960 if clock.origin else 1970}"
+        return [f"In {name!r}, time counts {unit}{start}."]
+    return []
+
+
 def _part(name: str, value: Value) -> Value:
     clock = value.clock
     if clock is None:

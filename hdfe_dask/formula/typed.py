@@ -7,7 +7,7 @@ Tests and steps on float32 columns are rounded as NumPy rounds them, long whole 
 from __future__ import annotations
 
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,6 +17,7 @@ import pyarrow as pa
 from hdfe_dask.columns.clock import Clock
 from hdfe_dask.columns.marks import float_bits, is_text, marks
 from hdfe_dask.columns.spelling import Spelling, same_text
+from hdfe_dask.columns.text import odd_ones
 from hdfe_dask.errors import DataError, FormulaError
 from hdfe_dask.formula import times
 from hdfe_dask.formula.exact import LONG, ON_INTEGERS
@@ -56,6 +57,22 @@ class Columns:
             f"Column {name!r} holds text, such as {self.example(name)!r}, where the model needs numbers. Convert it to "
             "numbers or dates, with missing values for the entries that are none."
         )
+
+
+def text_examples(batches: Iterable[pa.ChunkedArray]) -> list[Any]:
+    """A value of one part's text, one that is no number if there is any."""
+    found: list[Any] = []
+    for batch in batches:
+        values = batch.drop_null().unique().to_pylist()
+        if odd := odd_ones(values):
+            return odd[:1]
+        found = found or values[:1]
+    return found
+
+
+def example_of(examples: list[Any]) -> Any:
+    """The most telling of the parts' `text_examples`."""
+    return max(examples, key=lambda text: odd_ones([text]) != [], default="")
 
 
 class Typer:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Protocol, TypeGuard, runtime_checkable
 
+import dask
 import pyarrow as pa
 
 from hdfe_dask.backend import Backend, Host, Table
@@ -17,6 +18,10 @@ from hdfe_dask.cpu import CPU
 from hdfe_dask.errors import FormulaError, suggest
 from hdfe_dask.reduce.engine import Engine, Held
 from hdfe_dask.sources.schema import categorical_columns, category_order, conform, observed_schema, stored, unify
+
+_USUAL_SHARDS = 256
+_LEAST_SHARD_ROWS = 200_000
+_COPIES_IN_A_TASK = 6
 
 
 @dataclass(frozen=True)
@@ -224,6 +229,20 @@ class Source(ABC):
     def snapshot(self) -> Source:
         """The same rows, safe from what their owner does to them from now on."""
         return self
+
+
+def shard_rows(engine: Engine, rows: int, row_bytes: int) -> int:
+    """Small enough for a task's memory and to occupy all threads; larger for large data, to keep parcels large."""
+    chosen = dask.config.get("hdfe.shard_rows", None)
+    if chosen is not None:
+        if not isinstance(chosen, int) or chosen < 1:
+            raise FormulaError(f"The setting hdfe.shard_rows={chosen!r} must be a positive whole number.")
+        return chosen
+    capacity = engine.capacity
+    # On a cluster a shuffle has a task for each pair of shards, and a task costs milliseconds.
+    usual = engine.backend.shard_bytes * (2 if engine.scheduler == "distributed" else 1)
+    size = min(max(usual, rows * row_bytes // _USUAL_SHARDS), capacity.task_bytes // _COPIES_IN_A_TASK)
+    return max(min(size // row_bytes, max(-(-rows // capacity.threads), _LEAST_SHARD_ROWS)), 1)
 
 
 def even_step(rows: int, limit: int) -> int:

@@ -183,7 +183,16 @@ def _partition(backend: Backend, columns: tuple[str, ...], frame: Any) -> tuple[
     return Shape.of(_ORIGIN, table), TablePart(_ORIGIN, table)
 
 
+class _Slice(TablePart):
+    """Rows where they lie in the caller's table, of which only they are counted and spilled if they are held."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return TablePart, (self.origin, own_copy(self.table))
+
+
 def _slices(engine: Engine, table: pa.Table, rows: int) -> Held[Part]:
     step = even_step(len(table), rows)
     slices = (table.slice(start, step) for start in range(0, len(table), step))
-    return engine.hold([TablePart(_ORIGIN, own if engine.scheduler == "threads" else own_copy(own)) for own in slices])
+    return engine.hold(
+        [_Slice(_ORIGIN, own) if engine.scheduler == "threads" else TablePart(_ORIGIN, own_copy(own)) for own in slices]
+    )

@@ -39,6 +39,11 @@ class RowGroup:
     first: int
     rows: int
     is_plain: bool
+    from_folders: frozenset[str]
+
+    @property
+    def size(self) -> int:
+        return self.rows - (0 if self.file.deleted is None else len(self.deleted))
 
     @property
     def deleted(self) -> Host:
@@ -55,6 +60,7 @@ class _Footer:
     sizes: list[int]
     is_plain: bool
     digest: str | None
+    from_folders: frozenset[str]
 
 
 @dataclass(frozen=True)
@@ -69,7 +75,13 @@ class ParquetPart:
 
     @property
     def size(self) -> int:
-        return sum(map(_size, self.groups))
+        return sum(group.size for group in self.groups)
+
+    def only(self, rows: Host) -> tuple[ParquetPart, Host]:
+        """The row groups that have some row of a mask, and the mask of their rows."""
+        masks = np.split(rows, np.cumsum([group.size for group in self.groups])[:-1])
+        kept = [(group, mask) for group, mask in zip(self.groups, masks, strict=True) if mask.any()]
+        return ParquetPart(tuple(group for group, _ in kept)), np.concatenate([rows[:0], *(mask for _, mask in kept)])
 
     def read(self, schema: pa.Schema, limit: int) -> Iterator[list[tuple[str, pa.Table]]]:
         columns = schema.names
@@ -79,7 +91,7 @@ class ParquetPart:
             return
         for group in self.groups:
             with group.file.open() as handle:
-                reader = _open(handle, buffer_size=min(_STREAM_BUFFER, 16 * _STREAM_BUFFER // len(columns)))
+                reader = open_parquet(handle, buffer_size=min(_STREAM_BUFFER, 16 * _STREAM_BUFFER // len(columns)))
                 stored, start = _stored(reader, group.file, columns) or reader.schema_arrow.names[:1], group.first
                 for batch in reader.iter_batches(
                     even_step(group.rows, limit), [group.number], stored, use_threads=False
@@ -113,6 +125,10 @@ class ParquetPart:
 
 
 class ParquetSource(FileSource):
+    @property
+    def has_bounds(self) -> bool:
+        return True
+
     def names(self, engine: Engine, some: Sequence[str]) -> list[str]:
         if self.listing.table is not None:
             return list(self.listing.table.names)
@@ -130,15 +146,15 @@ class ParquetSource(FileSource):
         schemas = [(file.path, footer.schema) for file, footer in filled] if table is None else [("the table", table)]
         needs.check(dict.fromkeys(name for _, schema in schemas for name in schema.names), "the data")
         groups = [
-            RowGroup(file, schema, number, end - rows, rows, footer.is_plain)
+            RowGroup(file, schema, number, end - rows, rows, footer.is_plain, footer.from_folders)
             for file, footer in filled
             for schema in [_only(footer.schema, needs.columns)]
             for number, (rows, end) in enumerate(zip(footer.sizes, itertools.accumulate(footer.sizes), strict=True))
         ]
-        groups = [group for group in groups if _size(group)]
+        groups = [group for group in groups if group.size]
         return Scan(
             schema=unify(schemas, needs.columns),
-            rows=sum(map(_size, groups)),
+            rows=sum(group.size for group in groups),
             parts=lambda rows: engine.hold([part for part, _ in _parts(groups, rows)]),
             rereadable=partial(_parts, groups),
             categorical=categorical_columns(_only(schema, needs.columns) for _, schema in schemas),
@@ -146,15 +162,11 @@ class ParquetSource(FileSource):
         )
 
 
-def _size(group: RowGroup) -> int:
-    return group.rows - (0 if group.file.deleted is None else len(group.deleted))
-
-
 def _only(schema: pa.Schema, columns: Sequence[str]) -> pa.Schema:
     return pa.schema(field for field in schema if field.name in columns)
 
 
-def _open(handle: Any, buffer_size: int = 0) -> pq.ParquetFile:
+def open_parquet(handle: Any, buffer_size: int = 0) -> pq.ParquetFile:
     """In nanoseconds, the usual last day of an open spell, 9999-12-31, would wrap round."""
     options = {"pre_buffer": False, "page_checksum_verification": True, "coerce_int96_timestamp_unit": "us"}
     return pq.ParquetFile(handle, buffer_size=buffer_size, **options)
@@ -178,7 +190,7 @@ def _as_logged(file: DataFile, table: pa.Table, columns: Sequence[str], rows: in
 
 def _read_whole(file: DataFile, groups: list[RowGroup], columns: Sequence[str]) -> pa.Table:
     with file.open() as handle:
-        reader = _open(handle)
+        reader = open_parquet(handle)
         table = reader.read_row_groups([g.number for g in groups], _stored(reader, file, columns), use_threads=False)
     starts = np.cumsum([0, *(group.rows for group in groups)])
     deleted = np.concatenate(
@@ -192,7 +204,7 @@ def _on_device(backend: Backend, groups: list[RowGroup], schema: pa.Schema, rows
     assert backend.ingest is not None
     file, size = groups[0].file, sum(group.rows for group in groups) if rows is None else len(rows)
     with file.open() as handle:
-        stored = _stored(_open(handle), file, schema.names)
+        stored = _stored(open_parquet(handle), file, schema.names)
         try:
             table = backend.ingest.read_parquet(
                 file.path, pa.schema(map(schema.field, stored)), [g.number for g in groups], rows
@@ -209,7 +221,7 @@ def _footers(columns: Sequence[str], may_be_copies: bool, files: Sequence[DataFi
     found = []
     for file in files:
         with file.open() as handle:
-            reader = _open(handle)
+            reader = open_parquet(handle)
             groups = [reader.metadata.row_group(i) for i in range(reader.num_row_groups)]
             leaves = {reader.schema.column(i).path: i for i in range(len(reader.schema))}
             empty = {name for name in columns if name in leaves and all(_all_null(g, leaves[name]) for g in groups)}
@@ -220,7 +232,8 @@ def _footers(columns: Sequence[str], may_be_copies: bool, files: Sequence[DataFi
             fields += [pa.field(name, value.type) for name, value in file.partition.items() if name not in names]
             is_plain = file.deleted is None and all(_is_plain(reader, file, leaves, name) for name in columns)
             ends = _ends(handle, file.size) if may_be_copies and reader.metadata.num_rows else None
-        found.append(_Footer(pa.schema(fields), [group.num_rows for group in groups], is_plain, ends))
+        folders = frozenset(name for name in file.partition if file.stored_as is not None or name not in names)
+        found.append(_Footer(pa.schema(fields), [group.num_rows for group in groups], is_plain, ends, folders))
     return found
 
 
@@ -257,4 +270,4 @@ def _parts(groups: list[RowGroup], rows: int) -> list[tuple[FilePart, int]]:
             size = 0
         runs[-1].append(group)
         size += group.rows
-    return [(ParquetPart(tuple(run)), sum(map(_size, run))) for run in runs]
+    return [(ParquetPart(tuple(run)), sum(group.size for group in run)) for run in runs]

@@ -34,6 +34,10 @@ class SavedSource(Source):
     def portable(self) -> bool:
         return True
 
+    @property
+    def has_bounds(self) -> bool:
+        return self._open().has_bounds
+
     def _open(self) -> Source:
         paths, options = self.description["paths"], self.description["csv"]
         try:

@@ -49,6 +49,14 @@ def conform(table: pa.Table, schema: pa.Schema, origin: str) -> pa.Table:
     return pa.table(columns, schema=pa.schema(fields))
 
 
+def joined(tables: Sequence[pa.Table]) -> pa.Table:
+    """Tables with the same columns as one, though their types may differ as those of files do."""
+    if all(table.schema.equals(tables[0].schema, check_metadata=True) for table in tables):
+        return pa.concat_tables(tables)
+    schema = unify([("some rows", observed_schema(table)) for table in tables], tables[0].column_names)
+    return pa.concat_tables(conform(table, schema, "some rows") for table in tables)
+
+
 def category_order(dictionaries: Collection[tuple[Any, ...]]) -> list[Any] | None:
     """The longest list of categories, if every other list follows its order; None means to sort by value."""
     longest = max(dictionaries, key=len, default=())
