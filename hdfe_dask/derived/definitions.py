@@ -106,7 +106,7 @@ class Definer:
             return None
         if outline_of(name) is None or name in self.stored():
             return None
-        is_misspelt = bool(difflib.get_close_matches(name, self.stored(), cutoff=0.85))
+        is_misspelt = bool(difflib.get_close_matches(name.casefold(), map(str.casefold, self.stored()), cutoff=0.85))
         try:
             rule = compile_column(name, constants)
         except FormulaError:

@@ -9,7 +9,7 @@ from hdfe_dask.formula import literals
 from hdfe_dask.formula.context import Constants
 from hdfe_dask.formula.expression import Compiler
 from hdfe_dask.formula.nodes import Node, inputs
-from hdfe_dask.formula.syntax import QUOTED, hidden, reading
+from hdfe_dask.formula.syntax import QUOTED, hidden, outline_of, reading
 
 _SIGN = re.compile(rf"{QUOTED}|[&|]|@([\w.]+)|\s")
 
@@ -18,7 +18,7 @@ def compile_subset(text: str, constants: Constants) -> Node:
     source, quoted = hidden(_SIGN.sub(_as_python, text))
     compiler = Compiler(text, quoted, constants, "subset")
     with reading(text, compiler.role):
-        if re.search(r"(?<![=!<>])=(?!=)", re.sub(rf"{QUOTED}|[(,]\s*\w+\s*=", "", source)):
+        if outline_of(source) is None and re.search(r"(?<![=!<>])=(?!=)", re.sub(QUOTED, "", source)):
             raise compiler.refuse("'=' assigns", "Compare with '=='")
         node = compiler.node(_Query(compiler).condition(ast.parse(source, mode="eval").body))
         if not inputs(node):
