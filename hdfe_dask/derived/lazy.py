@@ -19,24 +19,26 @@ from hdfe_dask.derived.part import ViewPart, bucket_part, homeward, outward
 from hdfe_dask.errors import DeviceError
 
 
-def lazy_lags(lags: Lags, settled: Mapping[str, Fitted], limit: int, parts: Sequence[Any], method: str) -> list[Any]:
-    """From a delayed `ViewPart` for each part, its delayed mail for `with_mail`.
+def lazy_lags(
+    lags: Lags, settled: Mapping[str, Fitted], limit: int, parts: Sequence[Any], count: int, method: str
+) -> list[Any]:
+    """From a delayed `ViewPart` for each part, its delayed mail for `with_mail`, by way of ``count`` buckets.
 
     Parcels travel as the rows of a Dask DataFrame, whose shuffle ``method`` needs no task for each pair of parts.
     """
     import dask.dataframe as dd
 
-    office, meta = _Office(lags, settled, limit, len(parts)), _envelopes([])
+    office, meta = _Office(lags, settled, limit, count), _envelopes([])
     shared = dask.delayed(office, name=f"lags-{uuid.uuid4().hex}", traverse=False)
 
-    def delivered(mail: Any) -> Any:
-        return mail.set_index("to", divisions=list(range(len(parts) + 1)), shuffle_method=method)
+    def delivered(mail: Any, boxes: int) -> Any:
+        return mail.set_index("to", divisions=list(range(boxes + 1)), shuffle_method=method)
 
     with dask.config.set({"dataframe.convert-string": False}):
         sent = [shared.send(part, number) for number, part in enumerate(parts)]
-        buckets = delivered(dd.from_delayed(sent, meta=meta, verify_meta=False))
+        buckets = delivered(dd.from_delayed(sent, meta=meta, verify_meta=False), count)
         found: list[Any] = delivered(
-            buckets.map_partitions(office.answer, meta=meta, clear_divisions=True)
+            buckets.map_partitions(office.answer, meta=meta, clear_divisions=True), len(parts)
         ).to_delayed()
     return found
 

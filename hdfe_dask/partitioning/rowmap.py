@@ -28,6 +28,7 @@ from hdfe_dask.sources.schema import conform, joined, observed_schema, unify
 from hdfe_dask.sources.streams import StreamSource
 
 _BATCH_ROWS = 1_000_000
+_PARTITIONS_PER_BUCKET = 8  # their rows are not known, but a lag's inputs are few of their columns
 
 
 def map_rows(
@@ -53,6 +54,7 @@ def map_rows(
         pieces = [shared.of_frame(part) for part in chosen.to_delayed()]
         meta.index = _index_of(dd.utils.make_meta(chosen), 0)
         divisions = chosen.divisions if chosen.known_divisions else None
+        buckets = -(-len(pieces) // _PARTITIONS_PER_BUCKET)
     else:
 
         def divide(runtime: Runtime) -> tuple[pa.Schema, list[tuple[FilePart, int]]]:
@@ -68,10 +70,10 @@ def map_rows(
         ]
         if not pieces:
             raise DataError("There are no rows in the data. Check the path.")
-        divisions = [*sorted(set(starts))[:-1], starts[-1] - 1]
+        divisions, buckets = [*sorted(set(starts))[:-1], starts[-1] - 1], -(-starts[-1] // (2 * _BATCH_ROWS))
     if mapper.lags and len(pieces) > 1:
         method = "tasks" if _has_cluster(settings) else "disk"
-        mail = lazy_lags(mapper.lags, mapper.settled, _BATCH_ROWS, [piece.part for piece in pieces], method)
+        mail = lazy_lags(mapper.lags, mapper.settled, _BATCH_ROWS, [piece.part for piece in pieces], buckets, method)
         results = list(map(shared.on_mail, pieces, mail))
     else:
         results = list(map(shared.on_piece, pieces))

@@ -60,7 +60,8 @@ def test_statistics_of_a_dask_table_are_of_all_its_partitions():
     pd.testing.assert_frame_equal(found, expected(frame, frame), check_column_type=False)
 
 
-def test_each_partition_is_computed_once_whatever_its_types_and_order():
+def test_each_partition_is_computed_once_whatever_its_types_and_order(monkeypatch):
+    monkeypatch.setattr(rowmap, "_PARTITIONS_PER_BUCKET", 2)
     frame, calls = gappy().sort_values("unit", ignore_index=True).sort_values("year", kind="stable"), []
     pieces = [frame[:0], *(own for _, own in frame.groupby([frame.year.fillna(0) // 4, frame.unit.isna()]))]
 
