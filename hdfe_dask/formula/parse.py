@@ -118,12 +118,11 @@ def parse_effects(text: str, role: str, constants: Constants = NO_CONSTANTS) -> 
     """Read ``a + b^c + d[x] + e[[x]]``, without repeats. An expression among them is a column named by its text."""
     effects: dict[Key, Effect] = {}
     for part in split(text, "+"):
-        keys, slopes = _sloped(part) if role == "fixed effect" else (part, None)
-        alone = slopes and _sloped(slopes)
-        has_intercept = not (alone and alone[1] and not alone[0])
-        slopes = slopes if has_intercept else (slopes or "")[1:-1]
+        keys, slopes = _sloped(part) if role == "fixed effect" else (part, "")
+        has_intercept = not slopes.startswith("[")
+        rest, slopes = ("", slopes) if has_intercept else _sloped(slopes)
         names = [_key_name(word) for words in split(keys, "^") for word in split(words, ":")]
-        if not all(names):
+        if rest or not all(names):
             sloping = ", 'a[x]' for an effect with a slope on x," if role == "fixed effect" else ","
             raise FormulaError(
                 f"Cannot read the {role} {part!r} in {text!r}. Write columns joined by '+', with 'a^b' for a "
@@ -147,14 +146,14 @@ def parse_offset(text: str | None, constants: Constants = NO_CONSTANTS) -> Varia
     )
 
 
-def _sloped(part: str) -> tuple[str, str | None]:
+def _sloped(part: str) -> tuple[str, str]:
     """``a[x]`` as ``a`` and ``x``."""
     depth, start = 0, 0
     for token in re.finditer(rf"{QUOTED}|[][(){{}}]", part):
         start = start if depth else token.start()
         depth += (token[0] in "([{") - (token[0] in ")]}")
     inside = part[start + 1 : -1].strip()
-    return (part[:start].strip(), inside) if part.endswith("]") and inside else (part, None)
+    return (part[:start].strip(), inside) if part.endswith("]") and inside else (part, "")
 
 
 def _key_name(word: str) -> str:

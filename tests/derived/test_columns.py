@@ -9,7 +9,9 @@ import hdfe_dask as hd
 from hdfe_dask.derived.view import SUBSET, View
 from hdfe_dask.formula.scope import Scope
 from hdfe_dask.reduce.runtime import Settings, run
+from hdfe_dask.sources.base import Reader
 from hdfe_dask.sources.frames import FrameSource
+from tests.gpu.conftest import emulated  # noqa: F401
 from tests.support.data import shard_rows, write_parts
 from tests.support.views import gappy, lag, needs_of, read, scanned, view_of
 
@@ -182,3 +184,23 @@ def test_only_the_parts_stay_held():
 
     with shard_rows(100):
         assert run(Settings(), work)
+
+
+@pytest.mark.parametrize(("subset", "is_direct"), [(None, True), ("row >= 100", True), ("n > 9", False)])
+def test_whole_row_groups_of_stored_columns_reach_a_gpu_directly(emulated, tmp_path, subset, is_direct):  # noqa: F811
+    (frame := gappy()).to_parquet(path := tmp_path / "rows.parquet", row_group_size=100)
+
+    def work(runtime):
+        scan = view_of(path, subset=subset).scan(runtime.engine, needs_of(["y", "y * 2"]))
+        reader, backend = Reader(runtime.backend, scan.schema, 1000), runtime.backend
+
+        def look(part):
+            sums = [
+                float(backend.tables.numbers(t, n).sum()) for n in ("y", "y * 2") for t in reader.batches(part, [n])
+            ]
+            return [reader.nearest(part, [name]) is reader for name in ("y", "y * 2")], sums
+
+        return runtime.engine.collect("look", look, scan.parts(1000))
+
+    total = frame.query(subset or "row >= 0").y.sum()
+    assert run(Settings(device="cuda"), work) == [([is_direct, False], pytest.approx([total, 2 * total]))]

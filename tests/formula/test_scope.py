@@ -97,6 +97,8 @@ def test_json_keeps_constants_and_asks_for_functions():
         ("x", {"time_step": 2}, "Give panel_id"),
         ("x", {"panel_id": "g,y", "time_step": "monthly"}, "Did you mean 'month'"),
         ("x", {"panel_id": "g,y", "time_step": 0}, "must be a positive number"),
+        ("x | g[[x], y]", {}, "Cannot read the fixed effect"),
+        ("x | g[[]]", {}, "Cannot read the fixed effect"),
         ("l(x, 0.5)", {}, "must be whole"),
         ("l(x, g)", {}, "written out as a constant"),
         ("log(l(x, [1, 2]))", {}, "several lags are several terms"),

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 import scipy.special
 
-from hdfe_dask.formula import compile as terms
+from hdfe_dask.formula import expression as terms
 from hdfe_dask.likelihood import jets
 from tests.support.cuda import emulator
 from tests.support.cuda.device import DEVICE, download, inward, ndarray, on_device, outward, recorded, upload
