@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from hdfe_dask.estimators.selection.best_subset import best_subset
     from hdfe_dask.exports.prepare import prepare
     from hdfe_dask.exports.write_bin import write_bin
+    from hdfe_dask.fitting.dataset import dataset
     from hdfe_dask.gpu.cluster import cuda_cluster
     from hdfe_dask.inference.options import ssc
     from hdfe_dask.likelihood.custom import Family
@@ -48,6 +49,7 @@ __all__ = [
     "clogit",
     "coefplot",
     "cuda_cluster",
+    "dataset",
     "demean",
     "etable",
     "feglm",
@@ -67,6 +69,7 @@ __all__ = [
 
 # Loaded on first use, so that `hdfe --help` does not wait for the numerical libraries.
 _HOMES = {
+    "dataset": "fitting.dataset",
     "demean": "estimators.linear.demean",
     "load": "estimators.loading",
     "prepare": "exports.prepare",

@@ -126,6 +126,9 @@ class Kernels(Protocol):
     def take(self, values: Array, rows: Array, /) -> Array:
         """``values[rows]``, for float32 or float64 rows."""
 
+    def gather(self, runs: Sequence[tuple[Array, int, int]], chosen: slice | Array, /) -> Array:
+        """Side by side, ``block[chosen, first : first + count]`` of each (block, first, count)."""
+
     def arrange(self, blocks: Sequence[Array], order: Array) -> Array:
         """``concatenate(blocks)[order]``, where ``order`` is a permutation."""
 

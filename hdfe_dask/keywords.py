@@ -12,6 +12,7 @@ from hdfe_dask.errors import FormulaError, suggest
 F = TypeVar("F", bound=Callable[..., Any])
 
 WHERE = ("client", "device", "memory_limit", "precision", "progress")
+ROWS = ("subset", "panel_id", "time_step", "context")
 
 _NAMED = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
 _ELSEWHERE = {
@@ -20,7 +21,8 @@ _ELSEWHERE = {
     **dict.fromkeys(["absorb", "fixef", "fe"], ("fml", "Name the effects after a bar, as in 'y ~ x | firm'.")),
     "formula": ("fml", "The formula is the first argument, fml."),
     "sep": ("delimiter", "Write delimiter=."),
-    "subset": ("data", "Filter the table first, or fit each value of a column with split=."),
+    "subset": ("data", "Give subset= to each fit instead."),
+    "panel": ("panel_id", "Write panel_id=(unit, time)."),
 }
 
 

@@ -30,6 +30,14 @@ def folder() -> Path:
     return Path(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
 
 
+def free_bytes() -> int:
+    """On the disk of the scratch folder, which need not exist yet."""
+    for place in (folder(), *folder().parents):
+        with suppress(OSError):
+            return shutil.disk_usage(place).free
+    return 0
+
+
 @contextmanager
 def claimed(parent: Path, prefix: str) -> Iterator[Path]:
     """A new name in ``parent``. Whatever has that name at the end is removed."""

@@ -46,6 +46,37 @@ class Index:
         return len(self.layout.crossing)
 
 
+@dataclass(frozen=True)
+class Values:
+    """A model's (n, K) stored numbers, which lie in the row-major ``blocks`` that they were read in.
+
+    Attributes:
+        runs: from left to right, the block, the first column there and the length of each run of columns.
+    """
+
+    blocks: tuple[Array, ...]
+    runs: tuple[tuple[int, int, int], ...]
+
+    def rows(self, backend: Backend, chosen: slice | Array) -> Array:
+        """Some rows: a view if they are stored just so, and otherwise a copy."""
+        if self.is_one_block:
+            return self.blocks[0][chosen] if isinstance(chosen, slice) else backend.kernels.take(self.blocks[0], chosen)
+        return backend.kernels.gather([(self.blocks[block], first, count) for block, first, count in self.runs], chosen)
+
+    def column(self, at: int, chosen: slice | Array | None = None) -> Array:
+        """Of some rows, or of all."""
+        for block, first, count in self.runs:
+            if at < count:
+                whole = self.blocks[block][:, first + at]
+                return whole if chosen is None else whole[chosen]
+            at -= count
+        raise IndexError(at)
+
+    @property
+    def is_one_block(self) -> bool:
+        return self.runs == ((0, 0, self.blocks[0].shape[1]),)
+
+
 class Columns(Protocol):
     """Turns stored rows into the dense columns of a model."""
 
@@ -70,7 +101,7 @@ class Tile:
 class Shard:
     backend: Backend
     index: Index
-    values: Array
+    values: Values
     columns: Columns
     rewrite: Callable[[Shard], Iterator[Tile]] | None = None
     """Gives the tiles of another problem on the same rows, such as a likelihood's working regression."""
@@ -83,12 +114,13 @@ class Shard:
         for rows, layout in tile_layouts(self.backend, self.index):
             stored, factors = self.stored(rows)
             values = self.columns.expand(self.backend, stored, factors)
-            yield Tile(values, layout, rows, is_copy=values is not stored or self.index.rows is not None)
+            is_view = values is stored and self.index.rows is None and self.values.is_one_block
+            yield Tile(values, layout, rows, is_copy=not is_view)
 
     def stored(self, rows: slice) -> tuple[Array, dict[str, Array]]:
         """The numbers and the factors' codes of a run of the sample's rows."""
         chosen = self.index.rows
-        values = self.values[rows] if chosen is None else self.backend.kernels.take(self.values, chosen[rows])
+        values = self.values.rows(self.backend, rows if chosen is None else chosen[rows])
         return values, {name: codes[rows] for name, codes in self.index.factors.items()}
 
 

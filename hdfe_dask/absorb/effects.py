@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import itertools
+import math
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from hdfe_dask.absorb import operators
@@ -27,7 +29,8 @@ class Recovered:
 
     Attributes:
         values: (L, 1 + S, m) the intercepts, then each slope.
-        parts: by the position of each other effect, (L,) the part of the two effects' graph that each level is in.
+        parts: by the position of each other effect, (L,) the part of the two effects' graph that each level is in;
+            absent where there is only one.
         component: (L,) the connected component of the graph of all effects.
         schema: the types that the data have the keys in.
     """
@@ -46,139 +49,153 @@ Effects = list[Recovered]
 def recover_effects(within: Within, combinations: Host) -> Effects:
     """The effects of the design's columns times ``combinations`` (K, m).
 
-    In each part that an effect and the first one connect, the effect's first level is zero.
+    In each part that an effect and the first one connect, the effect's first level is zero. Effects that are only
+    slopes need no such rule.
     """
-    panel, engine, projection = within.panel, within.panel.engine, within.projection
-    effects, size = panel.model.effects, panel.crossing_levels
+    panel, projection, effects, size = (
+        within.panel,
+        within.projection,
+        within.panel.model.effects,
+        within.panel.crossing_levels,
+    )
     if not effects:
         return []
     crossing = (
         np.zeros((size, combinations.shape[1])) if projection.effects is None else projection.effects @ combinations
     )
-    starts = size + np.cumsum([0, *engine.collect("groups", _group_count, panel.indexes)])
-    columns = {block.key: at for at, block in enumerate(panel.blocks)}
-    task = partial(
-        _local,
-        Projection(projection.origin, crossing),
-        combinations,
-        SlopeColumns.of(panel),
-        panel.local,
-        columns,
-        [e.key for e in effects],
+    linked, columns = [at for at, e in enumerate(effects) if e.has_intercept], [block.key for block in panel.blocks]
+    graph = _Graph(
+        [columns.index(effects[at].key) if effects[at].key in columns else None for at in linked],
+        next((place for place, at in enumerate(linked) if effects[at].key == panel.local), None),
     )
-    pieces, forests = engine.reduce("effects", *panel.on_shards(task), engine.hold(starts[:-1].tolist()))
-    found = [_levels(panel, effect, crossing, pieces) for effect in effects]
-    found[0][2][:, 0] += (projection.origin + panel.design.shift) @ combinations
+    task = partial(
+        _local, Projection(projection.origin, crossing), combinations, SlopeColumns.of(panel), panel.local, graph
+    )
+    pieces, forests = panel.reduce("effects", task)
+    nodes, keys, values = zip(
+        *(_levels(panel, effect, crossing, pieces, len(linked)) for effect in effects), strict=True
+    )
+    parts, components = [dict[int, Host]() for _ in effects], [np.zeros(len(own), np.int32) for own in keys]
+    if linked and not panel.model.has_constant:
+        values[linked[0]][:, 0] += (projection.origin + panel.design.shift) @ combinations
+    for (i, j), forest in zip(itertools.combinations(range(len(linked)), 2), forests, strict=True):
+        one, other, labels = linked[i], linked[j], forest.labels(size).astype(np.int32)
+        ours, theirs = labels[nodes[one][:, j]], labels[nodes[other][:, i]]
+        if i == 0:
+            shift = np.zeros((size, combinations.shape[1]))
+            shift[theirs[::-1]] = values[other][::-1, 0]  # the last one written is each part's first level
+            values[other][:, 0] -= shift[theirs]
+            values[one][:, 0] += shift[ours]
+        if (ours != ours[0]).any():
+            parts[one][other], parts[other][one] = ours, theirs
+    if forests:
+        labels, number = Forest.merge(list(forests)).labels(size), np.zeros(size, np.int32)
+        names = pd.unique(labels[nodes[linked[0]][:, 1]])
+        number[names] = np.arange(len(names))
+        for place, at in enumerate(linked):
+            components[at] = number[labels[nodes[at][:, int(place == 0)]]]
+    elif linked:
+        components[linked[0]] = np.arange(len(keys[linked[0]]), dtype=np.int32)
+    schema = panel.source.bound.encoder.schema
+    return [Recovered(*own, schema) for own in zip(effects, keys, values, parts, components, strict=True)]
 
-    couples = itertools.combinations(range(len(effects)), 2)
-    pairs = {couple: forest.labels(starts[-1]) for couple, forest in zip(couples, forests, strict=True)}
-    whole = Forest.merge(list(forests)).labels(starts[-1]) if forests else np.arange(starts[-1])
-    names, first = np.unique(whole[found[0][0]], return_index=True)
-    number = np.zeros(starts[-1], int)
-    number[names] = np.argsort(np.argsort(first))
-    for at, (nodes, _, values) in enumerate(found[1:], 1):
-        labels = pairs[0, at]
-        roots, references = np.unique(labels[nodes], return_index=True)
-        shift = values[references, 0]
-        values[:, 0] -= shift[np.searchsorted(roots, labels[nodes])]
-        found[0][2][:, 0] += shift[np.searchsorted(roots, labels[found[0][0]])]
-    return [
-        Recovered(
-            effect,
-            keys,
-            values,
-            {sum(couple) - at: labels[nodes] for couple, labels in pairs.items() if at in couple},
-            number[whole[nodes]],
-            panel.source.bound.encoder.schema,
-        )
-        for at, (effect, (nodes, keys, values)) in enumerate(zip(effects, found, strict=True))
-    ]
+
+@dataclass(frozen=True)
+class _Graph:
+    """The effects that have intercepts: the column of each one's crossing codes, and which is the ``local`` one.
+
+    Only crossing levels are nodes. In its graph with another effect, a demeaned group stands for the level of that
+    effect on its first row, to which it is joined anyway.
+    """
+
+    columns: list[int | None]
+    local: int | None
+
+    def of(self, backend: Backend, index: Index) -> tuple[Host, tuple[Forest, ...]]:
+        """(G, F) the nodes that stand for each group, and the forest of each pair of effects."""
+        crossing, offsets = backend.to_host(index.layout.crossing), backend.to_host(index.layout.offsets)
+        anchors = np.zeros((len(offsets) - 1, len(self.columns)), np.int32)
+        if not index.size or len(self.columns) < 2:
+            return anchors, (Forest.of(*np.empty((2, 0), np.int64)),) * math.comb(len(self.columns), 2)
+        firsts, sizes = crossing[np.minimum(offsets[:-1], index.size - 1)], np.diff(offsets)
+
+        def ends(at: int, other: int) -> Host:
+            column = self.columns[at]
+            if at != self.local:
+                return crossing[:, column]
+            anchors[:, other] = index.levels[own := firsts[:, self.columns[other]]]
+            rows = np.repeat(own, sizes)
+            return rows if column is None else np.where(crossing[:, column] >= 0, crossing[:, column], rows)
+
+        couples = itertools.combinations(range(len(self.columns)), 2)
+        return anchors, tuple(Forest.among(index.levels, ends(i, j), ends(j, i)) for i, j in couples)
 
 
 def _levels(
-    panel: Panel, effect: Effect, crossing: Host, pieces: list[tuple[Host, pa.Table, Host]]
+    panel: Panel, effect: Effect, crossing: Host, pieces: list[tuple[Host, pa.Table, Host]], linked: int
 ) -> tuple[Host, pa.Table, Host]:
-    """An effect's node numbers, keys and values, from its demeaned groups and its crossing levels."""
+    """An effect's (L, linked) nodes, its keys and its values, from its demeaned groups and its crossing levels."""
     found = list(pieces) if effect.key == panel.local else []
     for block in (block for block in panel.blocks if block.key == effect.key):
         own = np.flatnonzero(block.filled)
         values = np.zeros((len(own), 1 + len(effect.slopes), crossing.shape[1]))
-        values[:, 0] = crossing[block.start + own]
-        for slope in (slope for slope in panel.slope_blocks if slope.block is block):
+        values[:, 0] = crossing[block.start + own] * effect.has_intercept
+        for slope in (slope for slope in panel.slope_blocks if slope.block.key == block.key):
             weights = slope.weights[own]
             weights[:, 0] -= (weights[:, 1:] * slope.means[own]).sum(axis=1)
             values += weights[:, :, None] * crossing[slope.start + own][:, None, :]
-        found.append((block.start + own, panel.source.effect_keys[effect.key].take(own), values))
-    nodes, keys, stacked = zip(*found, strict=True)
+        nodes = np.repeat((block.start + own).astype(np.int32)[:, None], linked, axis=1)
+        found.append((nodes, panel.source.effect_keys[effect.key].take(own), values))
+    every, keys, stacked = zip(*found, strict=True)
     table = CPU.tables.concat(keys)
     order = sorted_order(table)
-    return np.concatenate(nodes)[order], table.take(order), np.concatenate(stacked)[order]
-
-
-def _group_count(index: Index) -> int:
-    return len(index.layout.inverse)
+    return (
+        np.take(np.concatenate(every), order, axis=0),
+        table.take(order),
+        np.take(np.concatenate(stacked), order, axis=0),
+    )
 
 
 def _local(
-    projection: Projection,
-    combinations: Host,
-    where: SlopeColumns,
-    local: Key | None,
-    columns: dict[Key, int],
-    keys: list[Key],
-    shard: Shard,
-    start: int,
+    projection: Projection, combinations: Host, where: SlopeColumns, local: Key | None, graph: _Graph, shard: Shard
 ) -> tuple[list[tuple[Host, pa.Table, Host]], tuple[Forest, ...]]:
     backend, index, layout = shard.backend, shard.index, shard.index.layout
-    groups = group_codes(backend, layout.offsets, index.size)
-    crossing = backend.to_host(layout.crossing)
-
-    def nodes(key: Key) -> Host:
-        codes = crossing[:, columns[key]] if key in columns else np.full(index.size, -1)
-        return np.where(codes >= 0, np.r_[index.levels, 0][codes], start + backend.to_host(groups).astype(np.int64))
-
-    forests = tuple(Forest.of(*couple) for couple in itertools.combinations(map(nodes, keys), 2))
+    anchors, forests = graph.of(backend, index)
     if local is None:
         return [], forests
-    own = backend.xp.flatnonzero(layout.inverse > 0)
-    values = _group_values(
-        backend,
-        layout,
-        groups,
-        _partial_residuals(projection, combinations, shard),
-        where.read(backend, local, index, shard.values),
-    )
+    own, rows = backend.xp.flatnonzero(layout.inverse > 0), _partial_residuals(projection, combinations, shard)
+    values = _group_values(backend, layout, rows, where.read(backend, local, index, shard.values))
     table = backend.tables.to_arrow(backend.tables.take(index.local_levels, own))
-    return [(start + backend.to_host(own), table, backend.to_host(values[own]))], forests
+    return [(anchors[backend.to_host(own)], table, backend.to_host(values[own]))], forests
 
 
 def _partial_residuals(projection: Projection, combinations: Host, shard: Shard) -> Array:
     """(n, m) the combinations of the columns, less their crossing effects."""
-    backend, xp = shard.backend, shard.backend.xp
-    assert projection.effects is not None
-    out, zero = xp.empty((shard.index.size, combinations.shape[1])), xp.zeros(combinations.shape[1])
-    effects, origin, combine = (
-        xp.asarray(array) for array in (projection.effects[shard.index.levels], projection.origin, combinations)
-    )
+    backend, xp, count = shard.backend, shard.backend.xp, combinations.shape[1]
+    (origin, effects), out = projection.on(shard), xp.empty((shard.index.size, count))
+    assert effects is not None
+    each = [(xp.asarray(combinations[:, at].copy()), -effects[:, at] if len(effects) else None) for at in range(count)]
     for tile in shard.tiles():
-        rows = operators.less_crossing_slopes(backend, (tile.values - origin) @ combine, zero, tile.layout, effects)
-        undemeaned = Layout(tile.layout.offsets, tile.layout.inverse * 0.0, None, tile.layout.crossing)
-        out[tile.rows] = backend.kernels.demean(rows, zero, undemeaned, effects if len(effects) else None)
+        for at, (combination, negated) in enumerate(each):
+            out[tile.rows, at] = backend.kernels.predictor(
+                tile.values, origin, combination, tile.layout.crossing, negated
+            )
+        if tile.layout.slopes is not None:
+            out[tile.rows] = operators.less_crossing_slopes(backend, out[tile.rows], 0.0, tile.layout, effects)
     return out
 
 
-def _group_values(backend: Backend, layout: Layout, groups: Array, rows: Array, slopes: Array) -> Array:
+def _group_values(backend: Backend, layout: Layout, rows: Array, slopes: Array) -> Array:
     """(G, 1 + S, m) each group's regression of ``rows`` on a constant and its ``slopes``."""
     xp, count = backend.xp, slopes.shape[1]
 
     def means(columns: Array) -> Array:
-        sums = xp.zeros((len(layout.inverse), columns.shape[1]))
-        backend.kernels.scatter(columns, layout.weights, groups.reshape(-1, 1), sums)
-        return sums * layout.inverse[:, None]
+        return backend.kernels.run_sums(columns, layout.weights, layout.offsets) * layout.inverse[:, None]
 
     values = xp.zeros((len(layout.inverse), 1 + count, rows.shape[1]))
     values[:, 0] = means(rows)
     if count:
+        groups = group_codes(backend, layout.offsets, len(rows))
         transform, centred = local_basis(backend, layout, slopes)[1], rows - values[:, 0][groups]
         for s in range(count):
             values[:, 1:] += (

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -15,6 +15,7 @@ from hdfe_dask.absorb.matrix import Bordered
 from hdfe_dask.backend import Backend, Host
 from hdfe_dask.cpu import CPU
 from hdfe_dask.partitioning.panel import Panel
+from hdfe_dask.reduce.memo import Cost
 from hdfe_dask.sources.base import even_step
 
 _VECTORS = 9
@@ -29,33 +30,59 @@ class Solver:
 
     ``remainder`` is (K, K) A′(B − S A) for the last iterative solve, if it took all columns at once.
 
-    ``cost`` does not depend on the weights, so one solver can pass it on to the next.
+    What ``forming`` S costs does not depend on the weights, so one solver can pass it on to the next. Nothing is formed
+    before the first solve, at which ``weigh`` gives the panel indexes with other weights.
     """
 
-    def __init__(self, panel: Panel, most_iterations: int, cost: schur.Cost | None = None) -> None:
+    def __init__(
+        self,
+        panel: Panel,
+        most_iterations: int,
+        cost: schur.Cost | None = None,
+        weigh: Callable[[Panel], Panel] | None = None,
+    ) -> None:
         self.iterations, self.method = 0, "direct"
-        self._panel, self._most = panel, most_iterations
+        self._panel, self._most, self._weigh = panel if weigh else panel.bare, most_iterations, weigh
         self._ranges = [(block.start, block.stop) for block in panel.blocks if panel.plain is None]
         self.remainder: Host | None = None
         self._direct: Operator | None = None
         self._matrix: Bordered | None = None
         self._here: Iteration | None = None
-        self.cost = cost = cost or schur.estimate_cost(panel)
+        self.forming, self.is_ready = cost, False
+
+    @property
+    def cost(self) -> Cost:
+        """Of keeping it. A preconditioner is about as large as the matrix."""
+        dense = 0 if self._direct is None else 8 * self._panel.crossing_levels**2
+        formed = 0 if self._matrix is None else 2 * self._matrix.nbytes
+        return Cost([self._panel.indexes], dense + formed + 16 * self._panel.crossing_levels)
+
+    def release(self) -> None:
+        """Free the indexes that it weighed."""
+        if self.is_ready and self._weigh is not None:
+            self._panel.engine.release(self._panel.indexes)
+
+    def _prepare(self) -> None:
+        self._panel = panel = self._panel if self._weigh is None else self._weigh(self._panel)
+        self.is_ready = True
+        self.forming = cost = self.forming or schur.estimate_cost(panel)
         is_small = panel.crossing_levels <= preconditioners.DENSE_LEVELS
         if cost.work <= _WORK_PER_ROW and (is_small or cost.entries <= _ENTRIES_PER_ROW):
             self._matrix = schur.form(panel, cost.entries * panel.sample.rows)
         # A cluster's client may have no GPU: a formed S is then solved on a worker's, and an implicit one on the CPU.
-        backend = panel.backend if panel.engine.scheduler == "threads" else CPU
+        backend = panel.engine.own_backend
         if is_small and self._matrix is not None:
             self._direct = preconditioners.dense(self._matrix.dense())
         elif self._matrix is None or backend == panel.backend:
             threads = min(panel.engine.capacity.threads, CPU_COUNT) if backend == CPU else 1
             self._here = Iteration(
-                backend, self._methods(backend, cost), most_iterations, panel.engine.tracker.iteration, threads
+                backend, self._methods(backend, cost), self._most, panel.engine.tracker.iteration, threads
             )
 
     def solve(self, right: Host, goal: Goal) -> tuple[Host, Host]:
         """The (L, K) solution, and the (K,) error of each residualised column."""
+        if not self.is_ready:
+            self._prepare()
         if self._direct is not None:
             return self._direct(right), np.minimum(goal.error, 1e-11 * goal.norm)
         engine, column_bytes = self._panel.engine, 8 * _VECTORS * len(right)

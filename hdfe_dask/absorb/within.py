@@ -48,8 +48,8 @@ class Within:
     """
     Attributes:
         centre: (K,) a point near the columns' means, in the coordinates of the tiles.
-        error: (K,) a bound on the error of each residualised column, in the weighted norm.
-        residual: the largest such error relative to its column.
+        error: (K,) a bound on the error of each residualised column, in the weighted norm; infinite before its solve.
+        norm: (K,) what the local effect leaves of each column.
         products: the `cross_products`, if they came with the solution.
     """
 
@@ -58,53 +58,80 @@ class Within:
     projection: Projection
     solver: Solver | None
     error: Host
-    residual: float = 0.0
+    norm: Host | None = None
     products: tuple[Host, Host] | None = None
 
     def reduce(self, name: str, function: Callable[[Projection, Shard], Any]) -> Any:
         return self.panel.reduce(name, partial(function, self.projection))
 
+    @property
+    def residual(self) -> float:
+        """The largest error relative to its column."""
+        return 0.0 if self.norm is None else Goal(self.error, self.norm).relative(self.error)
+
     def tightened(self, goal: Callable[[Host], Host]) -> Within:
-        """Solve for what the residuals still hold of the effects. ``goal`` maps their norms to the errors wanted."""
+        """Solve for what the residuals still hold of the effects, in the columns whose error is more than is wanted.
+
+        ``goal`` maps the columns' `norm` to the errors wanted.
+        """
         assert self.solver is not None
-        sums, gram, moments = self.reduce("right-side", partial(_right_side, self.centre))
+        is_new, before = np.isinf(self.error), np.zeros(len(self.error)) if self.norm is None else self.norm
+        is_again = bool((self.error > goal(before))[~is_new].any())
+        sums, gram, moments = self.reduce("right-side", partial(_right_side, self.centre, is_again))
         check_finite(self.panel, np.diag(gram))
-        norm = np.sqrt(np.diag(gram))
-        right = sums.dense(self.panel.crossing_levels)
+        now = np.sqrt(np.diag(gram))
+        norm, right = np.where(is_new, now, before), sums.dense(self.panel.crossing_levels)
         del sums
-        if (
-            self.projection.effects is None
-        ):  # where the local effect leaves only rounding, there is nothing to solve for
-            right[:, norm <= _FINEST * np.sqrt(moments[2])] = 0.0
-        aim = Goal(np.maximum(goal(norm), _FINEST * norm), norm)
-        effects, error = self.solver.solve(right, aim)
+        # Where the local effect leaves only rounding, there is nothing to solve for.
+        right[:, is_new & (now <= _FINEST * np.sqrt(moments[2]))] = 0.0
+        aim = Goal(np.maximum(goal(norm), _FINEST * now), now)
+        own, others = np.flatnonzero(self.error > aim.error), np.flatnonzero(self.error <= aim.error)
+        if not len(own):
+            return replace(self, products=(gram, moments))
+        error = self.error.copy()
+        change, error[own] = self.solver.solve(np.take(right, own, axis=1) if len(others) else right, aim.columns(own))
         # The Gram matrix is now G − B′Δ − Δ′(B − S Δ), which is good unless too much of it cancels.
         remainder = 0.0 if self.solver.method == "direct" else self.solver.remainder
-        left = gram - right.T @ effects - (np.nan if remainder is None else remainder)
-        left, is_usable = (left + left.T) / 2, (np.diag(left) > np.diag(gram) / 8).all()
+        left, explained = gram.copy(), right.T @ change
+        left[:, own] -= explained
+        left[np.ix_(own, others)] -= explained[others].T
+        left[np.ix_(own, own)] -= np.nan if remainder is None else remainder
+        left, is_usable = (left + left.T) / 2, (np.diag(left) > np.diag(gram) / 8)[own].all()
+        effects = change
         if self.projection.effects is not None:
-            effects += self.projection.effects
+            effects = self.projection.effects.copy()
+            effects[:, own] += change
         projection, products = replace(self.projection, effects=effects), (left, moments) if is_usable else None
-        return replace(self, projection=projection, error=error, residual=aim.relative(error), products=products)
+        return replace(self, projection=projection, error=error, norm=norm, products=products)
 
     def cross_products(self) -> tuple[Host, Host]:
         """(K, K) the Gram matrix of the residuals; and (3, K) the weight, and the sums and squares about the centre."""
         return self.products or self.reduce("cross-products", partial(_cross_products, self.centre))
 
 
-def absorb(panel: Panel, tolerance: float, most_iterations: int, weighted: Panel | None = None) -> Within:
-    """Project off the effects, to ``tolerance`` relative to each column. With an intercept, only centre.
+def absorb(panel: Panel, tolerance: float, most_iterations: int) -> Within:
+    """Project off the effects, to ``tolerance`` relative to each column. With an intercept, only centre."""
+    return solved(unsolved(panel), Solver(panel, most_iterations), tolerance)
 
-    If the panel's tiles are rewritten with other weights, ``weighted`` has indexes that carry those.
-    """
+
+def unsolved(panel: Panel) -> Within:
+    """With no crossing effect taken off yet."""
     centre = panel.peek("centre", _first_mean)
-    origin = centre.copy() if panel.model.effects or panel.model.has_constant else -panel.design.shift
+    origin = centre.copy() if panel.model.is_centred else -panel.design.shift
     origin[panel.design.constant] = 0.0
-    within = Within(panel, centre, Projection(origin), None, np.zeros(len(centre)))
+    return Within(panel, centre, Projection(origin), None, np.full(len(centre), np.inf if panel.blocks else 0.0))
+
+
+def solved(within: Within, solver: Solver, tolerance: float) -> Within:
+    """With every column's error within ``tolerance``."""
+    panel = within.panel
     if not panel.blocks:
         return within
-    panel.engine.make_room(TREE_COPIES * 8 * panel.crossing_levels * len(centre))
-    return replace(within, solver=Solver(weighted or panel, most_iterations)).tightened(lambda norm: tolerance * norm)
+    within = replace(within, solver=solver)
+    if within.norm is not None and (within.error <= max(tolerance, _FINEST) * within.norm).all():
+        return within
+    panel.engine.make_room(TREE_COPIES * 8 * panel.crossing_levels * panel.design.width)
+    return within.tightened(lambda norm: tolerance * norm)
 
 
 def check_finite(panel: Panel, sums: Host) -> None:
@@ -122,16 +149,18 @@ def _first_mean(shard: Shard) -> Host:
     return backend.to_host(first + sums / (len(tile.values) if weights is None else weights.sum()))
 
 
-def _right_side(centre: Host, projection: Projection, shard: Shard) -> tuple[LevelSums, Host, Host]:
-    sums, gram, moments = _sums(centre, projection, shard, by_level=True)
+def _right_side(centre: Host, is_again: bool, projection: Projection, shard: Shard) -> tuple[LevelSums, Host, Host]:
+    sums, gram, moments = _sums(centre, projection, shard, True, is_again)
     return LevelSums(shard.index.levels, shard.backend.to_host(sums)), gram, moments
 
 
 def _cross_products(centre: Host, projection: Projection, shard: Shard) -> tuple[Host, Host]:
-    return _sums(centre, projection, shard, by_level=False)[1:]
+    return _sums(centre, projection, shard, False, False)[1:]
 
 
-def _sums(centre: Host, projection: Projection, shard: Shard, by_level: bool) -> tuple[Array, Host, Host]:
+def _sums(
+    centre: Host, projection: Projection, shard: Shard, by_level: bool, is_again: bool
+) -> tuple[Array, Host, Host]:
     """D′ W of the residuals if it is wanted, their Gram matrix, and the moments of the columns as they are."""
     backend, xp, width = shard.backend, shard.backend.xp, shard.columns.width
     (origin, effects), middle, weight = projection.on(shard), xp.asarray(centre), 0.0
@@ -143,7 +172,7 @@ def _sums(centre: Host, projection: Projection, shard: Shard, by_level: bool) ->
     with np.errstate(over="ignore", invalid="ignore"):
         for tile in shard.tiles():
             layout = tile.layout
-            if by_level and effects is not None:
+            if is_again:
                 # Small residuals of large values have group means of rounding noise, which S cannot account for.
                 rows = operators.residualise(backend, tile.values, origin, layout, effects)
                 gram += operators.project(backend, rows, xp.zeros(width), layout, None, sums)

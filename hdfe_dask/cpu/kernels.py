@@ -15,6 +15,7 @@ from hdfe_dask.cpu.project import project as fused_project
 
 _NO_WEIGHTS = np.empty(0)
 _NO_EFFECTS = np.empty((0, 0))
+_NO_ROWS = np.empty(0, np.int32)
 _NARROW = 24
 _PACK_BYTES = 1 << 19
 
@@ -60,7 +61,19 @@ def pack(columns: Sequence[Array], origin: Host, dtype: type[np.floating[Any]]) 
 
 def take(values: Array, rows_in: Array, /) -> Array:
     out = np.empty((len(rows_in), values.shape[1]), values.dtype)
-    rows.take(values, rows_in.astype(np.int32, copy=False), out)
+    rows.copy_columns(values, rows_in.astype(np.int32, copy=False), 0, values.shape[1], 0, out)
+    return out
+
+
+def gather(runs: Sequence[tuple[Array, int, int]], chosen: slice | Array, /) -> Array:
+    span, listed = (
+        (chosen, _NO_ROWS) if isinstance(chosen, slice) else (slice(None), chosen.astype(np.int32, copy=False))
+    )
+    size = len(runs[0][0][span]) if listed is _NO_ROWS else len(listed)
+    out, at = np.empty((size, sum(count for _, _, count in runs)), runs[0][0].dtype), 0
+    for block, first, count in runs:
+        rows.copy_columns(block[span], listed, first, count, at, out)
+        at += count
     return out
 
 

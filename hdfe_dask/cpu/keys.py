@@ -187,3 +187,21 @@ def peel(codes: Host, repeated: Host, watched: Host, alive: Host) -> None:
                 if counts[level] == 1 and watched[level]:
                     stack[top] = level
                     top += 1
+
+
+@kernel("i4[1] i4[1] i8")
+def roots(left: Host, right: Host, count: int) -> Host:
+    """For each of ``count`` nodes, the least one that the links connect it to. Paths are halved as they are walked."""
+    parent = np.arange(count, dtype=np.int32)
+    for i in range(left.size):
+        a, b = left[i], right[i]
+        while parent[a] != a:
+            parent[a] = parent[parent[a]]
+            a = parent[a]
+        while parent[b] != b:
+            parent[b] = parent[parent[b]]
+            b = parent[b]
+        parent[max(a, b)] = min(a, b)
+    for node in range(count):
+        parent[node] = parent[parent[node]]
+    return parent

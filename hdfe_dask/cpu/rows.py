@@ -22,12 +22,14 @@ def pack(
         finite[i] &= across(subtract(gather(columns, i), gather(columns, i))) == 0.0
 
 
-@kernel("f8[2] i4[1] !f8[2]", "f4[2] i4[1] !f4[2]")
-def take(values: Host, rows: Host, out: Host) -> None:
-    for i in range(rows.size):
-        prefetch(values, rows[min(i + AHEAD, rows.size - 1)])
-        for k in range(0, values.shape[1], WIDTH):
-            store(out, i, k, load(values, rows[i], k))
+@kernel("f8[2] i4[1] i8 i8 i8 !f8[2]", "f4[2] i4[1] i8 i8 i8 !f4[2]")
+def copy_columns(values: Host, rows: Host, first: int, count: int, at: int, out: Host) -> None:
+    """``count`` columns of some rows, or of all, to ``out`` from its column ``at``. Those after them get rubbish."""
+    for i in range(out.shape[0]):
+        row = rows[i] if rows.size else i
+        prefetch(values, rows[min(i + AHEAD, rows.size - 1)] if rows.size else i + AHEAD)
+        for k in range(0, count, WIDTH):
+            store(out, i, at + k, load(values, row, first + k))
 
 
 @kernel("f8[2] i4[1] !f8[2]", "f4[2] i4[1] !f4[2]")

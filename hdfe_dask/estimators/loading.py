@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import json
 import os
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 from hdfe_dask.errors import DataError
@@ -20,9 +22,10 @@ from hdfe_dask.fitting.refittable import Refittable
 from hdfe_dask.fitting.saving import Models
 from hdfe_dask.formula.model import Model
 from hdfe_dask.formula.parse import parse_formula, parse_offset
+from hdfe_dask.formula.scope import Scope
 from hdfe_dask.inference.options import Vcov, ssc
 from hdfe_dask.keywords import checked
-from hdfe_dask.likelihood.custom import likelihood_of
+from hdfe_dask.likelihood.custom import Family, likelihood_of
 from hdfe_dask.partitioning.panel import Sample
 from hdfe_dask.reduce.runtime import Settings
 from hdfe_dask.results.fit import FORMAT_VERSION
@@ -31,13 +34,16 @@ from hdfe_dask.sources.saved import SavedSource
 
 
 @checked()
-def load(path: str | os.PathLike[str]) -> Any:
-    """Read the JSON of ``save``, ``to_dict`` or ``hdfe fit``. Nothing in it is run, and no data are opened yet.
+def load(path: str | os.PathLike[str] | Mapping[str, Any]) -> Any:
+    """Read the JSON of ``save`` or ``hdfe fit``, or what ``to_dict`` gave. Nothing in a file is run.
 
-    The fit's methods that need rows open the paths and URLs that the file names.
+    No data are opened yet. The fit's methods that need rows open the paths and URLs that it names.
     """
     try:
-        content = json.loads(Path(path).read_bytes())
+        if isinstance(path, Mapping):
+            content, path = path, "The record"
+        else:
+            content = json.loads(Path(path).read_bytes())
         if content["format_version"] > FORMAT_VERSION:
             raise DataError(
                 f"{path} has format version {content['format_version']}, and this hdfe-dask reads up to "
@@ -60,21 +66,25 @@ def load(path: str | os.PathLike[str]) -> Any:
         ) from None
 
 
+load.__module__ = "hdfe_dask"  # the name by which pickles know it
+
+
 def _frozen(value: Any) -> Any:
     if isinstance(value, dict):
         return Record({key: _frozen(entry) for key, entry in value.items()})
     return tuple(map(_frozen, value)) if isinstance(value, list) else value
 
 
-def _kind(saved: Record) -> tuple[type[Refittable], dict[str, Any]]:
+def _kind(saved: Record, pickled: Mapping[str, Any]) -> tuple[type[Refittable], dict[str, Any]]:
     """A fit's class, and the fields that only it has."""
     state = saved.state
     if saved.estimator == "feols":
         return LinearFit, {"_fingerprint": np.array(state.fingerprint, float), "_excluded": state.excluded}
     family, problem = saved.family, None
-    if not family.custom:
+    if not family.custom or "family" in pickled:
+        own = Family(*cloudpickle.loads(pickled["family"]), name=family.name) if family.custom else family.name
         problem = Problem(
-            likelihood_of(family.name), family.information, **state.limits, tolerances=Tolerances(**state.tolerances)
+            likelihood_of(own), family.information, **state.limits, tolerances=Tolerances(**state.tolerances)
         )
     return ConditionalFit if saved.estimator == "clogit" else GlmFit, {
         "family": family,
@@ -83,10 +93,15 @@ def _kind(saved: Record) -> tuple[type[Refittable], dict[str, Any]]:
     }
 
 
-def _fit(content: dict[str, Any]) -> Refittable:
-    saved = _frozen(content)
+def _fit(content: Mapping[str, Any] | Refittable) -> Refittable:
+    """Only a pickle has functions, which are bytes."""
+    if isinstance(content, Refittable):
+        return content
+    saved, pickled = _frozen(dict(content)), content.get("pickled", {})
     state, size, weights, split = saved.state, len(saved.coefficients), saved.weights, saved.split
-    formula = parse_formula(state.formula)
+    scope = Scope.from_dict(content["state"]["scope"]) if "scope" in state else Scope()
+    scope = scope.with_context(cloudpickle.loads(pickled["context"])) if "context" in pickled else scope
+    formula = parse_formula(state.formula, scope.constants)
     frequency = bool(weights and weights.type == "fweights")
     model = Model(
         (formula,),
@@ -95,14 +110,19 @@ def _fit(content: dict[str, Any]) -> Refittable:
         required=state.required,
         split=split and split.column,
         candidates=state.get("candidates"),
+        constants=scope.constants,
     )
     source = state.source and SavedSource(content["state"]["source"])
-    vcov, settings = Vcov.parse(state.vcov, ssc(**state.ssc)), Settings(precision=saved.run.precision)
-    levels = dict(zip((effect.key for effect in formula.effects), saved.effects.values(), strict=True))
+    vcov, settings = (
+        Vcov.parse(state.vcov, ssc(**state.ssc)),
+        Settings(precision=saved.run.precision, **pickled.get("where", {})),
+    )
+    counted = zip(formula.effects, saved.effects.values(), strict=True)
+    levels = {effect.key: count for effect, count in counted if effect.has_intercept}
     own = len(saved.notes) - state.variance_notes
-    tolerances, kind, own_fields = Tolerances(**state.tolerances), *_kind(saved)
+    tolerances, kind, own_fields = Tolerances(**state.tolerances), *_kind(saved, pickled)
     if saved.estimator != "feols":
-        formula = replace(formula, offset=parse_offset(saved.family.offset))
+        formula = replace(formula, offset=parse_offset(saved.family.offset, scope.constants))
         model = replace(
             model,
             formulas=(formula,),
@@ -116,6 +136,7 @@ def _fit(content: dict[str, Any]) -> Refittable:
         **{name: saved[name] for name in ("estimator", "formula", "outcome", "nobs", "dropped", "effects", "run")},
         variance=Record(saved.variance, df=degrees),
         weights=weights,
+        subset=scope.subset,
         split=split,
         stats=Record({name: np.nan if value is None else value for name, value in saved.stats.items()}),
         first_stage=saved.first_stage and Record({name: _fit(stage) for name, stage in content["first_stage"].items()}),
@@ -127,9 +148,9 @@ def _fit(content: dict[str, Any]) -> Refittable:
         _notes=saved.notes[:own],
         _variance_notes=saved.notes[own:],
         _indicators=state.indicators,
-        _recipe=Recipe(source, model, vcov, tolerances, settings, split and split.value, state.stage),
+        _recipe=Recipe(source, model, vcov, tolerances, settings, split and split.value, state.stage, scope),
         _sample=Sample(
-            nobs=saved.nobs, dropped=saved.dropped, levels=levels, subset=split and split.value, **state.sample
+            nobs=saved.nobs, dropped=saved.dropped, levels=levels, split=split and split.value, **state.sample
         ),
         _roots=state.get("roots") and tuple(np.array(root, float).reshape(size, -1) for root in state.roots),
         _classical=np.array(state.classical, float).reshape(size, size),

@@ -17,19 +17,19 @@ import pyarrow.parquet as pq
 from hdfe_dask.backend import Key
 from hdfe_dask.cpu import CPU
 from hdfe_dask.errors import DataError, FormulaError, warn_of
+from hdfe_dask.fitting.given import Given
 from hdfe_dask.formula.parse import parse_effects
-from hdfe_dask.keywords import WHERE, checked
-from hdfe_dask.partitioning.plan import Plan, make_plan, shard_rows
+from hdfe_dask.keywords import ROWS, WHERE, checked
+from hdfe_dask.partitioning.plan import Plan, make_plan, shard_rows, survey
 from hdfe_dask.partitioning.shuffle import destinations
-from hdfe_dask.reduce.runtime import Runtime, Settings, run
-from hdfe_dask.sources import open_source
+from hdfe_dask.reduce.runtime import Runtime, run
 from hdfe_dask.sources.base import Needs, Part, Reader, Source, declared_order
 from hdfe_dask.sources.files import require_apart
 from hdfe_dask.sources.manifest import NAME, PREFIX, Prepared, manifest
 from hdfe_dask.writing import local_target, whole_folder
 
 
-@checked(*WHERE)
+@checked(*ROWS, *WHERE)
 def prepare(
     data: Any,
     path: str | os.PathLike[str],
@@ -41,19 +41,20 @@ def prepare(
 ) -> Prepared:
     """Store the data as Parquet files grouped by ``by``, so that fits with that effect need no shuffle.
 
-    No row is dropped, but their order changes. The folder appears whole or not at all.
+    No row is dropped unless there is a ``subset``, but their order changes. The folder appears whole or not at all.
 
     Args:
         by: the largest fixed effect of the fits to come: a column, or ``"a^b"``.
         columns: those to keep, besides ``by``. By default all.
         overwrite: whether a prepared folder at ``path`` may be replaced. Nothing else ever is.
-        where: the keywords that say where `feols` runs. The work is done on the CPU.
+        where: ``subset`` and the other keywords of `feols` that say which rows are used, and where it runs. The work
+            is done on the CPU.
     """
     effects = parse_effects(by if isinstance(by, str) else "^".join(by), "key")
     if len(effects) != 1:
         raise FormulaError(f"by={by!r} must be one key. Choose the effect with the most levels.")
-    source, target = open_source(data), local_target(path)
-    require_apart(source, target)
+    given, target = Given.of(data, [by, columns], **where), local_target(path)
+    require_apart(given.source, target)
     if target.exists() and not (target.is_dir() and not any(target.iterdir())):
         if not (target / NAME).exists() or any(
             not e.name.startswith((PREFIX, NAME, ".DS_Store")) for e in target.iterdir()
@@ -64,7 +65,7 @@ def prepare(
     wanted = [columns] if isinstance(columns, str) else columns
     with whole_folder(target) as draft:
         described, files = run(
-            replace(Settings(**where), device="cpu"), partial(_write, source, effects[0].key, wanted, draft)
+            replace(given.settings, device="cpu"), partial(_write, given.view, effects[0].key, wanted, draft)
         )
         for number, file in enumerate(files):
             if not (draft / file["name"]).exists():
@@ -90,7 +91,7 @@ def _write(
             raise DataError("There are no rows in the data. Check the path, or the filter that made the table.")
         reader = Reader(CPU, scan.schema, shard_rows(engine, scan.rows, 8 * len(names) + 48))
         parts = scan.parts(reader.limit)
-        plan = make_plan(engine, reader, parts, scan.rows, [key], always=True)
+        plan = make_plan(engine, reader, lambda _: parts, scan.rows, survey(engine, reader, parts, [key]), always=True)
         coded = [f for f in scan.schema if f.name in scan.categorical and f.type == pa.large_string()]
         orders = {f.name: order for f in coded if (order := declared_order(engine, parts, f, reader.limit))}
         # Parquet gives only text back as categories.
@@ -121,7 +122,7 @@ def _keys(table: pa.Table, key: Key) -> pa.Table:
 def _split(reader: Reader, plan: Plan, part: Part) -> Iterator[list[tuple[int, pa.Table]]]:
     for table in reader.batches(part, reader.schema.names):
         hashes = CPU.tables.hash(_keys(table, plan.local or ()))
-        yield [(to, table.take(rows)) for to, rows in destinations(CPU, plan, hashes)]
+        yield [(to, table.take(rows)) for to, rows in destinations(CPU, plan, hashes, int(hashes[-1:].sum()))]
 
 
 def _store(

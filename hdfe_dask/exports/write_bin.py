@@ -12,21 +12,22 @@ import numpy as np
 
 from hdfe_dask.backend import Host
 from hdfe_dask.errors import DataError, FormulaError, require_choice, require_column, warn_of
+from hdfe_dask.fitting.given import Given
 from hdfe_dask.formula.model import Model
 from hdfe_dask.formula.parse import parse_effects
 from hdfe_dask.formula.stepwise import expand
-from hdfe_dask.keywords import WHERE, checked
-from hdfe_dask.partitioning.partitioned import read_shards
-from hdfe_dask.partitioning.samples import panels
-from hdfe_dask.reduce.runtime import Runtime, Settings, run
+from hdfe_dask.keywords import ROWS, WHERE, checked
+from hdfe_dask.partitioning.panel import Panel
+from hdfe_dask.partitioning.reading import on_each_sample
+from hdfe_dask.partitioning.stock import Reading
+from hdfe_dask.reduce.runtime import run
 from hdfe_dask.shard import Shard
-from hdfe_dask.sources import open_source
 from hdfe_dask.sources.binary import Header
 from hdfe_dask.sources.files import require_apart
 from hdfe_dask.writing import local_target, whole_file
 
 
-@checked(*WHERE)
+@checked(*ROWS, *WHERE)
 def write_bin(
     fml: str,
     data: Any,
@@ -40,28 +41,28 @@ def write_bin(
     """Write the complete rows of a model, in their order, with each key's levels numbered from 1 by value.
 
     Singletons are kept. A model without effects has its intercept written as a column of W. The file appears whole
-    or not at all. ``where`` takes the keywords that say where `feols` runs; the work is done on the CPU.
+    or not at all. ``where`` takes ``subset`` and the other keywords of `feols` that say which rows are used, and where
+    it runs; the work is done on the CPU.
 
     Returns:
         What each block holds, such as ``{"y": "wage", "x1": "tenure", "fe1": "firm"}``.
     """
     require_choice("precision", precision, ["float64", "float32"])
     require_column(cluster=cluster, weights=weights)
-    (formula, *_), several = expand(fml)
+    given = Given.of(data, [fml, cluster, weights], **where)
+    (formula, *_), several = expand(fml, given.scope.constants)
     clusters = () if cluster is None else parse_effects(cluster, "cluster")
     if several or formula.endogenous or formula.slopes or len(clusters) > 1:
         raise FormulaError(
             "data.bin holds one outcome and one cluster, and no instruments or slopes. Simplify the model."
         )
-    source, target = open_source(data), local_target(path)
-    require_apart(source, target)
+    require_apart(given.source, target := local_target(path))
     keys = [*formula.effects, *clusters]
     model = Model((formula,), weights, numbered=tuple(key.key for key in clusters))
 
-    def write(draft: Path, runtime: Runtime) -> dict[str, str]:
-        panel = next(panels(read_shards(runtime, source, model, keep_order=True), drop_singletons=False))
+    def write(draft: Path, panel: Panel) -> dict[str, str]:
         warn_of(panel.source.bound.scan.notes)
-        (roles,), engine = panel.design.roles, runtime.engine
+        (roles,), engine = panel.design.roles, panel.engine
         columns, blocks = [roles.outcome, *roles.exogenous], [block.key for block in panel.blocks]
         places = [(at, panel.blocks[at].start) for at in (blocks.index(key.key) for key in keys)]
         single = 1 if precision == "float32" else None
@@ -76,7 +77,7 @@ def write_bin(
         with draft.open("wb") as file:
             file.write(bytes(header))
             file.truncate(header.size)
-        starts = np.cumsum([0, *engine.collect("sizes", lambda index: index.size, panel.indexes)])[:-1].tolist()
+        starts = np.cumsum([0, *panel.sizes])[:-1].tolist()
         with engine.tracker.stage("write"):
             engine.reduce(
                 "write", *panel.on_shards(partial(_write, draft, header, columns, places)), engine.hold(starts)
@@ -85,7 +86,9 @@ def write_bin(
         return dict(zip(header.blocks, held, strict=True))
 
     with whole_file(target, Header.is_sensible) as draft:
-        return run(replace(Settings(**where), device="cpu", precision="float64"), partial(write, draft))
+        rows = given.view, model, Reading(keeps_order=True), False, partial(write, draft)
+        settings = replace(given.settings, device="cpu", precision="float64")
+        return run(settings, lambda runtime: on_each_sample(runtime, *rows)[0])
 
 
 def _write(

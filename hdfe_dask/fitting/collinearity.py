@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from scipy.linalg import lapack, qr_delete, solve_triangular
 
-from hdfe_dask.absorb.within import Within
+from hdfe_dask.absorb.remembered import Absorber, Projected
+from hdfe_dask.absorb.within import Projection, Within
 from hdfe_dask.backend import Host
 from hdfe_dask.fitting.moments import Moments, measure
+from hdfe_dask.fitting.recipe import Tolerances
 from hdfe_dask.formula.design import Design, Roles
+from hdfe_dask.partitioning.panel import Panel
 
 _REFINEMENTS = 3
 _DOUBTFUL = 1e-6
@@ -69,6 +72,43 @@ class Basis:
         return (*roles.notes, *said)
 
 
+@dataclass(frozen=True)
+class Chosen:
+    """A `Basis` without its panel and effects."""
+
+    moments: Moments
+    roles: Roles
+    kept: Roles
+    doubtful: tuple[int, ...]
+
+    @staticmethod
+    def of(basis: Basis) -> Chosen:
+        return Chosen(basis.moments, basis.roles, basis.kept, basis.doubtful)
+
+    def on(self, panel: Panel) -> Basis:
+        zeros = np.zeros(panel.design.width)
+        return Basis(
+            Within(panel, zeros, Projection(zeros), None, zeros), self.moments, self.roles, self.kept, self.doubtful
+        )
+
+
+def project_and_choose(
+    panel: Panel,
+    limits: Tolerances,
+    earlier: Projected | None = None,
+    kind: Hashable = None,
+    weigh: Callable[[Panel], Panel] | None = None,
+    has_stages: bool = False,
+) -> tuple[list[Basis], Projected | None]:
+    """Each formula's basis, and the projection to start from next time. The arguments are those of `Absorber`."""
+    absorber, stage = Absorber(panel, limits.fixef_tol, limits.fixef_maxiter, kind), panel.engine.tracker.stage
+    with stage("absorb", steps=5, skip=not has_stages):
+        within = absorber.absorb(earlier, weigh)
+    with stage("solve", skip=not has_stages):
+        bases = independent_columns(within, panel.design.roles, limits.collin_tol, limits.fixef_tol)
+        return bases, absorber.remember(bases[0].within)
+
+
 def independent_columns(within: Within, every: Sequence[Roles], collin_tol: float, fixef_tol: float) -> list[Basis]:
     """Go through each formula's regressors in order, and drop each that the effects and the earlier ones explain.
 
@@ -79,6 +119,7 @@ def independent_columns(within: Within, every: Sequence[Roles], collin_tol: floa
     is left, the effects are solved for again, more tightly.
     """
     for attempt in range(_REFINEMENTS + 1):
+        within = replace(within, products=within.cross_products())
         moments, bases = measure(within, collin_tol), []
         magnified = np.zeros(len(within.error))
         for roles in every:

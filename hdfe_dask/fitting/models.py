@@ -6,49 +6,68 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
-from hdfe_dask.errors import DataError, FormulaError, HdfeError
+from hdfe_dask.errors import DataError, FormulaError, HdfeError, require_column
+from hdfe_dask.fitting.given import Given
 from hdfe_dask.fitting.recipe import Recipe
 from hdfe_dask.fitting.saving import Models
 from hdfe_dask.formula.parse import Formula
+from hdfe_dask.formula.stepwise import expand
 from hdfe_dask.likelihood.checkpoint import Checkpoint
 from hdfe_dask.partitioning.panel import Panel
-from hdfe_dask.partitioning.samples import in_subset
+from hdfe_dask.partitioning.reading import in_split
 from hdfe_dask.reduce.runtime import Runtime
 from hdfe_dask.results.fit import Fit
 from hdfe_dask.sources.files import absolute
 
 _MOST_NOTES = 10
 
+F = TypeVar("F", bound=Fit)
 
-def fit_each(recipe: Recipe, fit_panel: Callable[[Recipe, Runtime, Panel], Sequence[Fit]], several: bool) -> Any:
+
+def formulas_of(fml: str | Sequence[str], given: Given) -> tuple[list[Formula], bool]:
+    """The models that a formula or a list of them asks for, and whether they come back as a mapping."""
+    if not (isinstance(fml, (list, tuple)) and fml):
+        return expand(fml, given.scope.constants)  # type: ignore[arg-type]
+    return list({own.text: own for text in fml for own in expand(text, given.scope.constants)[0]}.values()), True
+
+
+def split_column(split: str | None, fsplit: str | None) -> str | None:
+    require_column(split=split, fsplit=fsplit)
+    if split is not None and fsplit is not None:
+        raise FormulaError("fsplit is split with the whole sample too. Give one of the two.")
+    return fsplit if split is None else split
+
+
+def fit_each(
+    recipe: Recipe, fit_panel: Callable[[Recipe, Runtime, Panel], Sequence[F]], several: bool, whole_too: bool = False
+) -> F | Models[F]:
     """One fit; or if there are ``several`` formulas or a split, a mapping from label to fit.
 
-    A subset that cannot be fitted is left out, and the fits of the others say why.
+    A value of the split that cannot be fitted is left out, and the fits of the others say why.
     """
-    formulas, split, fits = recipe.model.formulas, recipe.model.split, []
+    formulas, split = recipe.model.formulas, recipe.model.split
     failures: dict[str, list[HdfeError]] = {formula.text: [] for formula in formulas}
 
     def failed(own: Sequence[Formula], error: HdfeError) -> None:
         for formula in own:
             failures[formula.text].append(error)
 
-    def separately(recipe: Recipe, runtime: Runtime, panel: Panel) -> Sequence[Fit]:
+    def separately(recipe: Recipe, runtime: Runtime, panel: Panel) -> Sequence[F]:
         """Formulas that share a subset's sample need not share its fate."""
         try:
             return fit_panel(recipe, runtime, panel)
         except DataError:
-            if split is None or len(panel.model.formulas) == 1:
+            if panel.sample.split is None or len(panel.model.formulas) == 1:
                 raise
-        found: list[Fit] = []
+        found: list[F] = []
         for formula, roles in zip(panel.model.formulas, panel.design.roles, strict=True):
             try:
                 model, design = replace(panel.model, formulas=(formula,)), replace(panel.design, roles=(roles,))
                 found += fit_panel(recipe, runtime, replace(panel, model=model, design=design))
             except DataError as error:
-                failed([formula], in_subset(error, split, panel.sample.subset))
+                failed([formula], in_split(error, split, panel.sample.split))
         return found
 
     # float32 keeps differences from one typical value, which suits neither every subset nor a polynomial trend.
@@ -59,11 +78,15 @@ def fit_each(recipe: Recipe, fit_panel: Callable[[Recipe, Runtime, Panel], Seque
         or any(len(effect.slopes) > 1 for formula in formulas for effect in formula.effects)
     ):
         recipe = replace(recipe, settings=replace(recipe.settings, precision="float64"))
-    # Formulas with the same effects share one reading and one shuffle.
-    for kind in dict.fromkeys((formula.effects, formula.has_constant) for formula in formulas):
-        alike = tuple(formula for formula in formulas if (formula.effects, formula.has_constant) == kind)
-        own = replace(recipe, model=replace(recipe.model, formulas=alike))
-        fits += [fit for found in own.run(partial(separately, own), failed) for fit in found]
+    kinds: dict[Any, list[Formula]] = {}
+    for formula in formulas:
+        kinds.setdefault((formula.effects, formula.has_constant), []).append(formula)
+    models = [
+        replace(recipe.model, formulas=tuple(alike), split=own)
+        for own in [*[None] * whole_too, split]
+        for alike in kinds.values()
+    ]
+    fits = [fit for found in recipe.run_each(models, separately, failed) for fit in found]
     if not several and split is None:
         return fits[0]
     for text in (text for text in failures if all(fit.formula != text for fit in fits)):

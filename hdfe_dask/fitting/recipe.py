@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
-from hdfe_dask.errors import ConvergenceError, DataError, FormulaError, require_choice
+from hdfe_dask.derived.view import View
+from hdfe_dask.errors import DataError, FormulaError, require_choice
+from hdfe_dask.fitting.dataset import Dataset
+from hdfe_dask.fitting.given import Given
 from hdfe_dask.formula.model import Model
+from hdfe_dask.formula.parse import Formula
+from hdfe_dask.formula.scope import Scope
 from hdfe_dask.inference.options import Vcov
 from hdfe_dask.partitioning.panel import Panel
-from hdfe_dask.partitioning.partitioned import read_shards
-from hdfe_dask.partitioning.samples import Failed, in_subset, panels
-from hdfe_dask.reduce.runtime import Runtime, Settings, run
+from hdfe_dask.partitioning.reading import Failed, on_each_sample
+from hdfe_dask.partitioning.stock import Reading
+from hdfe_dask.reduce.runtime import Runtime, Settings
+from hdfe_dask.sources import open_source
 from hdfe_dask.sources.base import Source
 
 T = TypeVar("T")
@@ -37,9 +44,13 @@ class Tolerances:
 
 @dataclass(frozen=True)
 class Recipe:
-    """A pickle keeps the paths of files, but no table in memory, client or callback.
+    """All that is needed to make a fit, now or again later. Pickles of format version 1 give the first seven fields.
 
-    ``subset`` narrows a split to one value, and ``stage`` names the endogenous regressor whose first stage is meant.
+    Attributes:
+        split: narrows the model's split to one value.
+        stage: names the endogenous regressor whose first stage is meant.
+        shard_rows: what the fit's own reading chose, with which a later one numbers the effects alike.
+        extend: adds a column of its own to the source.
     """
 
     source: Source | None
@@ -47,13 +58,21 @@ class Recipe:
     vcov: Vcov
     tolerances: Tolerances
     settings: Settings
-    subset: str | None = None
+    split: str | None = None
     stage: str | None = None
+    scope: Scope = field(default_factory=Scope)
+    dataset: Dataset | None = None
+    shard_rows: int | None = None
+    extend: Callable[[Source], Source] | None = None
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        source = self.source if self.source is not None and self.source.portable else None
-        settings = replace(self.settings, client=None, progress=None)
-        return Recipe, (source, self.model, self.vcov, self.tolerances, settings, self.subset, self.stage)
+    @staticmethod
+    def of(given: Given, model: Model, vcov: Vcov, tolerances: Tolerances) -> Recipe:
+        return Recipe(given.source, model, vcov, tolerances, given.settings, scope=given.scope, dataset=given.dataset)
+
+    def for_panel(self, panel: Panel, formula: Formula, stage: str | None = None) -> Recipe:
+        """That of one fit."""
+        rows = panel.source.bound.reader.limit
+        return replace(self.with_model(formulas=(formula,)), split=panel.sample.split, stage=stage, shard_rows=rows)
 
     def for_vcov(self, vcov: Vcov) -> Recipe:
         """The same sample under another variance: rows that the old clusters left out stay out."""
@@ -67,34 +86,54 @@ class Recipe:
         if self.source is None:
             raise DataError(
                 "This needs the fit's rows, and a table in memory is not pickled or saved with its fit. "
-                "Fit the model again."
+                "Give them back with fit.with_data(table)."
             )
         if self.source.changed():
             raise changed_error()
         return self.source
 
-    def run(self, work: Callable[[Runtime, Panel], T], failed: Failed | None = None) -> list[T]:
-        """Read the rows once, and do ``work`` on the panel of each distinct sample.
-
-        The subsets of a split that cannot be fitted are reported to ``failed``, if that is given.
-        """
-        clusters = tuple(dict.fromkeys([*self.vcov.terms, *self.model.clusters]))
-        source, model = self.unchanged_source(), replace(self.model, clusters=clusters)
-
-        def on_each(runtime: Runtime) -> list[T]:
-            found, drop_singletons = [], self.tolerances.fixef_rm == "singleton"
-            for panel in panels(read_shards(runtime, source, model), drop_singletons, self.subset, failed):
-                try:
-                    found.append(work(runtime, panel))
-                except (DataError, ConvergenceError) as error:
-                    if failed is None or panel.sample.subset is None:
-                        raise in_subset(error, model.split, panel.sample.subset) from None
-                    failed(panel.model.formulas, in_subset(error, model.split, panel.sample.subset))
-            if not found and failed is None:
-                raise changed_error()
+    def run(self, work: Callable[[Runtime, Panel], T]) -> T:
+        """``work`` on the panel of the recipe's one sample."""
+        for found in self.run_each([self.model], lambda _, runtime, panel: work(runtime, panel)):
             return found
+        raise changed_error()
 
-        return run(self.settings, on_each)
+    def run_each(
+        self, models: Sequence[Model], work: Callable[[Recipe, Runtime, Panel], T], failed: Failed | None = None
+    ) -> list[T]:
+        """``work`` on each distinct sample of some models, which share what they read and solve."""
+        source = self.unchanged_source()
+        given, found = Given(lambda: source, self.scope, self.settings, self.dataset), list[T]()
+        with given.station() as (station, own, is_shared):
+            reading = Reading(is_shared or len(models) > 1, is_shared, shard_rows=self.shard_rows)
+            for model in models:
+                task = partial(replace(self, model=model)._on_each, own, reading, work, failed)
+                found += station.run(task, self.settings)
+        return found
+
+    def rows_of(self, newdata: Any) -> View:
+        """For row-wise results: all the rows of ``newdata``, or of the fit's own data with the subset marked."""
+        if newdata is None:
+            return View(self.unchanged_source(), self.scope, filters=False)
+        source = newdata._open_source() if isinstance(newdata, Dataset) else open_source(newdata)
+        return View(source, replace(self.scope, subset=None), filters=False)
+
+    def _on_each(
+        self,
+        source: Source,
+        reading: Reading,
+        work: Callable[[Recipe, Runtime, Panel], T],
+        failed: Failed | None,
+        runtime: Runtime,
+    ) -> list[T]:
+        model = replace(self.model, clusters=tuple(dict.fromkeys([*self.vcov.terms, *self.model.clusters])))
+        view = View(
+            source if self.extend is None else self.extend(source),
+            self.scope,
+            frequency=model.weights if model.frequency else None,
+        )
+        drop_singletons, own = self.tolerances.fixef_rm == "singleton", partial(work, self, runtime)
+        return on_each_sample(runtime, view, model, reading, drop_singletons, own, self.split, failed)
 
 
 def changed_error() -> DataError:

@@ -4,19 +4,24 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
+import cloudpickle
 import numpy as np
 from scipy.linalg import lapack
 
 from hdfe_dask.backend import Host
 from hdfe_dask.errors import DataError
+from hdfe_dask.fitting.given import Given
 from hdfe_dask.fitting.recipe import Recipe, changed_error
-from hdfe_dask.fitting.saving import save
+from hdfe_dask.fitting.saving import as_pickle, save
+from hdfe_dask.formula.context import Function
 from hdfe_dask.inference.sandwich import Variance
+from hdfe_dask.keywords import WHERE, CallError
 from hdfe_dask.partitioning.panel import Sample
 from hdfe_dask.results.fit import Fit
+from hdfe_dask.results.record import Record
 from hdfe_dask.results.sheet import plain
 from hdfe_dask.sources.saved import describe_source
 
@@ -25,11 +30,33 @@ _DELICATE = 1e-3
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Refittable(Fit):
-    """``_classical`` is the iid covariance before its small-sample factor."""
+    """Frozen numbers, and a handle to the state that they came from.
+
+    Attributes:
+        _classical: the iid covariance before its small-sample factor.
+        _solved: the effects that were solved for, from which every method starts. It is not saved or pickled.
+    """
 
     _recipe: Recipe
     _sample: Sample
     _classical: Host
+    _solved: Any = field(default=None, kw_only=True)
+
+    def with_data(self, data: Any, *, context: Any = None, **where: Any) -> Self:
+        """The same fit with its rows back, once they are found to be the same rows; their order may differ.
+
+        ``context`` gives its functions again, which are not saved. ``where`` takes the keywords of `feols`.
+        """
+        if "precision" in where or not set(where) <= set(WHERE):
+            raise CallError("with_data() takes the data, context, client, device, memory_limit and progress.")
+        given, scope = Given.of(data, (), precision=self.run.precision, **where), self._recipe.scope
+        scope = scope if context is None else scope.with_context(context)
+        changes = {"source": given.source, "settings": given.settings, "dataset": given.dataset, "scope": scope}
+        try:
+            return self._on(changes, self._on(changes, None)._solve_and_check())
+        except DataError as error:
+            cause = "They give other estimates." if str(changed_error()) in str(error) else error
+            raise DataError(f"These data cannot serve the fit of {self.label!r}. {cause}") from None
 
     def to_dict(self) -> dict[str, Any]:
         """The fit in JSON's types. A number that is not finite becomes None."""
@@ -39,6 +66,36 @@ class Refittable(Fit):
         """Write the fit as JSON, whole or not at all. `hdfe_dask.load` reads it."""
         save(self.to_dict(), path, [self._recipe.source])
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return as_pickle(self._pickled())
+
+    def __copy__(self) -> Self:
+        return self
+
+    def __deepcopy__(self, seen: Any) -> Self:
+        return self
+
+    def _pickled(self) -> dict[str, Any]:
+        """The saved record, with what JSON cannot or should not hold."""
+        recipe, record = self._recipe, self.to_dict()
+        record["first_stage"] = self.first_stage and {name: own._pickled() for name, own in self.first_stage.items()}
+        record["state"]["source"] = describe_source(recipe.source, exactly=True)
+        where = {"device": recipe.settings.device, "memory_limit": recipe.settings.memory_limit}
+        functions = {own.name: own.call for own in recipe.scope.context.values() if isinstance(own, Function)}
+        return record | {"pickled": {"where": where, "context": cloudpickle.dumps(functions), **self._own_objects()}}
+
+    def _own_objects(self) -> dict[str, Any]:
+        """What only this kind of fit must pickle."""
+        return {}
+
+    def _on(self, changes: dict[str, Any], solved: Any) -> Self:
+        stages = self.first_stage and Record({name: own._on(changes, solved) for name, own in self.first_stage.items()})
+        return replace(self, _recipe=replace(self._recipe, **changes), _solved=solved, first_stage=stages)
+
+    def _solve_and_check(self) -> Any:
+        """The state, if the rows give these estimates and this variance."""
+        raise NotImplementedError
+
     def _state(self) -> dict[str, Any]:
         recipe, sample = self._recipe, self._sample
         state = {
@@ -47,6 +104,7 @@ class Refittable(Fit):
             "required": recipe.model.required,
             "candidates": recipe.model.candidates,
             "stage": recipe.stage,
+            "scope": recipe.scope.to_dict(),
             "tolerances": {name: np.asarray(value).item() for name, value in asdict(recipe.tolerances).items()},
             "source": describe_source(recipe.source),
             "sample": {"rows": sample.rows, "weight": float(sample.weight), "slopes": sample.slopes},
@@ -70,10 +128,10 @@ class Refittable(Fit):
         fields = _fields(variance, self._names, self._classical, self._roots and self._roots[0])
         return replace(self, _recipe=recipe, **fields, **changes)
 
-    def _require_same_clusters(self, variance: Callable[[], Variance]) -> None:
+    def _require_same_clusters(self, variance: Callable[[], Variance], always: bool = False) -> None:
         """A table in memory may have been edited in place, and only the ``variance`` shows that of its clusters."""
         recipe = self._recipe
-        if recipe.vcov.kind == "CRV1" and not recipe.unchanged_source().portable:
+        if recipe.vcov.kind == "CRV1" and (always or not (recipe.unchanged_source().portable or recipe.dataset)):
             found, own = variance(), np.diag(self._covariance)
             moved = np.abs(np.diag(found.matrix) - own) > 1e-3 * own + 1e-6 * np.diag(self._classical)
             if moved.any() or dict(found.description.clusters) != dict(self.variance.clusters):

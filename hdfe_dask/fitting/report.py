@@ -9,6 +9,7 @@ from hdfe_dask.reduce.runtime import Runtime
 from hdfe_dask.results.record import Record
 
 _REASONS = {
+    "subset": "outside the subset",
     "missing": "with a missing or infinite value",
     "zero_weight": "with zero weight",
     "singleton": "alone on a level of a fixed effect (singletons)",
@@ -19,12 +20,14 @@ _REASONS = {
 def describe_sample(panel: Panel) -> dict[str, Any]:
     """The fields of a fit that follow from its panel."""
     model, sample = panel.model, panel.sample
+    levels = {block.key: int(block.filled.sum()) for block in panel.blocks} | dict(sample.levels)
     kind = "fweights" if model.frequency else "aweights"
     return {
-        "split": None if model.split is None else Record(column=model.split, value=sample.subset),
+        "split": None if model.split is None else Record(column=model.split, value=sample.split),
+        "subset": panel.source.bound.catalog.view.scope.subset,
         "nobs": sample.nobs,
         "dropped": Record(sample.dropped),
-        "effects": Record({_label(effect): sample.levels[effect.key] for effect in model.effects}),
+        "effects": Record({_label(effect): levels[effect.key] for effect in model.effects}),
         "weights": None if model.weights is None else Record(column=model.weights, type=kind),
     }
 
@@ -50,7 +53,7 @@ def describe_run(runtime: Runtime, panel: Panel, solver: Solver | None, residual
         precision=runtime.precision,
         shards=len(panel.indexes),
         partitioned_by=labels.get(panel.local or ()),
-        shuffled=panel.source.shuffled,
+        shuffled=bool(panel.source.stock.plan.shards),
         spilled_bytes=engine.spilled_bytes,
         passes=panel.tally["passes"],
         solver=solver and solver.method,
@@ -61,4 +64,5 @@ def describe_run(runtime: Runtime, panel: Panel, solver: Solver | None, residual
 
 
 def _label(effect: Effect) -> str:
-    return effect.label + (f"[{', '.join(slope.name for slope in effect.slopes)}]" if effect.slopes else "")
+    slopes = ", ".join(slope.name for slope in effect.slopes)
+    return effect.label + ("" if not slopes else f"[{slopes}]" if effect.has_intercept else f"[[{slopes}]]")

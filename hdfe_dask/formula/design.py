@@ -91,6 +91,7 @@ class Design:
         products: (scale, blocks) for each run of columns; None when the stored columns are the design.
         rounding: for each column, the relative rounding error of the data as they were given.
         inputs: for each column, the columns of the data that it is made from.
+        makers: for each column, its scale and the names of the variables that it is a product of.
         single: whether the numbers are stored as float32.
         roles: one for each formula.
         constant: marks the columns that span the constant, and so must not be centred.
@@ -102,6 +103,7 @@ class Design:
     products: tuple[tuple[float, tuple[Block, ...]], ...] | None
     rounding: Host
     inputs: tuple[frozenset[str], ...]
+    makers: tuple[tuple[float, tuple[str, ...]], ...]
     single: bool
     roles: tuple[Roles, ...]
     constant: Host
@@ -268,6 +270,7 @@ def build_design(
         None if as_stored else tuple(runs),
         np.array(rounding),
         tuple(sources),
+        tuple((own.scale, tuple(v.name for v, _ in own.variables)) for own, span in spans.items() for _ in span),
         encoder.dtype == np.float32,
         tuple(roles),
         constant,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,7 +18,7 @@ from hdfe_dask.formula.compile import Coding, Variable
 from hdfe_dask.formula.evaluate import Evaluator
 from hdfe_dask.formula.exact import LONG
 from hdfe_dask.formula.model import Model
-from hdfe_dask.formula.nodes import Basis, Column, Constant, Exact, Node, apply, chosen_columns, leaves
+from hdfe_dask.formula.nodes import Basis, Column, Exact, Node, chosen_columns, leaves
 from hdfe_dask.formula.typed import Columns, Typer
 
 
@@ -42,27 +42,13 @@ class Factor:
 
 
 @dataclass(frozen=True)
-class Rows:
-    """Complete rows, ready to be partitioned. ``dropped`` counts (incomplete, of zero weight)."""
-
-    values: Array
-    weights: Array | None
-    keys: Table
-    dropped: tuple[int, int]
-
-    def take(self, backend: Backend, rows: Array, dropped: tuple[int, int] = (0, 0)) -> Rows:
-        weights = None if self.weights is None else self.weights[rows]
-        return Rows(backend.kernels.take(self.values, rows), weights, backend.tables.take(self.keys, rows), dropped)
-
-
-@dataclass(frozen=True)
 class Encoder:
     """A model bound to the types of its data, which are ``schema``. Stored values are the true ones less ``origin``.
 
     Attributes:
         logical: the numeric variables that are true or false.
         spare: the stored variables that no row needs to have.
-        notes: what the user should know of the units.
+        notes: by variable, what the user should know of its units.
     """
 
     model: Model
@@ -73,7 +59,7 @@ class Encoder:
     schema: pa.Schema
     logical: frozenset[Variable]
     spare: frozenset[Variable]
-    notes: tuple[str, ...]
+    notes: Mapping[str, str]
 
     @staticmethod
     def bind(model: Model, columns: Columns, categorical: frozenset[str], precision: str) -> Encoder:
@@ -81,7 +67,7 @@ class Encoder:
         if model.weights is not None:
             Typer(columns, model.weights).number(Column(model.weights))
         stored, factors, logical, notes = [], [], set(), {}
-        measured, optional = set(model.measured), model.optional
+        measured = set(model.measured)
         for variable in model.variables:
             node, typer = variable.node, Typer(columns, variable.name)
             if variable in measured and (variable.coding or isinstance(node, Basis)):
@@ -93,9 +79,6 @@ class Encoder:
                 own = Exact(value.node) if value.sort == "text" and not isinstance(node, Column) else value.node
                 coded = replace(variable, node=own, coding=variable.coding or Coding())
                 factors.append(Factor(coded, key, value.sort, typer.spelling(value)))
-                if variable in optional:  # a code cannot be missing, so a number beside it says that it is
-                    witness = apply("where", apply("isnan", node), Constant(np.nan), Constant(0.0))
-                    stored.append(Variable(f"\0{variable.name}", typer.value(witness).node))
             else:
                 stored.append(replace(variable, node=typer.as_number(value).node))
                 logical |= {variable} if value.sort == "logical" else set()
@@ -110,7 +93,7 @@ class Encoder:
         spare = _inputs(model, stored) if model.keeps_inputs else []
         numeric = tuple(Numeric(variable, 0, ("",)) for variable in [*stored, *spare])
         dtype = np.float32 if precision == "float32" else np.float64
-        facts = columns.schema, frozenset(logical), frozenset(spare), tuple(notes.values())
+        facts = columns.schema, frozenset(logical), frozenset(spare), notes
         return Encoder(model, numeric, tuple(factors), dtype, np.zeros(len(numeric)), *facts)
 
     def settled(self, settle: Callable[[Node, str], Node]) -> Encoder:
@@ -133,10 +116,17 @@ class Encoder:
         return len(self.origin)
 
     def column_of(self, variable: Variable) -> int:
-        """The stored column that holds a variable, or for an optional factor the one that shows where it is missing."""
-        return next(
-            entry.start for entry in self.numeric if entry.variable.name in (variable.name, f"\0{variable.name}")
-        )
+        """The stored column that holds a variable."""
+        return next(entry.start for entry in self.numeric if entry.variable.name == variable.name)
+
+    def only(self, variables: Collection[Variable]) -> Encoder:
+        """For some of the variables, which are stored side by side."""
+        numeric, columns = [], list[int]()
+        for entry in (entry for entry in self.numeric if entry.variable in variables):
+            numeric.append(replace(entry, start=len(columns)))
+            columns += range(entry.start, entry.start + len(entry.labels))
+        factors = tuple(factor for factor in self.factors if factor.variable in variables)
+        return replace(self, numeric=tuple(numeric), factors=factors, origin=self.origin[columns])
 
     def numeric_columns(self, backend: Backend, table: Table) -> list[Array]:
         evaluator = Evaluator(backend, table)
@@ -158,61 +148,6 @@ class Encoder:
                     )
         plain = [factor.key[0] for factor in self.factors if factor.key[0] not in computed]
         return backend.tables.keys(table, list(dict.fromkeys(names + plain)), computed)
-
-    def encode(self, backend: Backend, table: Table) -> Rows:
-        xp, model = backend.xp, self.model
-        values, complete = self._pack(backend, self.numeric_columns(backend, table))
-        keys, optional = self.keys(backend, table, model.key_columns), model.optional
-        needed = [*model.key_columns, *(factor.key[0] for factor in self.factors if factor.variable not in optional)]
-        for holder, name in [
-            *((keys, name) for name in dict.fromkeys(needed)),
-            *((table, name) for name in model.required),
-        ]:
-            present = backend.tables.present(holder, name)
-            complete = complete if present is None else complete & present
-        keys = backend.tables.filled(keys) if optional else keys
-        weights, keep = None, complete
-        if model.weights is not None:
-            weights = backend.tables.numbers(table, model.weights)
-            complete = complete & xp.isfinite(weights)
-            self._check_weights(backend, weights[xp.isfinite(weights)])
-            keep = complete & (weights > 0)
-        whole, kept = int(xp.count_nonzero(complete)), int(xp.count_nonzero(keep))
-        rows = Rows(values, weights, keys, (0, 0))
-        return (
-            rows if kept == len(table) else rows.take(backend, xp.flatnonzero(keep), (len(table) - whole, whole - kept))
-        )
-
-    def _pack(self, backend: Backend, columns: list[Array]) -> tuple[Array, Array]:
-        """The stored rows, and which have all that every formula needs. A missing optional variable is NaN."""
-        values, complete = backend.kernels.pack(columns, self.origin, self.dtype)
-        optional = {self.column_of(variable) for variable in self.model.optional}
-        if not (optional or self.spare) or bool(complete.all()):
-            return values, complete
-        xp = backend.xp
-        complete = xp.ones(len(values), "bool")
-        for entry in (entry for entry in self.numeric if entry.variable not in self.spare):
-            finite = xp.isfinite(columns[entry.start])
-            for column in columns[entry.start + 1 : entry.start + len(entry.labels)]:
-                finite &= xp.isfinite(column)
-            if entry.start in optional:
-                values[:, entry.start] = xp.where(finite, values[:, entry.start], np.nan)
-            else:
-                complete &= finite
-        return values, complete
-
-    def _check_weights(self, backend: Backend, weights: Array) -> None:
-        name = self.model.weights
-        if len(weights) and (least := float(weights.min())) < 0:
-            raise DataError(
-                f"The weights in column {name!r} include {least:g}. "
-                "A weight cannot be negative: fix or drop those rows."
-            )
-        if self.model.frequency and len(broken := weights[weights != backend.xp.floor(weights)]):
-            raise DataError(
-                f"The frequency weights in column {name!r} include {float(broken[0]):g}, which is not a whole number. "
-                "Round them, or use weights_type='aweights'."
-            )
 
 
 def _inputs(model: Model, stored: list[Variable]) -> list[Variable]:

@@ -8,6 +8,7 @@ from functools import cached_property
 
 from hdfe_dask.backend import Key
 from hdfe_dask.formula.compile import Coding, Variable
+from hdfe_dask.formula.context import Constants
 from hdfe_dask.formula.nodes import COMPARISONS, Apply, Basis, Column, Constant, Node, Whole, children, inputs, walk
 from hdfe_dask.formula.parse import Effect, Formula, parse_formula
 
@@ -30,7 +31,7 @@ class Model:
         carried: further variables that are stored with the rows.
         whole: an effect that must be the local one, with each of its levels in one tile.
         keeps_inputs: whether the columns inside expressions are stored too, so that they can be moved.
-        candidates: for a chosen subset, the formula whose variables every row must have.
+        candidates: for a chosen subset, the formula whose variables every row must have, with its ``constants``.
     """
 
     formulas: tuple[Formula, ...]
@@ -46,6 +47,7 @@ class Model:
     whole: Key | None = None
     keeps_inputs: bool = False
     candidates: str | None = None
+    constants: Constants | None = None
 
     @property
     def effects(self) -> tuple[Effect, ...]:
@@ -56,22 +58,26 @@ class Model:
         return list(dict.fromkeys([*(effect.key for effect in self.effects), *self.numbered]))
 
     @property
+    def local_keys(self) -> list[Key]:
+        """The effects that rows may be grouped by."""
+        return [self.whole] if self.whole else [effect.key for effect in self.effects if effect.has_intercept]
+
+    @property
     def has_constant(self) -> bool:
         return self.formulas[0].has_constant
+
+    @property
+    def is_centred(self) -> bool:
+        """Whether an intercept or an effect takes up the columns' means."""
+        return self.has_constant or any(effect.has_intercept for effect in self.effects)
 
     @cached_property
     def variables(self) -> list[Variable]:
         """The intercept, the formulas' variables, and the split."""
         used = (variable for formula in self.formulas for variable in formula.variables)
-        others = [] if self.candidates is None else parse_formula(self.candidates).variables
+        others = [] if self.candidates is None else parse_formula(self.candidates, self.constants or {}).variables
         split = [] if self.split is None else [Variable(SPLIT, Column(self.split), Coding())]
         return list(dict.fromkeys([*[INTERCEPT] * self.has_constant, *used, *self.carried, *others, *split]))
-
-    @property
-    def optional(self) -> set[Variable]:
-        """The variables that only some formulas use. A row is kept for the others when one is missing."""
-        sets = [set(formula.variables) for formula in self.formulas]
-        return set.union(*sets) - set.intersection(*sets)
 
     @property
     def measured(self) -> list[Variable]:

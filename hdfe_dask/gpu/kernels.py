@@ -46,6 +46,11 @@ def take(values: Array, rows: Array, /) -> Array:
     return cupy().take(values, rows, axis=0)
 
 
+def gather(runs: Sequence[tuple[Array, int, int]], chosen: slice | Array, /) -> Array:
+    parts = [block[:, first : first + count][chosen] for block, first, count in runs]
+    return cupy().ascontiguousarray(cupy().concatenate(parts, axis=1))
+
+
 def arrange(blocks: Sequence[Array], order: Array) -> Array:
     return take(cupy().concatenate(blocks), order)
 

@@ -96,6 +96,9 @@ def _row_results(backend: Backend, case: Case, rng: np.random.Generator) -> Iter
     order = up(rng.permutation(size).astype(np.int32))
     yield "arrange", kernels.arrange([values[: size // 3], values[size // 3 :]], order)
     yield "take", kernels.take(values, order)
+    runs = [(values, width // 2, width - width // 2), (values, 0, 1), (values, 0, width)]
+    for chosen in (order, slice(size // 3, size)):
+        yield "gather", kernels.gather(runs, chosen)
     yield "demean", kernels.demean(values, up(origin), layout, None)
     rows = kernels.demean(values, up(origin), layout, effects)
     yield "demean", rows

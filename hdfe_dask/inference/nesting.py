@@ -23,6 +23,11 @@ def nested_effects(panel: Panel, clusters: Sequence[Key]) -> set[Key]:
     That must hold inside every shard, and the shards must agree: a crossing effect is nested when it
     forms no more distinct (level, cluster) pairs than it has levels.
     """
+    question = "nested", *map(panel.source.bound.identity, clusters)
+    return set(panel.once(question, partial(_nested, panel, clusters)))
+
+
+def _nested(panel: Panel, clusters: Sequence[Key]) -> set[Key]:
     effects = list(panel.sample.levels)
     nested = {effect for effect in effects if any(set(cluster) <= set(effect) for cluster in clusters)}
     pairs = [(effect, cluster) for effect in effects if effect not in nested for cluster in clusters]

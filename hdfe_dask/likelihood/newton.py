@@ -187,7 +187,7 @@ class Newton:
         """Solve for the effects loosely while the steps are long, and tightly once they are not."""
         totals, limits, used = swept.totals, self.limits, [*self.columns, working.outcome]
         if swept.weighted is not None:
-            self.solver = Solver(swept.weighted, limits.fixef_maxiter, self.solver.cost if self.solver else None)
+            self.solver = Solver(swept.weighted, limits.fixef_maxiter, self.solver.forming if self.solver else None)
         norms = np.sqrt(np.abs(np.diag(swept.gram)[used]))
         norms[-1] = min(norms[-1], np.sqrt(totals.dispersion * self.panel.sample.rows))
         stride = 1.0 if last is None or not norms[-1] else min(np.sqrt(last.gain) / norms[-1], 1.0)

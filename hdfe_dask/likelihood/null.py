@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from hdfe_dask.backend import Array, Backend, Host
+from hdfe_dask.backend import Backend, Host
 from hdfe_dask.likelihood.families import Likelihood
 from hdfe_dask.partitioning.panel import Panel
-from hdfe_dask.shard import Index
+from hdfe_dask.shard import Index, Values
 
 _MOST_PASSES = 100
 
@@ -18,7 +18,7 @@ def null_model(panel: Panel, family: Likelihood) -> tuple[float, float]:
     """Its deviance, and the sum of the family's constants. A model without any constant has none here either."""
     assert panel.outcome is not None
     encoder, (formula,), mean = panel.source.bound.encoder, panel.model.formulas, panel.outcome.mean
-    has_constant = bool(panel.model.effects or panel.model.has_constant)
+    has_constant = panel.model.is_centred
     if family.support == "binary" and formula.offset is None and has_constant:
         return float(-2 * panel.outcome.weight * (mean * np.log(mean) + (1 - mean) * np.log1p(-mean))), 0.0
     offset = None if formula.offset is None else encoder.column_of(formula.offset)
@@ -57,14 +57,14 @@ def _sums(
     frequency: bool,
     constant: float,
     index: Index,
-    values: Array,
+    values: Values,
 ) -> Host:
     """The deviance, score, information, constants and offset."""
     xp, out = backend.xp, np.zeros(5)
     for start, stop in index.cuts[:, :2].tolist():
         rows = slice(start, stop) if index.rows is None else index.rows[start:stop]
-        outcome, ones = values[:, column][rows].astype("float64"), xp.ones(stop - start)
-        base = 0.0 * ones if offset is None else values[:, offset][rows].astype("float64")
+        outcome, ones = values.column(column, rows).astype("float64"), xp.ones(stop - start)
+        base = 0.0 * ones if offset is None else values.column(offset, rows).astype("float64")
         prior = ones if index.layout.weights is None else index.layout.weights[start:stop]
         with np.errstate(all="ignore"):
             terms = family.terms(backend, outcome, base + constant)

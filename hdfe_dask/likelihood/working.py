@@ -121,6 +121,12 @@ class Working:
     def tiles(self, shard: Shard) -> Iterator[tuple[Tile, Totals]]:
         return ((found.tile, found.totals) for found in self.evaluate(shard))
 
+    def totals(self, shard: Shard) -> Totals:
+        with np.errstate(all="ignore"):
+            return Totals.merge(
+                [Totals(0.0, 0.0, 0.0, 0.0, 0.0, np.inf), *(own.totals for own in self.evaluate(shard))]
+            )
+
     def indexes(self, shard: Shard) -> Iterator[Tile]:
         """Tiles with η in place of the outcome."""
         return (with_column(found.tile, self.outcome, found.eta, found.prior) for found in self.evaluate(shard))

@@ -3,54 +3,84 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hdfe_dask.backend import Host
-from hdfe_dask.columns.marks import marked, marks
+from hdfe_dask.backend import Host, Key
 from hdfe_dask.columns.spelling import same_text
 from hdfe_dask.columns.text import ISO_TIME, OTHER_DATE, odd_ones
 from hdfe_dask.errors import DataError, FormulaError
 from hdfe_dask.formula.compile import Variable
 from hdfe_dask.formula.design import Levels
-from hdfe_dask.formula.encoder import Encoder, Factor
+from hdfe_dask.formula.encoder import Encoder, Factor, Numeric
 from hdfe_dask.formula.evaluate import Evaluator
-from hdfe_dask.formula.model import Model
+from hdfe_dask.formula.model import INTERCEPT, Model
 from hdfe_dask.formula.nodes import Column, Constant, Node, apply, chosen_columns, chosen_constants, inputs
+from hdfe_dask.formula.parse import Formula
 from hdfe_dask.formula.products import Product, distinct_products
 from hdfe_dask.formula.settle import Settler
 from hdfe_dask.formula.typed import Columns
 from hdfe_dask.formula.width import check_terms, check_width
+from hdfe_dask.partitioning.catalog import Catalog
 from hdfe_dask.partitioning.plan import shard_rows
 from hdfe_dask.reduce.engine import Engine, Held
 from hdfe_dask.reduce.runtime import Runtime
 from hdfe_dask.reduce.summaries import merge_all
-from hdfe_dask.sources.base import Needs, Part, Reader, Scan, Source, declared_order
+from hdfe_dask.sources.base import Part, Reader, Scan, declared_order
 from hdfe_dask.sources.schema import category_order
 
 _HEAD_ROWS = 100_000
 _KEY_BYTES = 16
 _MANY_NUMBERS = 20
+_SLACK = 3
 
 
 @dataclass(frozen=True)
 class Bound:
     """A model with the means of reading its rows."""
 
-    engine: Engine
+    catalog: Catalog
     scan: Scan
     reader: Reader
-    parts: Held[Part]
     encoder: Encoder
     products: Sequence[Product]
     successes: Mapping[str, str]
     """For each binary outcome that is text, the value that counts as 1."""
+
+    @property
+    def engine(self) -> Engine:
+        return self.catalog.engine
+
+    def parts(self, columns: Iterable[str]) -> Held[Part]:
+        return self.catalog.parts(columns, self.reader.limit)
+
+    def only(self, formulas: Sequence[Formula]) -> Bound:
+        """For some of the model's formulas."""
+        if len(formulas) == len(self.encoder.model.formulas):
+            return self
+        model = replace(self.encoder.model, formulas=tuple(formulas))
+        encoder = replace(self.encoder.only(model.variables), model=model)
+        return replace(self, encoder=encoder, products=distinct_products(encoder, formulas))
+
+    def identity(self, what: Key | Node) -> str:
+        """Text that is equal only for keys, or for typed expressions, with equal values."""
+        return _identity(self.scan, what)
+
+    @cached_property
+    def identities(self) -> dict[str, str]:
+        """By name, that of what each variable stores."""
+        found = {e.variable.name: _stored_identity(self.scan, self.encoder, e) for e in self.encoder.numeric}
+        for factor in self.encoder.factors:
+            node = factor.variable.node
+            own = self.identity(factor.key) if isinstance(node, Column) else f"{factor.key} {self.identity(node)}"
+            found[factor.variable.name] = own
+        return found
 
     def levels(self, factor: Factor, keys: pa.Table, rows: Host) -> Levels:
         """A factor's levels in the sample, given its keys by global code and the rows on each."""
@@ -71,7 +101,7 @@ class Bound:
 
     def _categories(self, node: Node) -> list[Any]:
         """Those of the columns that it takes its values from, and then the other values that it writes out."""
-        found = (_order(self.engine, self.scan, self.parts, self.reader, name) for name in chosen_columns(node))
+        found = (_order(self.catalog, self.scan, self.reader, name) for name in chosen_columns(node))
         order = category_order([tuple(own) for own in found if own])
         return [*order, *(value for value in chosen_constants(node) if value not in order)] if order else []
 
@@ -104,29 +134,40 @@ class Bound:
         return [f"{subject} holds {cause}, and so is a factor of {size:,} levels. {cure}"]
 
 
-def bind(runtime: Runtime, source: Source, model: Model, composed: Mapping[str, str] | None = None) -> Bound:
-    """``composed`` has the keys that are written in two Unicode forms, each with an example."""
-    engine, needs = runtime.engine, Needs(*model.usage())
-    scan = _with_one_form(source.scan(engine, needs), needs, composed or {})
+def bind(runtime: Runtime, catalog: Catalog, model: Model, row_bytes: int = 0, limit: int | None = None) -> Bound:
+    """Shards are sized for rows of at least ``row_bytes``, or have ``limit`` rows if that is not far too many."""
+    engine, scan = runtime.engine, catalog.describe()
     engine.tracker.rows = scan.rows
     if not scan.rows:
         raise DataError("There are no rows in the data. Check the path, or the filter that made the table.")
-    row_bytes = 8 * max(len(model.variables), len(scan.schema) - len(model.key_columns))
-    row_bytes += _KEY_BYTES * (len(model.effects) + len(model.clusters))
-    reader = Reader(runtime.backend, scan.schema, shard_rows(engine, scan.rows, row_bytes))
-    parts = scan.parts(reader.limit)
+    own = 8 * max(len(model.variables), len(scan.schema) - len(model.key_columns))
+    best = shard_rows(engine, scan.rows, max(row_bytes, own + _KEY_BYTES * (len(model.effects) + len(model.clusters))))
+    limits = filter(None, [limit, *(key[-1] for key in engine.memo.keys("limit", catalog.place))])
+    limit = next((limit for limit in limits if limit <= _SLACK * best), best)
+    reader = Reader(runtime.backend, scan.schema, engine.memo.put(("limit", catalog.place, limit), limit))
+    # Statistics and the outcome's values are those of the subset, even where that is a mask on all rows.
+    sample = catalog if catalog.view.filters else Catalog(engine, replace(catalog.view, filters=True), catalog.needs)
 
     def example(name: str) -> Any:
-        found = engine.reduce("find-text", partial(_texts, reader.on_host(), name), parts)
+        found = engine.reduce("find-text", partial(_texts, reader.on_host(), name), catalog.parts([name], limit))
         return max(found, key=lambda text: odd_ones([text]) != [], default="")
 
     def over_rows(node: Node, summarise: Callable[[Host, Host], Any]) -> Any:
-        counts = model.weights if model.frequency else None
-        return engine.reduce("whole-data", partial(_summary, reader.on_host(), node, counts, summarise), parts)
+        columns = list(dict.fromkeys([*inputs(node), *counts])) or scan.schema.names[:1]
+        task = partial(_summary, reader.on_host(), node, model.weights if counts else None, summarise)
+        return engine.reduce("whole-data", task, sample.parts(columns, limit))
 
+    def settle(node: Node, name: str) -> Node:
+        key = "settled", sample.place, _identity(scan, node), _identity(scan, counts)
+        return engine.memo.get(key, partial(settler.settle, node, name))
+
+    def success(name: str) -> str:
+        return sample.about(name, "success", partial(_success, sample, scan, reader, name))
+
+    counts, settler = (model.weights,) if model.weights and model.frequency else (), Settler(over_rows)
     texts = {field.name for field in scan.schema if field.type == pa.large_string() and model.support == "binary"}
     columns = {f.outcome.name: f.outcome.node.name for f in model.formulas if isinstance(f.outcome.node, Column)}
-    successes = {name: _success(engine, scan, reader, parts, own) for name, own in columns.items() if own in texts}
+    successes = {name: success(own) for name, own in columns.items() if own in texts}
     coded = {
         name: Variable(name, apply("equal", Column(columns[name]), Constant(value)))
         for name, value in successes.items()
@@ -135,7 +176,7 @@ def bind(runtime: Runtime, source: Source, model: Model, composed: Mapping[str, 
     successes |= {name: "True" for name, own in columns.items() if own in truths}
     formulas = (replace(f, outcome=coded.get(f.outcome.name, f.outcome)) for f in model.formulas)
     model = replace(model, formulas=tuple(formulas))
-    typed = Columns(scan.schema, example, cache(partial(_order, engine, scan, parts, reader)))
+    typed = Columns(scan.schema, example, partial(_order, catalog, scan, reader))
     encoder = Encoder.bind(model, typed, scan.categorical, runtime.precision)
     for name in (f.key[0] for f in encoder.factors if f.variable.bare and f.key[0] in scan.padded):
         raise DataError(
@@ -143,12 +184,7 @@ def bind(runtime: Runtime, source: Source, model: Model, composed: Mapping[str, 
             f"Write C({name}) if it holds categories, or store a plain numeric copy under another name."
         )
     check_terms(encoder, {})
-    encoder = encoder.settled(Settler(over_rows).settle)
-    levels: dict[str, int] = {}
-    if encoder.factors or encoder.dtype == np.float32:
-        head = replace(reader, limit=min(reader.limit, _HEAD_ROWS))
-        ((levels, origin),) = engine.collect("head", partial(_head, head, encoder), parts.pick([0]))
-        encoder = replace(encoder, origin=origin)
+    encoder, levels = _from_first_rows(catalog, scan, reader, encoder.settled(settle))
     try:
         check_terms(encoder, levels)
         check_width(encoder, products := distinct_products(encoder, model.formulas), levels)
@@ -157,46 +193,65 @@ def bind(runtime: Runtime, source: Source, model: Model, composed: Mapping[str, 
         if widest is None or not widest.variable.bare or widest.sort != "text":
             raise
         raise FormulaError(f"{error} One of its values is {example(widest.key[0])!r}.") from None
-    return Bound(engine, scan, reader, parts, encoder, products, successes)
+    return Bound(catalog, scan, reader, encoder, products, successes)
 
 
-def _with_one_form(scan: Scan, needs: Needs, composed: Mapping[str, str]) -> Scan:
-    """Marks the keys that must be brought to one form as they are read, and says so."""
-    fields, notes = [], list(scan.notes)
-    for field in scan.schema:
-        if field.name in composed:
-            field = marked(field, composed="")
-            notes.append(
-                f"Column {field.name!r} writes accents in two Unicode forms, as in {composed[field.name]!r}. Values "
-                "that differ only in that were taken as one."
-            )
-        elif "mixed" in marks(field) and field.name in needs.labels:
-            field = marked(field, narrowed="")
-            notes.append(
-                f"Column {field.name!r} is {marks(field)['mixed']}. Fractions that agree in the narrower type were "
-                "taken as one level."
-            )
-        fields.append(field)
-    return replace(scan, schema=pa.schema(fields), notes=tuple(notes))
+def _identity(scan: Scan, what: Key | Node) -> str:
+    fields = map(scan.schema.field, what if isinstance(what, tuple) else inputs(what))
+    return repr((what, [(scan.meanings.get(field.name), str(field.type), field.metadata) for field in fields]))
 
 
-def _order(engine: Engine, scan: Scan, parts: Held[Part], reader: Reader, name: str) -> Sequence[Any] | None:
+def _stored_identity(scan: Scan, encoder: Encoder, entry: Numeric) -> str:
+    is_shifted = encoder.dtype == np.float32 and entry.variable not in _unshifted(encoder.model)
+    return f"{encoder.dtype.__name__} {is_shifted} {_identity(scan, entry.variable.node)}"
+
+
+def _unshifted(model: Model) -> list[Variable]:
+    """Under a likelihood, a zero of the outcome must stay exactly zero."""
+    return [INTERCEPT, *(formula.outcome for formula in model.formulas if model.support)]
+
+
+def _from_first_rows(catalog: Catalog, scan: Scan, reader: Reader, encoder: Encoder) -> tuple[Encoder, dict[str, int]]:
+    """The encoder with its origin, and how many levels each factor has at least. A column keeps its first origin."""
+    engine, levels = catalog.engine, {factor.variable.name: 0 for factor in encoder.factors}
+    shifted = [
+        e for e in encoder.numeric if encoder.dtype == np.float32 and e.variable not in _unshifted(encoder.model)
+    ]
+    keys = [("origin", catalog.place, _stored_identity(scan, encoder, entry)) for entry in shifted]
+    typical = origin = np.zeros(encoder.width)
+    if (encoder.factors and catalog.has_scanned) or any(engine.memo.find(key) is None for key in keys):
+        head, first = (
+            replace(reader, limit=min(reader.limit, _HEAD_ROWS)),
+            catalog.parts(scan.schema.names, reader.limit),
+        )
+        ((levels, typical),) = engine.collect("head", partial(_head, head, encoder), first.pick([0]))
+    for entry, key in zip(shifted, keys, strict=True):
+        own = slice(entry.start, entry.start + len(entry.labels))
+        origin[own] = engine.memo.get(key, typical[own].copy)
+    return replace(encoder, origin=origin), levels
+
+
+def _order(catalog: Catalog, scan: Scan, reader: Reader, name: str) -> Sequence[Any] | None:
     """A column's categories in their declared order; None to sort by value."""
-    if name in scan.orders:
-        return scan.orders[name]
-    return declared_order(engine, parts, scan.schema.field(name), reader.limit) if name in scan.categorical else None
+    if name in scan.orders or name not in scan.categorical:
+        return scan.orders.get(name)
+    field, limit = scan.schema.field(name), reader.limit
+    return catalog.about(
+        name, "order", lambda: declared_order(catalog.engine, catalog.parts([name], limit), field, limit)
+    )
 
 
-def _success(engine: Engine, scan: Scan, reader: Reader, parts: Held[Part], name: str) -> str:
+def _success(catalog: Catalog, scan: Scan, reader: Reader, name: str) -> str:
     """The second of a text column's two values, in the order of its categories or else of the alphabet."""
-    values = sorted(set(engine.reduce("outcome-values", partial(_few_values, reader.on_host(), name), parts)))
+    task, parts = partial(_few_values, reader.on_host(), name), catalog.parts([name], reader.limit)
+    values = sorted(set(catalog.engine.reduce("outcome-values", task, parts)))
     values.sort(key=lambda value: value.casefold())
     if len(values) != 2:
         raise DataError(
             f"The outcome {name!r} must have two values, but it has {', '.join(map(repr, values[:4])) or 'none'}. "
             f"Say which is a success, as in I({name} == {(values or ['yes'])[-1]!r}) ~ x."
         )
-    order = _order(engine, scan, parts, reader, name)
+    order = _order(catalog, scan, reader, name)
     return str([value for value in order or values if value in values][-1])
 
 
@@ -237,9 +292,6 @@ def _head(reader: Reader, encoder: Encoder, part: Part) -> tuple[dict[str, int],
             finite = backend.xp.sort(column[backend.xp.isfinite(column)])
             origin[at] = float(finite[len(finite) // 2]) if len(finite) else 0.0
         break
-    origin[: encoder.model.has_constant] = 0.0
-    for formula in encoder.model.formulas if encoder.model.support else ():
-        origin[encoder.column_of(formula.outcome)] = 0.0  # a zero must stay exactly zero
     return levels, origin
 
 

@@ -16,12 +16,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from hdfe_dask.backend import Array, Backend, Host
+from hdfe_dask.backend import Backend, Host
 from hdfe_dask.partitioning.forest import Forest
 from hdfe_dask.partitioning.partitioned import Partitioned
 from hdfe_dask.partitioning.singletons import restrict
 from hdfe_dask.reduce.engine import Held
-from hdfe_dask.shard import Index, group_codes
+from hdfe_dask.shard import Index, Values, group_codes
 
 _MANY_LEVELS = 1000
 
@@ -36,14 +36,13 @@ class _Pair:
     second: int
     loose: int | None
 
-    def links(self, index: Index, values: Array) -> tuple[Host, Host, Host, Host]:
+    def links(self, index: Index, values: Values) -> tuple[Host, Host, Host, Host]:
         """The rows whose two levels differ: their places, those levels' global numbers, and which are positive.
 
         A demeaned group stands for the second level of one of its positive rows, to which it is joined anyway.
         """
         backend, xp, layout = self.backend, self.backend.xp, index.layout
-        outcome, ends = values[:, self.outcome], layout.crossing[:, self.second]
-        positive = (outcome if index.rows is None else xp.take(outcome, index.rows)) > 0
+        positive, ends = values.column(self.outcome, index.rows) > 0, layout.crossing[:, self.second]
         if self.first is None:
             groups, anchors = group_codes(backend, layout.offsets, index.size), xp.zeros(len(layout.inverse), "int32")
             rows = xp.flatnonzero(positive)
@@ -57,16 +56,16 @@ class _Pair:
         found = [backend.to_host(part) for part in (rows, starts[rows], ends[rows], positive[rows])]
         return found[0], index.levels[found[1]], index.levels[found[2]], found[3]
 
-    def forest(self, index: Index, values: Array) -> Forest:
+    def forest(self, index: Index, values: Values) -> Forest:
         _, starts, ends, positive = self.links(index, values)
         return Forest.of(starts[positive], ends[positive])
 
-    def arrows(self, labels: Host, index: Index, values: Array) -> list[Host]:
+    def arrows(self, labels: Host, index: Index, values: Values) -> list[Host]:
         _, starts, ends, _ = self.links(index, values)
         apart = labels[starts] != labels[ends]
         return [np.unique(np.c_[labels[starts[apart]], labels[ends[apart]]], axis=0)]
 
-    def without(self, labels: Host, tile_rows: int, index: Index, values: Array) -> Index:
+    def without(self, labels: Host, tile_rows: int, index: Index, values: Values) -> Index:
         rows, starts, ends, _ = self.links(index, values)
         alive = self.backend.xp.ones(index.size, "bool")
         alive[self.backend.xp.asarray(rows[labels[starts] != labels[ends]])] = False
@@ -94,7 +93,8 @@ def without_separated_pairs(source: Partitioned, indexes: Held[Index], outcome: 
 
 def _pairs(source: Partitioned, outcome: int) -> Sequence[_Pair]:
     keys = list(source.effect_keys)
-    large = [at for at, key in enumerate(keys) if key != source.local and len(source.effect_keys[key]) > _MANY_LEVELS]
+    wanted = {effect.key for effect in source.bound.encoder.model.effects if effect.has_intercept} - {source.local}
+    large = [at for at, key in enumerate(keys) if key in wanted and len(source.effect_keys[key]) > _MANY_LEVELS]
     loose = keys.index(source.local) if source.local in keys else None
     couples = [*([(None, at) for at in large] if source.local else []), *itertools.combinations(large, 2)]
     return [_Pair(source.bound.engine.backend, outcome, first, second, loose) for first, second in couples]

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from hdfe_dask.backend import Host
 from hdfe_dask.cpu import CPU
+from hdfe_dask.cpu.keys import roots
 
 
 @dataclass(frozen=True)
@@ -23,10 +22,13 @@ class Forest:
     @staticmethod
     def of(left: Host, right: Host) -> Forest:
         codes, nodes = CPU.tables.factorize(pa.table({"": np.concatenate([left, right])}))
-        nodes, size = nodes[0].to_numpy(), len(nodes)
-        graph = sparse.coo_array((np.ones(len(left), bool), (codes[: len(left)], codes[len(left) :])), (size, size))
-        labels = connected_components(graph, directed=False)[1] if size else np.empty(0, int)
-        return Forest(nodes, nodes[np.unique(labels, return_index=True)[1]][labels])
+        return Forest.among(nodes[0].to_numpy(), codes[: len(left)], codes[len(left) :])
+
+    @staticmethod
+    def among(nodes: Host, left: Host, right: Host) -> Forest:
+        """From links between positions among the ``nodes``."""
+        left, right = (np.ascontiguousarray(ends, np.int32) for ends in (left, right))
+        return Forest(nodes, nodes[roots(left, right, len(nodes))])
 
     @staticmethod
     def merge(parts: list[Forest]) -> Forest:

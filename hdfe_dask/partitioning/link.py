@@ -1,4 +1,4 @@
-"""Ties shards together: numbers the crossing levels and the factors' levels globally, and builds each index.
+"""Ties shards together: numbers the crossing levels globally, and builds each index.
 
 A level of the local effect is *loose* when it lies in several shards, or is too large for a tile. It is
 then not demeaned but solved for with the crossing levels.
@@ -14,15 +14,51 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from hdfe_dask.backend import Array, Backend, Host, Key, Layout
+from hdfe_dask.backend import Array, Backend, Host, Key, Layout, Table
 from hdfe_dask.cpu import CPU
 from hdfe_dask.cpu.tables import storage_type
 from hdfe_dask.partitioning.dictionary import Dictionary, Distinct
+from hdfe_dask.partitioning.factors import occupied
 from hdfe_dask.partitioning.plan import Plan
-from hdfe_dask.partitioning.shuffle import Draft, is_among
+from hdfe_dask.partitioning.shuffle import Marks, is_among
 from hdfe_dask.reduce.engine import Engine, Held
 from hdfe_dask.reduce.keyed import KeyedSums, reduce_by_key
-from hdfe_dask.shard import Index, group_codes
+from hdfe_dask.shard import Grouping, Index, group_codes
+
+
+@dataclass(frozen=True)
+class Draft:
+    """Some of a shard's rows, with just the levels that they have, and every key coded within the shard alone.
+
+    Attributes:
+        rows: (n,) their places among the stored rows; None for all.
+        offsets: where each local level's rows start; one run of all rows when there is no local effect.
+    """
+
+    size: int
+    rows: Array | None
+    offsets: Array
+    local_levels: Table | None
+    groupings: Mapping[Key, Grouping]
+    weights: Array | None
+
+    @staticmethod
+    def of(backend: Backend, keys: Mapping[Key, str], weights: str | None, marks: Marks, rows: Array | None) -> Draft:
+        """``keys`` has the identities of the crossing effects, and ``weights`` is that of the weights."""
+        xp, take, spine = backend.xp, backend.tables.take, marks.spine
+        assert spine is not None
+        groupings, own = {key: marks.groupings[name] for key, name in keys.items()}, marks.weights.get(weights or "")
+        if rows is None:
+            return Draft(spine.size, None, spine.offsets, spine.levels, groupings, own)
+        offsets, levels = xp.searchsorted(rows, spine.offsets.astype("int32")).astype("int64"), spine.levels
+        if levels is not None:
+            filled = xp.flatnonzero(offsets[1:] > offsets[:-1])
+            offsets, levels = xp.concatenate([offsets[filled], offsets[-1:]]), take(levels, filled)
+        for key, found in groupings.items():
+            used, renumbered = occupied(backend, found, rows), xp.zeros(len(found.levels), "int32")
+            renumbered[used] = xp.arange(len(used), dtype="int32")
+            groupings[key] = Grouping(xp.take(renumbered, xp.take(found.codes, rows)), take(found.levels, used))
+        return Draft(len(rows), rows, offsets, levels, groupings, None if own is None else xp.take(own, rows))
 
 
 @dataclass(frozen=True)
@@ -31,15 +67,12 @@ class Linker:
     Attributes:
         crossing: the effects with global numbers, in the order of their blocks; the local one, if there, is last.
         loose: sorted hashes of the loose local levels.
-        factors: the key of each categorical regressor, by its name.
     """
 
     backend: Backend
     local: Key | None
     crossing: Sequence[Key]
     loose: Host
-    factors: Mapping[str, Key]
-    clusters: Sequence[Key]
     tile_rows: int
 
     def loose_groups(self, draft: Draft) -> Array:
@@ -49,17 +82,14 @@ class Linker:
             return backend.xp.full(len(draft.offsets) - 1, draft.local_levels is None)
         return is_among(backend, backend.tables.hash(draft.local_levels), self.loose)
 
-    def levels(self, draft: Draft) -> tuple[dict[Key, Distinct], dict[str, Distinct]]:
+    def levels(self, draft: Draft) -> dict[Key, Distinct]:
         tables = self.backend.tables
         effects = {key: draft.groupings[key].levels for key in self.crossing if key != self.local}
         if self.local is not None and self.local in self.crossing:
             effects[self.local] = tables.take(draft.local_levels, self.backend.xp.flatnonzero(self.loose_groups(draft)))
-        return (
-            {key: Distinct(tables.to_arrow(levels)) for key, levels in effects.items()},
-            {name: Distinct(tables.to_arrow(draft.groupings[key].levels)) for name, key in self.factors.items()},
-        )
+        return {key: Distinct(tables.to_arrow(levels)) for key, levels in effects.items()}
 
-    def index(self, effects: Mapping[Key, Dictionary], factors: Mapping[str, Dictionary], draft: Draft) -> Index:
+    def index(self, effects: Mapping[Key, Dictionary], draft: Draft) -> Index:
         backend, xp = self.backend, self.backend.xp
         loose = self.loose_groups(draft)
         crossing = xp.empty((draft.size, len(self.crossing)), "int32")
@@ -76,20 +106,14 @@ class Linker:
                 crossing[:, column] = xp.take(place + held, draft.groupings[key].codes)
             levels.append(numbers + first)
             held, first = held + len(numbers), first + len(effects[key])
-        codes = {}
-        for name, key in self.factors.items():
-            numbers, place = factors[name].look_up(backend, draft.groupings[key].levels)
-            narrow = xp.asarray(numbers.astype(np.min_scalar_type(len(factors[name]))))
-            codes[name] = xp.take(narrow[place], draft.groupings[key].codes)
         layout, cuts = lay_out(backend, draft.offsets, loose, draft.weights, crossing, self.tile_rows)
-        clusters = {key: draft.groupings[key] for key in self.clusters if key != self.local}
-        return Index(layout, np.concatenate(levels), None, cuts, draft.local_levels, codes, clusters)
+        return Index(layout, np.concatenate(levels), draft.rows, cuts, draft.local_levels, {}, {})
 
 
 def lay_out(
     backend: Backend, offsets: Array, loose: Array, weights: Array | None, crossing: Array, tile_rows: int
 ) -> tuple[Layout, Host]:
-    """A shard's layout, and its cuts into tiles. A cut moves back to the start of a group that is demeaned."""
+    """A shard's layout, and its cuts into tiles."""
     xp, size = backend.xp, len(crossing)
     if weights is None:
         total = (offsets[1:] - offsets[:-1]).astype("float64")
@@ -97,21 +121,25 @@ def lay_out(
         total = backend.kernels.totals(group_codes(backend, offsets, size).reshape(-1, 1), weights, len(loose))
     skipped = loose | (total == 0)
     inverse = xp.where(skipped, 0.0, 1.0 / xp.where(skipped, 1.0, total))
+    layout = Layout(offsets, inverse, weights, crossing)
+    return layout, cuts_of(backend, layout, tile_rows)
+
+
+def cuts_of(backend: Backend, layout: Layout, tile_rows: int) -> Host:
+    """A cut moves back to the start of a group that is demeaned."""
+    xp, offsets, size = backend.xp, layout.offsets, len(layout.crossing)
     wanted = xp.arange(0, size, tile_rows)
     groups = xp.searchsorted(offsets, wanted, side="right") - 1
-    starts = backend.to_host(xp.where(loose[groups], wanted, offsets[groups]))
+    starts = backend.to_host(xp.where(layout.inverse[groups] == 0, wanted, offsets[groups]))
     starts, kept = np.unique(starts, return_index=True)
     stops = np.r_[starts, size][1:]
     ends = backend.to_host(xp.searchsorted(offsets, xp.asarray(stops), side="left"))
-    return Layout(offsets, inverse, weights, crossing), np.c_[starts, stops, backend.to_host(groups)[kept], ends]
+    return np.column_stack([starts, stops, backend.to_host(groups)[kept], ends])
 
 
 def recut(backend: Backend, index: Index, tile_rows: int) -> Index:
     """The same rows in tiles of another size."""
-    layout = index.layout
-    return replace(
-        index, cuts=lay_out(backend, layout.offsets, layout.inverse == 0, None, layout.crossing, tile_rows)[1]
-    )
+    return replace(index, cuts=cuts_of(backend, index.layout, tile_rows))
 
 
 def find_loose(

@@ -19,7 +19,7 @@ from hdfe_dask.partitioning.partitioned import Partitioned
 from hdfe_dask.partitioning.singletons import restrict
 from hdfe_dask.reduce.engine import Engine, Held
 from hdfe_dask.reduce.summaries import LevelSums
-from hdfe_dask.shard import Index, group_codes
+from hdfe_dask.shard import Index, Values, group_codes
 
 _RANGES = {
     "binary": (
@@ -43,40 +43,40 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Outcomes:
-    """``column`` is where the outcome is stored, and ``levels`` the number of crossing levels."""
+    """``column`` is where the outcome is stored, and ``matters`` (L,) marks the levels that have an intercept."""
 
     backend: Backend
     name: str
     support: str
     column: int
-    levels: int
+    matters: Host
     tile_rows: int
     keeps_successes: bool
 
     @staticmethod
     def of(source: Partitioned, model: Model) -> Outcomes:
-        outcome, levels = model.formulas[0].outcome, sum(map(len, source.effect_keys.values()))
+        outcome = model.formulas[0].outcome
         column = source.bound.encoder.column_of(outcome)
         return Outcomes(
             source.bound.engine.backend,
             outcome.name,
             str(model.support),
             column,
-            levels,
+            source.has_intercept,
             source.tile_rows,
             model.keeps_successes,
         )
 
     def choose(
-        self, engine: Engine, indexes: Held[Index], values: Held[Array], before: Outcome | None
+        self, engine: Engine, indexes: Held[Index], values: Held[Values], before: Outcome | None
     ) -> tuple[Held[Index], int, Outcome]:
         """The indexes that are left, which are those given if no row is dropped; their rows; and their outcome."""
-        dead = np.zeros(self.levels, bool)
+        dead = np.zeros(len(self.matters), bool)
         while True:
             summaries, alive = engine.expand("outcomes", partial(self._count, dead), indexes, values)
             totals, sums = engine.total(summaries)
-            rows, total = sums.dense(self.levels).T
-            found = self._constant(rows, total) & (rows > 0)
+            rows, total = sums.dense(len(dead)).T
+            found = self._constant(rows, total) & (rows > 0) & self.matters
             if not found.any():
                 break
             engine.release(alive)
@@ -93,11 +93,10 @@ class Outcomes:
             return (total == 0) | ((total == rows) & (not self.keeps_successes))
         return (total == 0) & (self.support == "nonnegative")
 
-    def _survivors(self, dead: Host, index: Index, values: Array) -> tuple[Array, Array]:
+    def _survivors(self, dead: Host, index: Index, values: Values) -> tuple[Array, Array]:
         """(n,) the outcome, and (n, 2) 1 and the outcome for each row that stays."""
         backend, xp, layout = self.backend, self.backend.xp, index.layout
-        outcome = values[:, self.column].astype("float64")
-        outcome = outcome if index.rows is None else xp.take(outcome, index.rows)
+        outcome = values.column(self.column, index.rows).astype("float64")
         self._check(outcome)
         marks = xp.ones((index.size, 2))
         marks[:, 1] = outcome
@@ -109,7 +108,7 @@ class Outcomes:
             marks *= xp.take(~lost, group_codes(backend, layout.offsets, index.size))[:, None]
         return outcome, marks
 
-    def _count(self, dead: Host, index: Index, values: Array) -> Iterator[tuple[tuple[Host, LevelSums], Array]]:
+    def _count(self, dead: Host, index: Index, values: Values) -> Iterator[tuple[tuple[Host, LevelSums], Array]]:
         """The shard's totals, and (n,) which of its rows stay."""
         backend, weights = self.backend, index.layout.weights
         outcome, marks = self._survivors(dead, index, values)

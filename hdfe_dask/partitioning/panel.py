@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeVar
 
-from hdfe_dask.backend import Array, Backend, Host, Key
+from hdfe_dask.backend import Backend, Host, Key
 from hdfe_dask.formula.design import Design
 from hdfe_dask.formula.model import Model
 from hdfe_dask.partitioning.outcomes import Outcome
-from hdfe_dask.partitioning.partitioned import Partitioned
+from hdfe_dask.partitioning.partitioned import Partitioned, Remembered
 from hdfe_dask.reduce.engine import Engine, Held
-from hdfe_dask.shard import Index, Shard, Tile
+from hdfe_dask.shard import Index, Shard, Tile, Values
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,7 @@ class Sample:
         nobs: the observations that they stand for; more than the rows under frequency weights.
         dropped: the rows left out, by reason.
         levels: how many each effect has in the sample, and ``slopes`` how many varying slopes there are in all.
-        subset: under a split, the value that these rows have, as text.
+        split: under a split, the value that these rows have, as text.
     """
 
     rows: int
@@ -34,7 +36,7 @@ class Sample:
     dropped: Mapping[str, int]
     levels: Mapping[Key, int]
     slopes: int = 0
-    subset: str | None = None
+    split: str | None = None
 
 
 @dataclass(frozen=True)
@@ -104,16 +106,34 @@ class Panel:
         return sum(map(len, self.source.effect_keys.values())) + sum(len(block.means) for block in self.slope_blocks)
 
     @cached_property
+    def sizes(self) -> list[int]:
+        """The rows of each shard."""
+        return self.once("sizes", lambda: self.engine.collect("sizes", _size, self.bare.indexes))
+
+    @property
     def fullest(self) -> int:
         """The position of the shard with the most rows."""
-        sizes = self.engine.collect("sizes", _size, self.indexes)
-        return sizes.index(max(sizes))
+        return self.sizes.index(max(self.sizes))
+
+    @property
+    def token(self) -> Hashable:
+        """Names the sample with its effects and weights, if the engine remembers it; else None."""
+        return self.indexes.token if isinstance(self.indexes, Remembered) else None
+
+    @property
+    def bare(self) -> Panel:
+        """For passes that need neither factors nor clusters."""
+        return replace(self, indexes=self.indexes.bare) if isinstance(self.indexes, Remembered) else self
+
+    def once(self, question: Hashable, answer: Callable[[], T]) -> T:
+        """A fact of the sample, which is worked out only once if that is remembered."""
+        return answer() if self.token is None else self.engine.memo.get((question, self.token), answer)
 
     def copies(self, levels: float) -> float:
         """The most shards that hold a level, on average, of a key with so many levels."""
         return max(min(len(self.indexes), self.sample.rows / max(levels, 1)), 1)
 
-    def on_shards(self, function: Callable[..., Any]) -> tuple[Callable[..., Any], Held[Index], Held[Array]]:
+    def on_shards(self, function: Callable[..., Any]) -> tuple[Callable[..., Any], Held[Any], Held[Any]]:
         """The arguments that make an engine run ``function`` on each shard, and on any further inputs."""
         self.tally["passes"] += 1
         return self._task(function), self.indexes, self.source.values
@@ -132,7 +152,7 @@ class Panel:
 
 
 def _as_shard(
-    function: Callable[..., Any], shard: Callable[..., Shard], index: Index, values: Array, *more: Any
+    function: Callable[..., Any], shard: Callable[..., Shard], index: Index, values: Values, *more: Any
 ) -> Any:
     return function(shard(index, values), *more)
 

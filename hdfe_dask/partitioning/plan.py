@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
+from operator import or_
 
 import dask
 import numpy as np
 
-from hdfe_dask.backend import Host, Key
+from hdfe_dask.backend import Array, Backend, Host, Key, Table
 from hdfe_dask.errors import DataError, FormulaError
 from hdfe_dask.partitioning.sketch import Sketch
 from hdfe_dask.reduce.engine import Engine, Held
@@ -47,34 +48,46 @@ def shard_rows(engine: Engine, rows: int, row_bytes: int) -> int:
             raise FormulaError(f"The setting hdfe.shard_rows={chosen!r} must be a positive whole number.")
         return chosen
     capacity = engine.capacity
-    # On a cluster a shuffle has a task for each pair of shards, and a task costs milliseconds.
-    usual = engine.backend.shard_bytes * (2 if engine.scheduler == "distributed" else 1)
+    usual = engine.backend.shard_bytes * capacity.shard_scale
     size = min(max(usual, rows * row_bytes // _USUAL_SHARDS), capacity.task_bytes // _COPIES_IN_A_TASK)
     return max(min(size // row_bytes, max(-(-rows // capacity.threads), _LEAST_SHARD_ROWS)), 1)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Of one key in so many ``batches``: a sketch, and the hashes of a few random rows, in which large levels recur."""
+
+    batches: int
+    sketch: Sketch
+    draws: Host
+
+
+def survey(engine: Engine, reader: Reader, parts: Held[Part], keys: Sequence[Key]) -> dict[Key, Survey]:
+    batches, sketches, draws = engine.reduce("survey", partial(_survey, reader, keys), parts)
+    return {key: Survey(batches, sketches[key], np.concatenate(draws[key])) for key in keys}
 
 
 def make_plan(
     engine: Engine,
     reader: Reader,
-    parts: Held[Part],
+    parts: Callable[[Key], Held[Part]],
     rows: int,
-    effects: Sequence[Key],
+    surveys: Mapping[Key, Survey],
     always: bool = False,
     whole: bool = False,
 ) -> Plan:
     """``always`` shuffles even rows that do not need it, and ``whole`` lets no level lie in two shards."""
-    none = np.empty(0, np.uint64)
-    if not effects:
+    none, sketches = np.empty(0, np.uint64), {key: own.sketch for key, own in surveys.items()}
+    if not surveys:
         return Plan(None, 0, none)
-    batches, sketches, draws = engine.reduce("survey", partial(_survey, reader, effects), parts)
-    local = max(effects, key=lambda key: sketches[key].levels)
-    hashes, hits = np.unique(np.concatenate(draws[local]), return_counts=True)
+    local = max(surveys, key=lambda key: sketches[key].levels)
+    batches = surveys[local].batches
+    hashes, hits = np.unique(surveys[local].draws, return_counts=True)
     if whole:
         size = int(hits.max(initial=0)) * reader.limit // _DRAWS_PER_SHARD
         if size * 8 * len(reader.schema) > max(engine.capacity.task_bytes, 1 << 28):
-            name = engine.reduce("find-level", partial(_named, reader.on_host(), local, hashes[hits.argmax()]), parts)[
-                0
-            ]
+            task = partial(_named, reader.on_host(), local, hashes[hits.argmax()])
+            name = engine.reduce("find-level", task, parts(local))[0]
             raise DataError(
                 f"The group with {name} has about {size:,} rows, too many to hold at once. Raise memory_limit, split "
                 "the group, or use feglm, which needs no group whole."
@@ -88,6 +101,13 @@ def make_plan(
     return Plan(local, -(-rows // reader.limit), hashes[hits >= _DRAWS_PER_SHARD // 2])
 
 
+def absent_from(backend: Backend, table: Table, names: Sequence[str]) -> Array | None:
+    """(n,) whether any of some columns is missing; None if none ever is."""
+    found = [~present for name in names if (present := backend.tables.present(table, name)) is not None]
+    absent = reduce(or_, found) if found else None
+    return absent if absent is not None and bool(absent.any()) else None
+
+
 def _named(reader: Reader, key: Key, hashed: np.uint64, part: Part) -> list[str]:
     tables = reader.backend.tables
     for table in reader.batches(part, key):
@@ -98,21 +118,18 @@ def _named(reader: Reader, key: Key, hashed: np.uint64, part: Part) -> list[str]
 
 
 def _survey(reader: Reader, effects: Sequence[Key], part: Part) -> tuple[int, dict[Key, Sketch], dict[Key, list[Host]]]:
-    """For each effect a sketch, and the hashes of a few rows drawn at random, in which large levels recur."""
     columns = list(dict.fromkeys(name for key in effects for name in key))
     reader = reader.nearest(part, columns)
     backend, tables, xp = reader.backend, reader.backend.tables, reader.backend.xp
     nothing = np.empty(0, np.uint64)
     found = [(0, dict.fromkeys(effects, Sketch(nothing, np.empty(0))), {key: [nothing] for key in effects})]
     for table in reader.batches(part, columns):
-        keys = tables.keys(table, columns, {})
-        for name in columns:
-            present = tables.present(keys, name)
-            if present is not None and not present.all():
-                keys = tables.take(keys, xp.flatnonzero(present))
-        sketches, draws = {}, {}
+        keys, sketches, draws = tables.keys(table, columns, {}), {}, {}
         for key in effects:
-            hashes = tables.hash(tables.select(keys, key))
+            own = tables.select(keys, key)
+            if (absent := absent_from(backend, own, key)) is not None:
+                own = tables.take(own, xp.flatnonzero(~absent))
+            hashes = tables.hash(own)
             random = np.random.default_rng([len(hashes), *map(int, backend.to_host(hashes[-4:])), len(found)])
             count = random.binomial(len(hashes), min(_DRAWS_PER_SHARD / reader.limit, 1.0))
             sketches[key] = Sketch.of(backend, hashes)

@@ -1,48 +1,146 @@
-"""Reads the rows and brings each level of the local effect into one shard."""
+"""Reads rows into shards, so that each level of the local effect lies in one, and reads further columns beside them.
+
+A row's shard follows from its local key and its position in the source, and parcels arrive in the source's order. So a
+later read needs no map of the rows, and no sort: it puts its parcels in the order that the first read found.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from hdfe_dask.backend import Array, Backend, Host, Key, Table
-from hdfe_dask.formula.encoder import Encoder, Rows
+from hdfe_dask.errors import DataError
 from hdfe_dask.partitioning.plan import Plan
+from hdfe_dask.partitioning.request import Request, Rows
 from hdfe_dask.reduce.engine import Engine, Held
 from hdfe_dask.shard import Grouping
 from hdfe_dask.sources.base import Part, Reader
+from hdfe_dask.sources.numbered import spans_of
 
 
 @dataclass(frozen=True)
-class Draft:
-    """A shard's rows sorted by the local effect, with every other key coded within the shard alone.
+class Spine:
+    """How a shard's rows are sorted by the local effect.
 
     Attributes:
         offsets: where each local level's rows start; one run of all rows when there is no local effect.
-        dropped: rows left out so far, as (incomplete, of zero weight).
+        order: (n,) where each row was among the parcels; None if they were in order, or no more will be read.
     """
 
     size: int
     offsets: Array
-    local_levels: Table | None
-    groupings: Mapping[Key, Grouping]
-    weights: Array | None
-    dropped: tuple[int, int]
+    levels: Table | None
+    order: Array | None
 
 
-def partition(
-    engine: Engine, reader: Reader, parts: Held[Part], encoder: Encoder, plan: Plan
-) -> tuple[Held[Draft], Held[Array]]:
-    """Each shard's draft and values."""
-    model = encoder.model
-    keys = {*model.coded_keys, *model.clusters} - {plan.local}
-    assemble = partial(_assemble, reader.backend, plan.local, sorted(keys | {f.key for f in encoder.factors}))
-    if not plan.shards:
-        return engine.expand("read", lambda part: (assemble([rows]) for rows in _encoded(reader, encoder, part)), parts)
-    return engine.exchange("shuffle", partial(_split, reader, encoder, plan), assemble, plan.shards, parts)
+@dataclass(frozen=True)
+class Marks:
+    """All that one read stores of a shard but its numbers, by identity. Only the first has the ``spine``."""
+
+    groupings: Mapping[str, Grouping]
+    weights: Mapping[str, Array]
+    absent: Mapping[str, Array]
+    spine: Spine | None = None
+
+
+@dataclass(frozen=True)
+class Shuffler:
+    """``local`` is the identity of the plan's local effect."""
+
+    reader: Reader
+    plan: Plan
+    local: str
+    request: Request
+
+    def first(self, engine: Engine, parts: Held[Part], keeps_order: bool) -> tuple[Held[Marks], Held[Array]]:
+        """Each shard's marks and values."""
+        assemble = partial(self._assemble, keeps_order)
+        if not self.plan.shards:
+            return engine.expand("read", lambda part: (assemble([rows]) for rows in self._batches(part)), parts)
+        spans = engine.hold(spans_of(engine, parts))
+        return engine.exchange("shuffle", self._by_key, assemble, self.plan.shards, parts, spans)
+
+    def further(
+        self, engine: Engine, parts: Held[Part], firsts: Held[Marks], sizes: Sequence[int]
+    ) -> tuple[Held[Marks], Held[Array]]:
+        """The same, in the order of the first read's shards, which have these ``sizes``."""
+        spans = spans_of(engine, parts)
+        if not self.plan.shards and list(map(len, spans)) == list(sizes):
+            return engine.expand_beside(
+                "read", lambda own, part: self._follow(own, [*self._batches(part)]), firsts, parts
+            )
+        split = self._by_key if self.plan.shards else partial(self._by_position, np.cumsum([0, *sizes]))
+        count = self.plan.shards or len(sizes)
+        return engine.exchange_beside("shuffle", split, self._follow, count, firsts, parts, engine.hold(spans))
+
+    def _batches(self, part: Part) -> Iterator[Rows]:
+        tables = filter(len, self.reader.batches(part, self.request.columns))
+        return map(partial(self.request.encode, self.reader.backend), tables)
+
+    def _by_key(self, part: Part, span: range) -> Iterator[list[tuple[int, Rows]]]:
+        backend, start = self.reader.backend, span.start
+        for rows in self._batches(part):
+            hashes = backend.tables.hash(backend.tables.select(rows.keys, self.plan.local or ()))
+            places = destinations(backend, self.plan, hashes, start, rows.absent.get(self.local))
+            yield [(to, rows.take(backend, chosen)) for to, chosen in places]
+            start += rows.size
+
+    def _by_position(self, bounds: Host, part: Part, span: range) -> Iterator[list[tuple[int, Rows]]]:
+        backend, start = self.reader.backend, span.start
+        for rows in self._batches(part):
+            cuts = np.clip(bounds - start, 0, rows.size).tolist()
+            filled = np.flatnonzero(np.diff(cuts)).tolist()
+            yield [(to, rows.take(backend, backend.xp.arange(cuts[to], cuts[to + 1]))) for to in filled]
+            start += rows.size
+
+    def _assemble(self, keeps_order: bool, parcels: list[Rows]) -> tuple[Marks, Array]:
+        backend, size = self.reader.backend, sum(parcel.size for parcel in parcels)
+        spine = Spine(size, backend.xp.asarray(np.array([0, size])), None, None)
+        if (local := self.plan.local) is not None:
+            keys = backend.tables.concat([backend.tables.select(parcel.keys, local) for parcel in parcels])
+            codes, levels = backend.tables.factorize(keys)
+            order, offsets = backend.kernels.sort_codes(codes, len(levels))
+            spine = Spine(size, offsets, levels, order if bool((codes[1:] < codes[:-1]).any()) else None)
+        marks, values = self._arranged(spine, parcels)
+        return replace(marks, spine=spine if keeps_order else replace(spine, order=None)), values
+
+    def _follow(self, first: Marks, parcels: list[Rows]) -> tuple[Marks, Array]:
+        assert first.spine is not None
+        if sum(parcel.size for parcel in parcels) != first.spine.size:
+            raise changed_while_read()
+        return self._arranged(first.spine, parcels)
+
+    def _arranged(self, spine: Spine, parcels: list[Rows]) -> tuple[Marks, Array]:
+        backend, xp, order = self.reader.backend, self.reader.backend.xp, spine.order
+
+        def ordered(column: Array) -> Array:
+            return column if order is None else xp.take(column, order)
+
+        def coded(key: Key) -> Grouping:
+            keys = backend.tables.concat([backend.tables.select(parcel.keys, key) for parcel in parcels])
+            codes, levels = backend.tables.factorize(keys)
+            return Grouping(ordered(codes), levels)
+
+        def absent(identity: str) -> Array:
+            return ordered(xp.concatenate([p.absent.get(identity, xp.zeros(p.size, "bool")) for p in parcels]))
+
+        marks = Marks(
+            {identity: coded(key) for identity, key in self.request.keys.items() if identity != self.local},
+            {own: ordered(xp.concatenate([parcel.weights[own] for parcel in parcels])) for own in self.request.weights},
+            {identity: absent(identity) for identity in sorted({own for parcel in parcels for own in parcel.absent})},
+        )
+        blocks = [parcel.values for parcel in parcels]
+        if blocks[0] is None or (order is None and len(blocks) == 1):
+            return marks, blocks[0]
+        return marks, xp.concatenate(blocks) if order is None else backend.kernels.arrange(blocks, order)
+
+
+def changed_while_read() -> DataError:
+    return DataError("The files changed while they were being read. Fit again once they are written in full.")
 
 
 def is_among(backend: Backend, hashes: Array, chosen: Host) -> Array:
@@ -52,46 +150,21 @@ def is_among(backend: Backend, hashes: Array, chosen: Host) -> Array:
     return table[xp.minimum(xp.searchsorted(table, hashes), len(chosen) - 1)] == hashes
 
 
-def _encoded(reader: Reader, encoder: Encoder, part: Part) -> Iterator[Rows]:
-    return map(partial(encoder.encode, reader.backend), reader.batches(part, reader.schema.names))
+def destinations(
+    backend: Backend, plan: Plan, hashes: Array, start: int, absent: Array | None = None
+) -> list[tuple[int, Array]]:
+    """Each shard that gets some of the rows with these hashes, and which rows.
 
-
-def _split(reader: Reader, encoder: Encoder, plan: Plan, part: Part) -> Iterator[list[tuple[int, Rows]]]:
-    return map(partial(_parcels, reader.backend, plan), _encoded(reader, encoder, part))
-
-
-def destinations(backend: Backend, plan: Plan, hashes: Array) -> list[tuple[int, Array]]:
-    """Each shard that gets some of the rows with these hashes, and which rows; shard 0 if there are none."""
+    Those of a heavy level, or whose key is ``absent``, are dealt to all by their position, counted from ``start``.
+    """
     xp = backend.xp
     # The hash's low half, scaled: the high half orders the sketches, and a division would be slower.
     shard = (((hashes & np.uint64(0xFFFFFFFF)) * np.uint64(plan.shards)) >> np.uint64(32)).astype("int32")
-    if len(plan.heavy) and len(hashes):
-        dealt = ((xp.arange(len(hashes)) + int(hashes[-1]) % plan.shards) % plan.shards).astype("int32")
-        shard = xp.where(is_among(backend, hashes, plan.heavy), dealt, shard)
+    for dealt in (absent, is_among(backend, hashes, plan.heavy) if len(plan.heavy) else None):
+        if dealt is not None:
+            shard = xp.where(
+                dealt, ((xp.arange(len(hashes)) + start % plan.shards) % plan.shards).astype("int32"), shard
+            )
     order, offsets = backend.kernels.sort_codes(shard, plan.shards)
     bounds = backend.to_host(offsets).tolist()
-    filled = [to for to in range(plan.shards) if bounds[to] < bounds[to + 1]] or [0]
-    return [(to, order[bounds[to] : bounds[to + 1]]) for to in filled]
-
-
-def _parcels(backend: Backend, plan: Plan, rows: Rows) -> list[tuple[int, Rows]]:
-    places = destinations(backend, plan, backend.tables.hash(backend.tables.select(rows.keys, plan.local or ())))
-    return [(to, rows.take(backend, chosen, (0, 0) if at else rows.dropped)) for at, (to, chosen) in enumerate(places)]
-
-
-def _assemble(backend: Backend, local: Key | None, others: list[Key], parcels: list[Rows]) -> tuple[Draft, Array]:
-    xp, tables = backend.xp, backend.tables
-    size = sum(len(parcel.values) for parcel in parcels)
-    keys = tables.concat([parcel.keys for parcel in parcels])
-    weights = None if parcels[0].weights is None else xp.concatenate([parcel.weights for parcel in parcels])
-    groupings = {key: Grouping(*tables.factorize(tables.select(keys, key))) for key in others}
-    values, offsets, levels = parcels[0].values, xp.asarray(np.array([0, size])), None
-    if local is not None:
-        codes, levels = tables.factorize(tables.select(keys, local))
-        order, offsets = backend.kernels.sort_codes(codes, len(levels))
-        if len(parcels) > 1 or bool((codes[1:] < codes[:-1]).any()):
-            values = backend.kernels.arrange([parcel.values for parcel in parcels], order)
-            weights = None if weights is None else weights[order]
-            groupings = {key: Grouping(xp.take(found.codes, order), found.levels) for key, found in groupings.items()}
-    incomplete, weightless = map(sum, zip(*(parcel.dropped for parcel in parcels), strict=True))
-    return Draft(size, offsets, levels, groupings, weights, (incomplete, weightless)), values
+    return [(to, order[bounds[to] : bounds[to + 1]]) for to in range(plan.shards) if bounds[to] < bounds[to + 1]]

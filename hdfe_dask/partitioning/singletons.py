@@ -22,38 +22,36 @@ from hdfe_dask.shard import Grouping, Index, group_codes
 
 @dataclass(frozen=True)
 class Counts:
-    """The sample: its rows, their weight, the demeaned groups, and the rows on each crossing and factor level."""
+    """The sample: its rows, their weight, the demeaned groups, and the rows on each crossing level."""
 
     rows: int
     weight: float
     groups: int
     crossing: Host
-    factors: Mapping[str, Host]
 
 
 @dataclass(frozen=True)
 class Sampler:
-    """``frequency`` weights make a row count as several. ``factors`` gives each factor's number of codes."""
+    """``frequency`` weights make a row count as several. ``matters`` (L,) marks the levels that can have singletons."""
 
     backend: Backend
     drop_singletons: bool
     frequency: bool
-    levels: int
-    factors: Mapping[str, int]
+    matters: Host
     tile_rows: int
 
     def choose(self, engine: Engine, indexes: Held[Index], rows: int) -> tuple[Held[Index], Counts]:
         """The indexes of the sample, which are those given if none of their ``rows`` is dropped."""
-        watched = np.full(self.levels, len(indexes) == 1)
+        watched = self.matters & (len(indexes) == 1)
         while True:
-            left, weight, groups, sums, factors = engine.reduce("singletons", partial(self._count, watched), indexes)
-            on_level, shards = sums.dense(self.levels).T
-            if not self.drop_singletons or not (on_level == 1).any():
+            left, weight, groups, sums = engine.reduce("singletons", partial(self._count, watched), indexes)
+            on_level, shards = sums.dense(len(watched)).T
+            if not self.drop_singletons or not (on_level[self.matters] == 1).any():
                 break
-            watched = shards <= 1
+            watched = self.matters & (shards <= 1)
         if left < rows:
             indexes = engine.transform("sample", partial(self._filter, watched), indexes)
-        return indexes, Counts(left, weight, groups, on_level, factors)
+        return indexes, Counts(left, weight, groups, on_level)
 
     def _survivors(self, watched: Host, index: Index) -> Array | None:
         """(n,) which rows stay; None for all."""
@@ -72,7 +70,7 @@ class Sampler:
         backend.kernels.peel(codes, repeated, xp.concatenate([here, demeaned]), alive)
         return alive
 
-    def _count(self, watched: Host, index: Index) -> tuple[int, float, int, LevelSums, dict[str, Host]]:
+    def _count(self, watched: Host, index: Index) -> tuple[int, float, int, LevelSums]:
         backend, xp, layout = self.backend, self.backend.xp, index.layout
         alive = self._survivors(watched, index)
         share, weights, filled = None, layout.weights, layout.inverse > 0
@@ -84,24 +82,18 @@ class Sampler:
         rows = index.size if alive is None else int(xp.count_nonzero(alive))
         counted = weights if self.frequency else share
         on_level = backend.to_host(backend.kernels.totals(layout.crossing, counted, len(index.levels)))
-        factors = {
-            name: backend.to_host(
-                backend.kernels.totals(codes.astype("int32").reshape(-1, 1), share, self.factors[name])
-            )
-            for name, codes in index.factors.items()
-        }
         weight = rows if weights is None else float(weights.sum())
-        return (
-            rows,
-            weight,
-            int(xp.count_nonzero(filled)),
-            LevelSums(index.levels, np.c_[on_level, on_level > 0]),
-            factors,
-        )
+        return (rows, weight, int(xp.count_nonzero(filled)), LevelSums(index.levels, np.c_[on_level, on_level > 0]))
 
     def _filter(self, watched: Host, index: Index) -> Index:
         alive = self._survivors(watched, index)
         return index if alive is None else restrict(self.backend, index, alive, self.tile_rows)
+
+
+def factor_counts(backend: Backend, sizes: Mapping[str, int], index: Index) -> dict[str, Host]:
+    """The rows on each code of some factors."""
+    codes = {name: index.factors[name].astype("int32").reshape(-1, 1) for name in sizes}
+    return {name: backend.to_host(backend.kernels.totals(codes[name], None, size)) for name, size in sizes.items()}
 
 
 def restrict(backend: Backend, index: Index, alive: Array, tile_rows: int) -> Index:

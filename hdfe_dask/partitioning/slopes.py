@@ -2,7 +2,8 @@
 
 A slope on a demeaned group becomes part of the local projection. Any other gets a level of its own for each
 level of its effect, and a loading that is orthogonal there to the constant and to the slopes before it.
-Without that, a cubic in the calendar year would be lost to rounding.
+Without that, a cubic in the calendar year would be lost to rounding. An effect with no intercept, ``a[[x]]``,
+keeps its constant out of this, and out of the crossing codes.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ import numpy as np
 from hdfe_dask.backend import Array, Backend, Host, Key, Layout, Slopes
 from hdfe_dask.partitioning.panel import Block, Panel, SlopeBlock
 from hdfe_dask.reduce.summaries import LevelSums
-from hdfe_dask.shard import Index, group_codes
+from hdfe_dask.shard import Index, Values, group_codes
 
 _EXPLAINED = 1e-20
 
@@ -35,11 +36,13 @@ class SlopeColumns:
             {e.key: list(map(encoder.column_of, e.slopes)) for e in panel.model.effects}, encoder.origin
         )
 
-    def read(self, backend: Backend, key: Key | None, index: Index, values: Array) -> Array:
+    def read(self, backend: Backend, key: Key | None, index: Index, values: Values) -> Array:
         """(n, S) the true values of an effect's slopes."""
-        xp, columns = backend.xp, np.array(self.columns.get(key or (), []), int)
-        found = xp.take(values, xp.asarray(columns), axis=1) + xp.asarray(self.origin[columns])
-        return found if index.rows is None else xp.take(found, index.rows, axis=0)
+        columns = self.columns.get(key or (), [])
+        found = backend.xp.empty((index.size, len(columns)))
+        for at, column in enumerate(columns):
+            found[:, at] = values.column(column, index.rows).astype("float64") + float(self.origin[column])
+        return found
 
 
 def with_slopes(panel: Panel) -> Panel:
@@ -54,7 +57,8 @@ def with_slopes(panel: Panel) -> Panel:
             columns.append(at)
             blocks.append(SlopeBlock(block, start, means, basis[:, s]))
             start += len(means)
-    attach = partial(_attach, panel.backend, where, panel.local, columns, blocks)
+    bare = [at for at, block in sloped if block.key not in panel.sample.levels]
+    attach = partial(_attach, panel.backend, where, panel.local, columns, blocks, bare)
     indexes = engine.transform("slopes", attach, panel.indexes, panel.source.values)
     return replace(panel, indexes=indexes, slope_blocks=tuple(blocks), plain=panel)
 
@@ -72,7 +76,7 @@ def _crossing_basis(panel: Panel, where: SlopeColumns, at: int, block: Block) ->
 
     for s in range(1, 1 + count):
         weight, total = inner(s)[:, :2].T
-        weight = np.where(weight > 0, weight, 1.0)
+        weight = np.where(weight > 0, weight, 1.0) if block.key in panel.sample.levels else np.inf
         means[:, s - 1] = total / weight
         before = products = inner(s)[:, 1:]
         for _ in range(2):
@@ -124,7 +128,7 @@ def _loading(xp: Array, slopes: Array, places: Array, means: Host, weights: Host
 
 
 def _inner(
-    backend: Backend, where: SlopeColumns, at: int, block: Block, means: Host, basis: Host, index: Index, values: Array
+    backend: Backend, where: SlopeColumns, at: int, block: Block, means: Host, basis: Host, index: Index, values: Values
 ) -> LevelSums:
     (own, places), weights = _own_levels(backend, index, at, block), index.layout.weights
     slopes = where.read(backend, block.key, index, values)
@@ -143,8 +147,9 @@ def _attach(
     local: Key | None,
     columns: list[int],
     blocks: Sequence[SlopeBlock],
+    bare: list[int],
     index: Index,
-    values: Array,
+    values: Values,
 ) -> Index:
     xp, layout, levels = backend.xp, index.layout, [index.levels]
     codes, loadings = xp.empty((index.size, len(blocks)), "int32"), xp.empty((index.size, len(blocks)))
@@ -155,4 +160,7 @@ def _attach(
         loadings[:, column] = _loading(xp, slopes, places, found.means[own], found.weights[own])
         levels.append(own + found.start)
     basis, _ = local_basis(backend, layout, where.read(backend, local, index, values))
+    layout = replace(layout, crossing=layout.crossing.copy()) if bare else layout
+    for at in bare:
+        layout.crossing[:, at] = -1
     return replace(index, layout=replace(layout, slopes=Slopes(basis, codes, loadings)), levels=np.concatenate(levels))

@@ -45,7 +45,11 @@ class Shows(Protocol):
 class Tracker:
     """Times the stages of one fit and tells a listener how far each has come."""
 
-    def __init__(self, listener: Listener | None) -> None:
+    def __init__(self) -> None:
+        self.begin(None)
+
+    def begin(self, listener: Listener | None) -> None:
+        """Start on another call."""
         self.seconds: dict[str, float] = {}
         self.rows: int | None = None
         self._listener = listener

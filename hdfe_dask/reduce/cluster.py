@@ -12,7 +12,7 @@ import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -24,12 +24,15 @@ from dask.task_spec import DataNode, Task, TaskRef
 from distributed import Client, KilledWorker, as_completed
 
 from hdfe_dask.backend import Backend
+from hdfe_dask.cpu import CPU
 from hdfe_dask.errors import DeviceError
 from hdfe_dask.progress.events import Tracker
 from hdfe_dask.reduce import blas, memory
 from hdfe_dask.reduce.boxes import Box, box
 from hdfe_dask.reduce.devices import Device
 from hdfe_dask.reduce.engine import A, B, Capacity, Engine, Graph, Held, T
+from hdfe_dask.reduce.held import flattened
+from hdfe_dask.reduce.memo import Memo
 
 _MOST_PAIRS = 4096
 _CONFIGURING = threading.RLock()
@@ -40,7 +43,7 @@ class ClusterEngine(Engine):
 
     scheduler = "distributed"
 
-    def __init__(self, client: Client, device: Device, limit: int | None, tracker: Tracker) -> None:
+    def __init__(self, client: Client, device: Device, limit: int | None) -> None:
         while not (workers := list(client.scheduler_info(n_workers=-1)["workers"].values())):
             client.wait_for_workers(1)  # the last one has just died
         here = memory.free() // 2
@@ -50,10 +53,16 @@ class ClusterEngine(Engine):
             threads=sum(worker["nthreads"] for worker in workers),
             task_bytes=int(np.clip(min(shares) / 4, 48 << 20, 1 << 30)),
             solver_bytes=int(max(min(here, min(shares) / 2), 192 << 20)),
+            shard_scale=2,  # a shuffle has a task for each pair of shards, and a task costs milliseconds
         ).within(device.room, max(worker["nthreads"] for worker in workers))
-        self.backend, self.tracker = device.backend, tracker
+        self.backend, self.own_backend, self.tracker = device.backend, CPU, Tracker()
         self.client = client
         self._futures: dict[Any, Any] = {}
+        room = int(sum(share * worker["nthreads"] for share, worker in zip(shares, workers, strict=True)) / 2)
+        self.memo = Memo(self._free, self._size, self.capacity.solver_bytes // 2, room, np.inf)
+
+    def detached(self, item: T, copy: Callable[[T], T]) -> T:
+        return copy(item)
 
     def hold(self, items: Sequence[T]) -> Held[T]:
         name = f"input-{uuid.uuid4().hex}"
@@ -87,6 +96,20 @@ class ClusterEngine(Engine):
         self, name: str, function: Callable[..., Iterable[tuple[A, B]]], *inputs: Held[Any]
     ) -> tuple[Held[A], Held[B]]:
         return self._unzip(name, self.transform(name, partial(_listed, function), *inputs))
+
+    def expand_beside(
+        self, name: str, function: Callable[..., tuple[A, B]], anchors: Held[Any], *inputs: Held[Any]
+    ) -> tuple[Held[A], Held[B]]:
+        """Left to itself, the scheduler would choose the place of the largest input, and later tasks would move it."""
+        task = partial(_kept, self.backend, partial(_one, function))
+        homes, futures = self.client.who_has(list(anchors.refs)), dict[int, Any]()
+        places = [next(iter(homes.get(ref.key, ())), None) for ref in anchors.refs]
+        for place in dict.fromkeys(places):
+            own = [at for at, home in enumerate(places) if home == place]
+            graph, leaves = self._map_graph(name, task, [held.pick(own) for held in (anchors, *inputs)])
+            options = {} if place is None else {"workers": [place], "allow_other_workers": True}
+            futures.update(zip(own, self._submit(graph, leaves, **options), strict=True))
+        return self._unzip(name, Held(self._await([futures[at] for at in sorted(futures)])))
 
     def exchange(
         self,
@@ -122,7 +145,7 @@ class ClusterEngine(Engine):
         """Parcels travel as the rows of a Dask DataFrame, whose ``set_index`` needs only a task for each shard."""
         import dask.dataframe as dd
 
-        token = uuid.uuid4().hex
+        token, (split, rows) = uuid.uuid4().hex, flattened(split, inputs)
         post = dask.delayed(_Opaque(partial(_post, split)), name=f"{name}-split-arguments-{token}", traverse=False)
         unpack = dask.delayed(
             _Opaque(partial(_kept, self.backend, partial(_unpack, gather))),
@@ -130,7 +153,6 @@ class ClusterEngine(Engine):
             traverse=False,
         )
         call = dask.delayed(self._runner, pure=False)
-        rows = zip(*(held.refs for held in inputs), strict=True)
         frames = [call(post, i, *refs, dask_key_name=(f"{name}-split-{token}", i)) for i, refs in enumerate(rows)]
         with self._failures(), _configured({"dataframe.convert-string": False}):
             mail = dd.from_delayed(frames, meta=_envelopes(0, []), verify_meta=False)
@@ -140,16 +162,32 @@ class ClusterEngine(Engine):
             )
         return self._unzip(name, Held(self._await(self._track(made))))
 
-    def release(self, *collections: Held[Any]) -> None:
-        for future in (future for held in collections for future in held.refs):
+    def resume(self) -> bool:
+        is_lost = any(future.status in ("cancelled", "error") for future in self._futures.values())
+        return self.client.status == "running" and not is_lost
+
+    def _live(self) -> list[Any]:
+        return list(self._futures.values())
+
+    def _free(self, refs: list[Any]) -> None:
+        for future in refs:
             self._futures.pop(future.key, None)
             future.release()
 
+    def _size(self, refs: list[Any]) -> int:
+        with self._failures():
+            for _ in as_completed(refs, loop=self.client.loop):
+                pass
+        with suppress(KeyError):  # a worker has just been lost
+            return sum(self.client.nbytes([future.key for future in refs], summary=False).values())
+        return 0
+
     def close(self) -> None:
-        self.release(Held(list(self._futures.values())))
+        self._free(self._live())
+        self.memo.clear()
 
     def make_room(self, size: int) -> None:
-        """Nothing is held in this process."""
+        self.memo.shed((self.capacity.solver_bytes - size) / 2)
 
     @property
     def spilled_bytes(self) -> None:
@@ -181,9 +219,9 @@ class ClusterEngine(Engine):
         self.release(lists)
         return Held(futures[: len(places)]), Held(futures[len(places) :])
 
-    def _submit(self, graph: Graph, keys: list[Any]) -> list[Any]:
+    def _submit(self, graph: Graph, keys: list[Any], **options: Any) -> list[Any]:
         with self._failures(), _configured({}):
-            return self._track(self.client.get(graph, keys, sync=False)) if keys else []
+            return self._track(self.client.get(graph, keys, sync=False, **options)) if keys else []
 
     def _track(self, futures: Any) -> list[Any]:
         self._futures.update((future.key, future) for future in futures)
@@ -243,8 +281,8 @@ def _kept(backend: Backend, function: Callable[..., Any], *items: Any) -> Box:
     return box(backend, function(*items))
 
 
-def _one(function: Callable[..., Any], item: Any) -> list[Any]:
-    return [function(item)]
+def _one(function: Callable[..., Any], *items: Any) -> list[Any]:
+    return [function(*items)]
 
 
 def _listed(function: Callable[..., Iterable[Any]], *items: Any) -> list[Any]:

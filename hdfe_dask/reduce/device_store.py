@@ -16,6 +16,11 @@ class DeviceStore(Store):
         self._device_room = device_capacity
         self._on_device: dict[Slot, int] = {}
 
+    @property
+    def slots(self) -> list[Slot]:
+        with self._lock:
+            return [*super().slots, *self._on_device]
+
     def put_many(self, entries: list[tuple[str | None, Any]]) -> list[Slot]:
         self.check_open()
         slots: list[Slot | None] = []
@@ -24,7 +29,7 @@ class DeviceStore(Store):
             header, arrays = take_apart(value)
             size = sum(array.nbytes for array in arrays)
             with self._lock:
-                slot = Slot(value) if arrays and size <= self._device_room else None
+                slot = Slot(value, size) if arrays and size <= self._device_room else None
                 if slot is not None:
                     self._device_room -= size
                     self._on_device[slot] = size

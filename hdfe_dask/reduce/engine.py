@@ -4,36 +4,28 @@ from __future__ import annotations
 
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
 from dask.task_spec import DataNode, List, Task, TaskRef
 
 from hdfe_dask.backend import Backend
 from hdfe_dask.progress.events import Tracker
+from hdfe_dask.reduce.held import Held, flattened
+from hdfe_dask.reduce.memo import Memo
 from hdfe_dask.reduce.summaries import merge_all
 
 T = TypeVar("T")
 A = TypeVar("A")
 B = TypeVar("B")
 
+__all__ = ["A", "B", "Capacity", "Engine", "Graph", "Held", "T"]
+
 FAN_IN = 4
 
 Graph = dict[Any, Any]
-
-
-@dataclass(frozen=True)
-class Held(Generic[T]):
-    """An ordered collection of values that live with the engine, not with the caller."""
-
-    refs: Sequence[Any]
-
-    def __len__(self) -> int:
-        return len(self.refs)
-
-    def pick(self, positions: Iterable[int]) -> Held[T]:
-        return Held([self.refs[position] for position in positions])
 
 
 @dataclass(frozen=True)
@@ -45,12 +37,14 @@ class Capacity:
         threads: tasks that run at once, in all.
         task_bytes: the memory that one task may use.
         solver_bytes: the memory that a summary, or a solve on one machine, may use.
+        shard_scale: how much larger than the device's own size shards should be, for tasks that are costly to start.
     """
 
     workers: int
     threads: int
     task_bytes: int
     solver_bytes: int
+    shard_scale: int = 1
 
     def within(self, device_room: int | None, tasks: int) -> Capacity:
         """With the ``tasks`` that run at once on a GPU kept to a quarter of its room."""
@@ -67,9 +61,19 @@ class Engine(ABC):
     """
 
     scheduler: str
+    """Its name, for reports."""
+
     backend: Backend
+    own_backend: Backend
+    """The device that this process can use. A cluster's client may have no GPU."""
+
     capacity: Capacity
     tracker: Tracker
+    memo: Memo
+
+    @abstractmethod
+    def detached(self, item: T, copy: Callable[[T], T]) -> T:
+        """A part of something larger, fit to `hold`: its ``copy`` if it must travel."""
 
     @abstractmethod
     def hold(self, items: Sequence[T]) -> Held[T]:
@@ -88,6 +92,12 @@ class Engine(ABC):
     @abstractmethod
     def transform(self, name: str, function: Callable[..., T], *inputs: Held[Any]) -> Held[T]:
         """Keep one result for each item."""
+
+    @abstractmethod
+    def expand_beside(
+        self, name: str, function: Callable[..., tuple[A, B]], anchors: Held[Any], *inputs: Held[Any]
+    ) -> tuple[Held[A], Held[B]]:
+        """Keep one pair for each of the ``anchors``, which is the first argument, in the place where that is."""
 
     @abstractmethod
     def expand(
@@ -110,9 +120,45 @@ class Engine(ABC):
         batches that they came from, however the tasks were timed.
         """
 
-    @abstractmethod
+    def exchange_beside(
+        self,
+        name: str,
+        split: Callable[..., Iterable[Sequence[tuple[int, T]]]],
+        gather: Callable[[Any, list[T]], tuple[A, B]],
+        count: int,
+        anchors: Held[Any],
+        *inputs: Held[Any],
+    ) -> tuple[Held[A], Held[B]]:
+        """`exchange`, to destinations that each have one of the ``anchors``, which ``gather`` gets first."""
+        nothing, parcels = self.exchange(name, split, _as_heavy, count, *inputs)
+        made = self.expand_beside(name, gather, anchors, parcels)
+        self.release(nothing, parcels)
+        return made
+
     def release(self, *collections: Held[Any]) -> None:
-        """Free collections. Freeing one again does nothing."""
+        """Free collections, unless the `memo` has them. Freeing one again does nothing."""
+        self._free([ref for held in collections for ref in held.refs if not self.memo.is_claimed(ref)])
+
+    @contextmanager
+    def scope(self) -> Iterator[None]:
+        """What is made inside is freed at the end, unless the `memo` has it."""
+        before = set(self._live())
+        try:
+            with self.memo.scope():
+                yield
+        finally:
+            self.release(Held([ref for ref in self._live() if ref not in before]))
+
+    @abstractmethod
+    def resume(self) -> bool:
+        """Get ready for another call. False if what is held has been lost for good."""
+
+    @abstractmethod
+    def _live(self) -> list[Any]:
+        """All references that take room."""
+
+    @abstractmethod
+    def _free(self, refs: list[Any]) -> None: ...
 
     @abstractmethod
     def close(self) -> None:
@@ -120,7 +166,7 @@ class Engine(ABC):
 
     @abstractmethod
     def make_room(self, size: int) -> None:
-        """Leave ``size`` bytes of this process's memory for the caller from now on."""
+        """Leave ``size`` bytes of this process's memory for the caller, until the call ends."""
 
     @property
     @abstractmethod
@@ -179,11 +225,11 @@ class Engine(ABC):
         self, name: str, function: Callable[..., Any], inputs: Sequence[Held[Any]]
     ) -> tuple[Graph, list[Any]]:
         """The function, with whatever it carries, is one node: it is sent once, and the scheduler can send it again."""
-        token = uuid.uuid4().hex
+        token, (function, items) = uuid.uuid4().hex, flattened(function, inputs)
         shared = f"{name}-arguments-{token}"
         graph: Graph = {shared: DataNode(shared, function)}
         leaves = []
-        for position, refs in enumerate(zip(*(held.refs for held in inputs), strict=True)):
+        for position, refs in enumerate(items):
             key = (f"{name}-{token}", position)
             graph[key] = Task(key, self._runner, TaskRef(shared), *refs)
             leaves.append(key)
@@ -200,3 +246,7 @@ class _Listed:
 
 def _same(item: T) -> T:
     return item
+
+
+def _as_heavy(item: T) -> tuple[None, T]:
+    return None, item

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import gc
+import threading
+import weakref
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, fields, replace
 from typing import Any, TypeVar
@@ -18,10 +20,9 @@ from hdfe_dask.cpu import CPU
 from hdfe_dask.errors import DeviceError, FormulaError, HdfeError, require_choice
 from hdfe_dask.gpu.probe import is_out_of_memory
 from hdfe_dask.progress.display import listening
-from hdfe_dask.progress.events import Tracker
 from hdfe_dask.reduce import blas
 from hdfe_dask.reduce.connection import connect
-from hdfe_dask.reduce.devices import choose_device
+from hdfe_dask.reduce.devices import Device, choose_device
 from hdfe_dask.reduce.engine import Engine
 from hdfe_dask.reduce.gauges import cluster_gauges, own_gauges
 from hdfe_dask.reduce.threads import ThreadEngine
@@ -33,9 +34,6 @@ T = TypeVar("T")
 
 AMBIENT: ContextVar[tuple[Any, Any] | None] = ContextVar("ambient", default=None)
 """Inside a job: the client and the listener that every call uses."""
-
-LEFTOVERS: list[Any] = []
-"""What an earlier call keeps in memory in case it is wanted. The next call needs that room more."""
 
 
 @dataclass(frozen=True)
@@ -67,55 +65,105 @@ class Runtime:
         return self.engine.backend
 
 
-def run(settings: Settings, work: Callable[[Runtime], T]) -> T:
-    """Do ``work`` on an engine of its own. When a GPU runs out of memory, start again with less on it."""
-    for share in _DEVICE_SHARES:
-        on_device = False
-        try:
-            with start(settings, share) as runtime:
-                on_device = runtime.backend is not CPU
-                return runtime.engine.tracker.conclude(work(runtime))
-        except (MemoryError, RuntimeError) as error:
-            if isinstance(error, HdfeError) or not (on_device and is_out_of_memory(error)):
-                raise
-            reason = str(error)
-        gc.collect()  # the failed tasks' frames hold device arrays
-    raise DeviceError(
-        f"The GPU ran out of memory even with much smaller shards ({reason}). Stop what else is using it, set "
-        "hdfe.device_memory_limit in Dask's configuration to what is really free, or pass device='cpu'."
-    )
+class Station:
+    """An engine that starts when it is first needed, and serves one call at a time until it is closed."""
 
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.turn, self._stack = threading.RLock(), ExitStack()
+        self._started: tuple[Engine, Device, Callable[[], dict[str, Any]]] | None = None
+        self._shares = list(_DEVICE_SHARES)
+        self._finalizer: Any = None
 
-@contextmanager
-def start(settings: Settings, device_share: float = 1.0) -> Iterator[Runtime]:
-    """An engine for the length of one call; all that it holds is freed on the way out, whatever happens."""
-    LEFTOVERS.clear()
-    scratch.sweep(scratch.folder(), scratch.PREFIX)
-    settings = settings.resolved()
-    if (ambient := AMBIENT.get()) is not None:
-        settings = replace(settings, client=ambient[0], progress=ambient[1])
-    limit = None if settings.memory_limit is None else int(settings.memory_limit)
-    engine: Engine
-    with ExitStack() as stack:
-        client = connect(settings.client, stack)
+    def run(self, work: Callable[[Runtime], T], settings: Settings) -> T:
+        """``settings`` give the call's precision and progress. A GPU that runs out of memory starts again with less."""
+        with self.turn:
+            while True:
+                on_device = False
+                try:
+                    with self.call(settings) as runtime:
+                        on_device = runtime.backend is not CPU
+                        return runtime.engine.tracker.conclude(work(runtime))
+                except (MemoryError, RuntimeError) as error:
+                    if isinstance(error, HdfeError) or not (on_device and is_out_of_memory(error)):
+                        raise
+                    reason = str(error)
+                self.close()
+                gc.collect()  # the failed tasks' frames hold device arrays
+                if len(self._shares) == 1:
+                    raise DeviceError(
+                        f"The GPU ran out of memory even with much smaller shards ({reason}). Stop what else is using "
+                        "it, set hdfe.device_memory_limit in Dask's configuration to what is really free, or pass "
+                        "device='cpu'."
+                    )
+                del self._shares[0]
+
+    @contextmanager
+    def call(self, settings: Settings) -> Iterator[Runtime]:
+        """All that the call makes and the engine does not remember is freed on the way out, whatever happens."""
+        settings, ambient = settings.resolved(), AMBIENT.get()
+        if self._started is None or not self._started[0].resume():
+            self.close()
+            self._finalizer = weakref.finalize(self, _close, self._stack)
+            self._started = self._start()
+        engine, device, gauges = self._started
+        with listening(settings.progress if ambient is None else ambient[1], gauges) as listener:
+            engine.tracker.begin(listener)
+            with blas.single_threaded(), engine.scope():
+                yield Runtime(engine, str(settings.precision), device.notes)
+
+    def close(self) -> None:
+        """Free all that is held. A later call starts afresh."""
+        with self.turn:
+            self._started = None
+            if self._finalizer is not None:
+                self._finalizer.detach()
+            self._stack.close()
+
+    def _start(self) -> tuple[Engine, Device, Callable[[], dict[str, Any]]]:
+        scratch.sweep(scratch.folder(), scratch.PREFIX)
+        settings, ambient = self.settings.resolved(), AMBIENT.get()
+        limit = None if settings.memory_limit is None else int(settings.memory_limit)
+        client = connect(settings.client if ambient is None else ambient[0], self._stack)
         device_limit = _limit_in_bytes(dask.config.get("hdfe.device_memory_limit", None), "hdfe.device_memory_limit")
         device = choose_device(str(settings.device), client, device_limit)
         if device.room is not None:
-            device = replace(device, room=int(device.room * device_share))
-
-        def gauges() -> dict[str, Any]:
-            return own_gauges(limit, engine.spilled_bytes) if client is None else cluster_gauges(client)
-
-        tracker = Tracker(stack.enter_context(listening(settings.progress, gauges)))
-        stack.enter_context(blas.single_threaded())
+            device = replace(device, room=int(device.room * self._shares[0]))
+        engine: Engine
         if client is None:
-            engine = ThreadEngine(device, limit, tracker)
+            engine = ThreadEngine(device, limit)
         else:
-            from hdfe_dask.reduce.cluster import ClusterEngine
+            from hdfe_dask.reduce.cluster import ClusterEngine  # `distributed` is slow to import
 
-            engine = ClusterEngine(client, device, limit, tracker)
-        stack.callback(engine.close)
-        yield Runtime(engine, str(settings.precision), device.notes)
+            engine = ClusterEngine(client, device, limit)
+        self._stack.callback(engine.close)
+        return (
+            engine,
+            device,
+            lambda: own_gauges(limit, engine.spilled_bytes) if client is None else cluster_gauges(client),
+        )
+
+
+def run(settings: Settings, work: Callable[[Runtime], T]) -> T:
+    """Do ``work`` on an engine of its own."""
+    with closing(Station(settings)) as station:
+        return station.run(work, settings)
+
+
+@contextmanager
+def start(settings: Settings) -> Iterator[Runtime]:
+    """An engine for the length of a block."""
+    with closing(Station(settings)) as station, station.call(settings) as runtime:
+        yield runtime
+
+
+def _close(stack: ExitStack) -> None:
+    """The collector may run this on any thread, and neither a pool's nor a client's own can wait for itself."""
+    here = threading.current_thread()
+    if here is threading.main_thread():
+        stack.close()
+    else:
+        threading.Thread(target=stack.close, name="hdfe-close").start()
 
 
 def _limit_in_bytes(limit: str | int | None, name: str) -> int | None:

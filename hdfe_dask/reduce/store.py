@@ -54,12 +54,18 @@ class Store:
         self._capacity, self._ceiling, self._parent = capacity, ceiling, parent
         self._used = self._freed = 0
         self._in_memory: dict[Slot, None] = {}
+        self._on_disk: dict[Slot, None] = {}
         self._files: dict[Path, threading.Lock] = {}
         self._folder: Path | None = None
         self._claim = ExitStack()
         self._numbers = itertools.count()
         self._lock = threading.RLock()
         self._closed = False
+
+    @property
+    def slots(self) -> list[Slot]:
+        with self._lock:
+            return [*self._in_memory, *self._on_disk]
 
     def put(self, value: Any) -> Slot:
         return self.put_many([(None, value)])[0]
@@ -103,7 +109,10 @@ class Store:
                     del self._in_memory[slot]
                     self._used -= slot.size
                     self._freed += slot.size
+                self._on_disk.pop(slot, None)
                 slot.value = slot.record = None
+            for path in paths:
+                self._files.pop(path, None)
             overdue = self._freed > 128 << 20
             if overdue:
                 self._freed = 0
@@ -114,6 +123,11 @@ class Store:
                 continue  # Windows keeps a mapped file; it goes with the folder
         if overdue:
             memory.give_back()
+
+    def allow(self, capacity: int) -> None:
+        """Set the capacity anew."""
+        self._capacity = capacity
+        self.shrink(capacity)
 
     def shrink(self, capacity: int) -> None:
         """Lower the capacity, moving the largest values to disk as needed."""
@@ -163,7 +177,8 @@ class Store:
                     file.write(bytes(_ALIGN - file.tell() % _ALIGN))
                     spans.append((file.tell(), len(buffer)))
                     file.write(buffer)
-        slot.record, slot.value = _Record(path, header, spans), None
+        with self._lock:
+            slot.record, slot.value, self._on_disk[slot] = _Record(path, header, spans), None, None
 
 
 def _dump(value: Any) -> tuple[bytes, list[memoryview]]:

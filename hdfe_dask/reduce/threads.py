@@ -19,6 +19,7 @@ from hdfe_dask.reduce import memory
 from hdfe_dask.reduce.device_store import DeviceStore
 from hdfe_dask.reduce.devices import Device
 from hdfe_dask.reduce.engine import A, B, Capacity, Engine, Graph, Held, T
+from hdfe_dask.reduce.memo import Memo
 from hdfe_dask.reduce.store import Slot, Store
 
 _LEAST_TASK_BYTES = 48 << 20
@@ -31,7 +32,7 @@ class ThreadEngine(Engine):
 
     scheduler = "threads"
 
-    def __init__(self, device: Device, limit: int | None, tracker: Tracker) -> None:
+    def __init__(self, device: Device, limit: int | None) -> None:
         if limit is not None:
             memory.give_back()
         start = memory.resident()
@@ -43,10 +44,16 @@ class ThreadEngine(Engine):
         self._spare = int(0.85 * room) - threads * task_bytes
         self.capacity = Capacity(1, threads, task_bytes, solver_bytes=max(self._spare, 4 * _LEAST_TASK_BYTES))
         self.capacity = self.capacity.within(device.room, threads)
-        self.backend, self.tracker = device.backend, tracker
+        self.backend = self.own_backend = device.backend
+        self.tracker = Tracker()
         host = self._spare, start + int(0.72 * room), scratch.folder()
         self._store = Store(*host) if device.room is None else DeviceStore(int(0.55 * device.room), *host)
         self._pool = ThreadPoolExecutor(threads, thread_name_prefix="hdfe")
+        kept = self.capacity.solver_bytes
+        self.memo = Memo(self._store.free, _size, kept // 2, kept, kept + scratch.free_bytes() / 2)
+
+    def detached(self, item: T, copy: Callable[[T], T]) -> T:
+        return item
 
     def hold(self, items: Sequence[T]) -> Held[T]:
         return Held([Slot(item) for item in items])
@@ -70,6 +77,11 @@ class ThreadEngine(Engine):
         lists = self._map(name, lambda *items: list(map(self._keep_pair, function(*items))), inputs)
         return _unzip([pair for pairs in lists for pair in pairs])
 
+    def expand_beside(
+        self, name: str, function: Callable[..., tuple[A, B]], anchors: Held[Any], *inputs: Held[Any]
+    ) -> tuple[Held[A], Held[B]]:
+        return self.expand(name, lambda *items: [function(*items)], anchors, *inputs)
+
     def exchange(
         self,
         name: str,
@@ -78,6 +90,23 @@ class ThreadEngine(Engine):
         count: int,
         *inputs: Held[Any],
     ) -> tuple[Held[A], Held[B]]:
+        mail = self._posted(name, split, inputs)
+        return _unzip(self._map(name, lambda slots: self._keep_pair(gather(self._store.take(slots))), [mail]))
+
+    def exchange_beside(
+        self,
+        name: str,
+        split: Callable[..., Iterable[Sequence[tuple[int, T]]]],
+        gather: Callable[[Any, list[T]], tuple[A, B]],
+        count: int,
+        anchors: Held[Any],
+        *inputs: Held[Any],
+    ) -> tuple[Held[A], Held[B]]:
+        mail = self._posted(name, split, inputs)
+        return self.expand_beside(name, lambda anchor, slots: gather(anchor, self._store.take(slots)), anchors, mail)
+
+    def _posted(self, name: str, split: Callable[..., Any], inputs: Sequence[Held[Any]]) -> Held[list[Slot]]:
+        """The parcels of each destination that has any."""
         token = uuid.uuid4().hex
 
         def post(batch: Sequence[tuple[int, T]]) -> list[tuple[int, Slot]]:
@@ -89,17 +118,25 @@ class ThreadEngine(Engine):
             for batch in batches:
                 for to, slot in batch:
                     boxes[to].append(slot)
-        mail = self.hold([boxes[to] for to in sorted(boxes)])
-        return _unzip(self._map(name, lambda slots: self._keep_pair(gather(self._store.take(slots))), [mail]))
+        return self.hold([boxes[to] for to in sorted(boxes)])
 
-    def release(self, *collections: Held[Any]) -> None:
-        self._store.free([slot for held in collections for slot in held.refs])
+    def resume(self) -> bool:
+        self._store.allow(self._spare - self.memo.memory)
+        return True
+
+    def _live(self) -> list[Any]:
+        return self._store.slots
+
+    def _free(self, refs: list[Any]) -> None:
+        self._store.free(refs)
 
     def close(self) -> None:
         self._store.close(partial(self._pool.shutdown, wait=True, cancel_futures=True))
+        self.memo.clear()
 
     def make_room(self, size: int) -> None:
-        self._store.shrink(self._spare - size)
+        self.memo.shed((self.capacity.solver_bytes - size) / 2)
+        self._store.shrink(self._spare - size - self.memo.memory)
         if size > self._spare / 4:
             memory.give_back()
 
@@ -131,6 +168,10 @@ class ThreadEngine(Engine):
                 self.tracker.tasks(len(leaves) - len(waiting), len(leaves))
 
         return dask.threaded.get(graph, root, pool=self._pool, callbacks=[(None, None, None, after, None)])
+
+
+def _size(slots: list[Slot]) -> int:
+    return sum(slot.size for slot in slots)
 
 
 def _unzip(pairs: Sequence[tuple[Slot, Slot]]) -> tuple[Held[Any], Held[Any]]:

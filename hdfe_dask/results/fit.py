@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from hdfe_dask.formula.design import Indicators
@@ -40,6 +40,7 @@ class Fit(Estimates, Shown):
         variance: its ``type``, the number of ``clusters`` in each dimension, and the tests' ``df``.
         stats: measures of fit.
         run: where and how it was computed.
+        subset: the condition that its rows meet, or None.
         split: the ``column`` and ``value`` of its subsample, or None.
         first_stage: for instrumental variables, the fit of each endogenous regressor, with ``stats["f"]``.
     """
@@ -60,6 +61,7 @@ class Fit(Estimates, Shown):
     split: Record | None
     first_stage: Record | None
     _indicators: Indicators
+    subset: str | None = field(default=None, kw_only=True)
 
     @property
     def label(self) -> str:
@@ -96,6 +98,7 @@ class Fit(Estimates, Shown):
             "weights": self.weights,
             "dropped": self.dropped,
             "collinear": self.collinear,
+            "subset": self.subset,
             "split": self.split,
             "first_stage": self.first_stage and {name: stage.to_dict() for name, stage in self.first_stage.items()},
             "stats": self.stats,
@@ -138,7 +141,7 @@ def sheet_of(fit: Fit, alpha: float = 0.05) -> Sheet:
 
 def facts(fit: Fit) -> list[tuple[str, str]]:
     """The lines above the coefficients."""
-    lines = [("Observations", f"{fit.nobs:,}"), *fit._facts]
+    lines = [("Observations", f"{fit.nobs:,}"), *[("Subset", fit.subset or "")] * bool(fit.subset), *fit._facts]
     if fit.effects:
         lines.append(("Fixed effects", _counted(fit.effects)))
     if fit.weights:

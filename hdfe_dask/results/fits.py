@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 from hdfe_dask.errors import suggest
 from hdfe_dask.keywords import Checked
 from hdfe_dask.results.etable import etable
-from hdfe_dask.results.fit import VERSIONS
+from hdfe_dask.results.fit import VERSIONS, Fit
 from hdfe_dask.results.sheet import Summary
 
+F = TypeVar("F", bound=Fit)
 
-class Fits(Checked, Mapping[str, Any]):
+
+class Fits(Checked, Mapping[str, F]):
     """An ordered mapping from label to fit. A label is the model's formula, and under a split its value too."""
 
-    def __init__(self, fits: Mapping[str, Any]) -> None:
+    def __init__(self, fits: Mapping[str, F]) -> None:
         self._fits = dict(fits)
 
-    def __getitem__(self, label: str) -> Any:
+    def __getitem__(self, label: str) -> F:
         if label not in self._fits:
             raise KeyError(f"There is no model {label!r}. {suggest(str(label), self._fits)}")
         return self._fits[label]

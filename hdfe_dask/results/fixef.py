@@ -26,13 +26,18 @@ class FixedEffects(dict[str, pd.Series]):
         result.components = {}
         for found in effects:
             index, label = _index(found), found.effect.label
-            for at, name in enumerate([label, *(f"{label}[{slope.name}]" for slope in found.effect.slopes)]):
+            names = [label, *(f"{label}[{slope.name}]" for slope in found.effect.slopes)]
+            for at, name in list(enumerate(names))[not found.effect.has_intercept :]:
                 result[name] = pd.Series(found.values[:, at, 0], index, name=name)
-            result.components[label] = pd.Series(found.component, index, name="component")
-        first, *others = (found.effect.label for found in effects)
+            if found.effect.has_intercept:
+                result.components[label] = pd.Series(found.component, index, name="component")
+        if not result.components:
+            result.normalisation = "There are only slopes. Any redundancy among them is resolved arbitrarily."
+            return result
+        first, *others = result.components
         result.normalisation = f"The effects of {first} include the constant."
         if others:
-            count = int(effects[0].component.max()) + 1
+            count = int(result.components[first].max()) + 1
             result.normalisation += (
                 f" For {' and '.join(others)}, the first level is zero in each set of levels that is connected through "
                 f"{first}. The effects form {count:,} connected component{'s' * (count > 1)}."

@@ -193,6 +193,8 @@ class _Slice(TablePart):
 def _slices(engine: Engine, table: pa.Table, rows: int) -> Held[Part]:
     step = even_step(len(table), rows)
     slices = (table.slice(start, step) for start in range(0, len(table), step))
-    return engine.hold(
-        [_Slice(_ORIGIN, own) if engine.scheduler == "threads" else TablePart(_ORIGIN, own_copy(own)) for own in slices]
-    )
+    return engine.hold([engine.detached(_Slice(_ORIGIN, own), _copied) for own in slices])
+
+
+def _copied(part: TablePart) -> TablePart:
+    return TablePart(part.origin, own_copy(part.table))

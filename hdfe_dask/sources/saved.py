@@ -1,4 +1,7 @@
-"""The files that a saved fit was made from. They may have been copied since, so only names and sizes must match."""
+"""The files that a saved fit was made from. They may have been copied since, so only their sizes must match.
+
+A pickle knows them more exactly, by their versions too.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +31,8 @@ class SavedSource(Source):
         return self._open().names(engine, some)
 
     def changed(self) -> bool:
-        return bool((describe_source(self._open()) or {}).get("sizes") != self.description["sizes"])
+        now = describe_source(self._open(), exactly=True) or {}
+        return any(now.get(key) != self.description[key] for key in ("sizes", "versions") if key in self.description)
 
     @property
     def portable(self) -> bool:
@@ -46,20 +50,25 @@ class SavedSource(Source):
             raise DataError(f"This needs the rows that the fit was made from. {error}") from None
 
 
-def describe_source(source: Source | None) -> dict[str, Any] | None:
-    """None for a table in memory. A URL is saved without its user, password or query, which may be secret."""
+def describe_source(source: Source | None, exactly: bool = False) -> dict[str, Any] | None:
+    """None for a table in memory. Unless ``exactly``, a URL lacks its user, password and query, which may be secret."""
     if isinstance(source, SavedSource):
-        return source.description
+        return source.description if exactly else _public(source.description)
     if not isinstance(source, FileSource):
         return None
     options = None
     if isinstance(source, CsvSource):
         options = {name: value for name, value in asdict(source.options).items() if name != "path"}
         options["na_values"] = source.options.extra_missing
-    paths = [
-        re.sub(r"(?<=://)[^/]*:[^/]*@|\?\w+=.*", "", root) if "://" in root else root for root in source.listing.roots
-    ]
-    return {"paths": paths, "sizes": [file.size for file in source.listing.files], "csv": options}
+    files = source.listing.files
+    sizes, versions = [file.size for file in files], [list(file.version) for file in files]
+    description = {"paths": list(source.listing.roots), "sizes": sizes, "csv": options, "versions": versions}
+    return description if exactly else _public(description)
+
+
+def _public(description: dict[str, Any]) -> dict[str, Any]:
+    paths = [re.sub(r"(?<=://)[^/]*:[^/]*@|\?\w+=.*", "", own) if "://" in own else own for own in description["paths"]]
+    return {"paths": paths, "sizes": description["sizes"], "csv": description["csv"]}
 
 
 def is_input(source: Source | None, target: Path) -> bool:

@@ -5,11 +5,14 @@ import pytest
 
 import hdfe_dask as hd
 from hdfe_dask.cpu import CPU, tables
+from hdfe_dask.derived.view import View
 from hdfe_dask.formula.model import Model
 from hdfe_dask.formula.parse import parse_formula
+from hdfe_dask.formula.scope import Scope
 from hdfe_dask.partitioning.dictionary import Dictionary
-from hdfe_dask.partitioning.partitioned import read_shards
+from hdfe_dask.partitioning.reading import on_each_sample
 from hdfe_dask.partitioning.sketch import Sketch
+from hdfe_dask.partitioning.stock import Reading
 from hdfe_dask.reduce import threads
 from hdfe_dask.reduce.runtime import Settings, start
 from hdfe_dask.sources import open_source
@@ -70,8 +73,8 @@ def test_a_level_with_a_third_of_the_rows_is_split(large):
     frame = large.assign(worker=large.worker.mask(large.index % 3 == 0, 5))
     with shard_rows(300):
         with start(Settings()) as runtime:
-            built = read_shards(runtime, open_source(frame), Model((parse_formula(FORMULA),)))
-            sizes = runtime.engine.collect("sizes", lambda index: index.size, built.indexes)
+            rows = View(open_source(frame), Scope()), Model((parse_formula(FORMULA),)), Reading(), False
+            (sizes,) = on_each_sample(runtime, *rows, lambda panel: panel.sizes)
         fit = hd.feols(FORMULA, frame, {"CRV1": "worker + firm"})
     assert max(sizes) < 450
     oracle.assert_same(fit, hd.feols(FORMULA, frame, {"CRV1": "worker + firm"}))

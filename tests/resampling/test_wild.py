@@ -1,6 +1,5 @@
 """The wild bootstrap against one fit for each replication, with the same draws."""
 
-import gc
 import json
 
 import numpy as np
@@ -13,7 +12,7 @@ from hdfe_dask.backend import WILD_WEIGHTS
 from hdfe_dask.cli import run
 from hdfe_dask.cpu import CPU
 from hdfe_dask.partitioning import plan
-from hdfe_dask.reduce import keyed, runtime
+from hdfe_dask.reduce import keyed
 from hdfe_dask.resampling import wild
 from tests.support.data import instrumented, shard_rows, write_parts
 from tests.support.likelihoods import design, outcomes, with_dummies
@@ -156,19 +155,15 @@ def test_a_seed_gives_the_same_draws_anywhere(cluster, tmp_path, capsys, monkeyp
     assert json.loads(capsys.readouterr().out)["bootstrap"]["confint"] == pytest.approx(found.confint)
 
 
-def test_shards_are_kept_only_while_their_fit_is_the_latest(tmp_path):
+def test_on_a_dataset_the_bootstrap_reads_nothing_but_notices_a_change(tmp_path):
     folder, events = write_parts(instrumented(), tmp_path, 2), []
-    fit = hd.feols("y ~ x1 | firm", folder, {"CRV1": "region"}, progress=events.append)
+    fit = hd.feols("y ~ x1 | firm", hd.dataset(folder), {"CRV1": "region"}, progress=events.append)
     events.clear()
     assert (fit.wildboottest("x1").reps, fit.wildboottest("x1").enumerated) == (16, True)
-    assert {event.stage for event in events} == {"bootstrap"}
+    assert not {event.stage for event in events} & {"read", "shuffle"}
     write_parts(instrumented(1), tmp_path, 2)
     with pytest.raises(hd.DataError, match="changed"):
         fit.wildboottest("x1")
-    del fit
-    gc.collect()
-    assert not runtime.LEFTOVERS
-    assert hd.feols("y ~ x1", folder, {"CRV1": "region"}, memory_limit="2GB") and not runtime.LEFTOVERS
 
 
 @pytest.mark.parametrize(
@@ -212,7 +207,6 @@ def test_large_means_and_signals_change_no_draw_and_break_no_tie(formula, param,
 def test_clusters_that_were_edited_in_place_are_noticed(family):
     frame, call = outcomes("logit"), ("y ~ x1 | year",)
     fit = (hd.feglm if family else hd.feols)(*call, frame, *[family] * bool(family), {"CRV1": "firm"})
-    runtime.LEFTOVERS.clear()
     frame["firm"] = frame.firm.to_numpy()[::-1]
     for method in [lambda: fit.wildboottest("x1")] + ([fit.partial_effects] if family else []):
         with pytest.raises(hd.DataError, match="changed"):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,21 +12,19 @@ from hdfe_dask.errors import FormulaError, require_choice, require_column
 from hdfe_dask.estimators.conditional.fit import fit_conditional
 from hdfe_dask.estimators.conditional.likelihood import METHODS
 from hdfe_dask.estimators.glm.maximum import Problem
-from hdfe_dask.fitting.models import checkpointed, fit_each
+from hdfe_dask.fitting.given import Given
+from hdfe_dask.fitting.models import checkpointed, fit_each, formulas_of, split_column
 from hdfe_dask.fitting.recipe import Recipe, Tolerances
 from hdfe_dask.formula.model import Model
 from hdfe_dask.formula.parse import Formula, parse_offset
-from hdfe_dask.formula.stepwise import expand
 from hdfe_dask.inference.options import Corrections, Vcov
 from hdfe_dask.keywords import checked
 from hdfe_dask.likelihood.families import Builtin
-from hdfe_dask.reduce.runtime import Settings
-from hdfe_dask.sources import open_source
 
 
 @checked()
 def clogit(
-    fml: str,
+    fml: str | Sequence[str],
     data: Any,
     vcov: str | dict[str, str] = "iid",
     *,
@@ -39,6 +38,11 @@ def clogit(
     checkpoint: str | os.PathLike[str] | None = None,
     collin_tol: float = 1e-9,
     split: str | None = None,
+    fsplit: str | None = None,
+    subset: str | None = None,
+    panel_id: Sequence[str] | str | None = None,
+    time_step: str | float | None = None,
+    context: Mapping[str, Any] | int | None = None,
     client: Any = None,
     device: str | None = None,
     memory_limit: str | int | None = None,
@@ -55,25 +59,32 @@ def clogit(
     """
     require_choice("method", method, METHODS)
     require_choice("weights_type", weights_type, ["aweights", "fweights"])
-    require_column(weights=weights, split=split, offset=offset)
-    formulas, several = expand(fml)
+    require_column(weights=weights, offset=offset)
+    rows = {"subset": subset, "panel_id": panel_id, "time_step": time_step, "context": context}
+    where = {"client": client, "device": device, "memory_limit": memory_limit, "precision": precision}
+    given = Given.of(data, [fml, vcov, weights, offset, split, fsplit], **rows, **where, progress=progress)
+    formulas, several = formulas_of(fml, given)
     for formula in formulas:
         _check(formula, formulas[0])
     tolerances = Tolerances("none", 1e-8, 10_000, collin_tol)
     problem = Problem(Builtin("logit"), "observed", iwls_tol, iwls_maxiter, tolerances)
     model = Model(
-        tuple(replace(formula, offset=parse_offset(offset)) for formula in formulas),
+        tuple(replace(formula, offset=parse_offset(offset, given.scope.constants)) for formula in formulas),
         weights,
         frequency=weights is not None and weights_type == "fweights",
-        split=split,
+        split=split_column(split, fsplit),
         support="binary",
         keeps_successes=method != "exact",
         whole=formulas[0].effects[0].key,
     )
-    variance, settings = Vcov.parse(vcov, ssc), Settings(client, device, memory_limit, precision, progress).resolved()
-    recipe = Recipe(open_source(data), model, variance, tolerances, settings)
+    recipe = Recipe.of(given, model, Vcov.parse(vcov, ssc), tolerances)
     with checkpointed(checkpoint, recipe, f"clogit {method}") as kept:
-        return fit_each(recipe, partial(fit_conditional, method, replace(problem, checkpoint=kept), offset), several)
+        return fit_each(
+            recipe,
+            partial(fit_conditional, method, replace(problem, checkpoint=kept), offset),
+            several,
+            fsplit is not None,
+        )
 
 
 def _check(formula: Formula, first: Formula) -> None:

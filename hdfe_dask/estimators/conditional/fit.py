@@ -12,7 +12,13 @@ from scipy import special
 from hdfe_dask.backend import Host
 from hdfe_dask.errors import FormulaError
 from hdfe_dask.estimators.conditional.likelihood import Conditional, Workload
-from hdfe_dask.estimators.conditional.maximum import conditional_variance, maximise_conditional, require_nested
+from hdfe_dask.estimators.conditional.maximum import (
+    Attained,
+    ConditionalMaximum,
+    conditional_variance,
+    maximise_conditional,
+    require_nested,
+)
 from hdfe_dask.estimators.glm.index_fit import IndexFit, describe_model
 from hdfe_dask.estimators.glm.maximum import Maximum, Problem, maximise
 from hdfe_dask.fitting.recipe import Recipe, changed_error
@@ -32,20 +38,13 @@ class ConditionalFit(IndexFit):
     """Effects, predictions and partial effects use each group's maximum-likelihood effect at the conditional β."""
 
     def with_vcov(self, vcov: str | dict[str, str], *, ssc: Corrections | None = None) -> ConditionalFit:
-        """A new fit with the same estimates and another variance. It reads the rows again."""
-        recipe, problem = (
-            self._recipe.for_vcov(Vcov.parse(vcov, ssc or self._recipe.vcov.corrections)),
-            self._known_problem(),
-        )
+        """A new fit with the same estimates and another variance. It takes a pass over the rows."""
+        recipe = self._recipe.for_vcov(Vcov.parse(vcov, ssc or self._recipe.vcov.corrections))
 
         def work(runtime: Runtime, panel: Panel) -> Variance:
-            self._require_sample(panel)
-            require_nested(panel, recipe.vcov)
-            found = maximise_conditional(panel, self.family.method, problem)
-            self._require_loglik(panel, found.path[-1])
-            return conditional_variance(panel, found, problem, recipe.vcov)
+            return conditional_variance(panel, self._maximum(panel, recipe.vcov), self._known_problem(), recipe.vcov)
 
-        return self._with_variance(recipe, recipe.run(work)[0])
+        return self._with_variance(recipe, recipe.run(work))
 
     def wildboottest(self, *_: Any, **__: Any) -> NoReturn:
         raise FormulaError(
@@ -71,6 +70,23 @@ class ConditionalFit(IndexFit):
     def _cells(self, alpha: float = 0.05) -> list[list[str]]:
         ratios = ["Odds ratio", *(number(ratio, 4) for ratio in self.odds_ratios().iloc[:, 0])]
         return [[*row[:-1], ratio, row[-1]] for row, ratio in zip(super()._cells(alpha), ratios, strict=True)]
+
+    def _maximum(self, panel: Panel, vcov: Vcov) -> ConditionalMaximum:
+        self._require_sample(panel)
+        require_nested(panel, vcov)
+        found = (self._solved and self._solved.on(panel)) or maximise_conditional(
+            panel, self.family.method, self._known_problem()
+        )
+        self._require_loglik(panel, found.path[-1])
+        return found
+
+    def _solve_and_check(self) -> Attained:
+        def work(runtime: Runtime, panel: Panel) -> Attained:
+            found = self._maximum(panel, vcov := self._recipe.vcov)
+            self._require_same_clusters(lambda: conditional_variance(panel, found, self._known_problem(), vcov), True)
+            return Attained.of(panel, found)
+
+        return self._recipe.run(work)
 
     def _held_maximum(self, panel: Panel) -> Maximum:
         design, (roles,) = panel.design, panel.design.roles
@@ -107,6 +123,7 @@ def fit_conditional(
     fields["family"] = Record(fields["family"], method=method)
     fit = ConditionalFit(
         estimator="clogit",
+        _solved=Attained.of(panel, found),
         _names=names,
         _values=found.coefficients,
         _collinear=basis.collinear,

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from hdfe_dask.absorb.within import absorb
+from hdfe_dask.absorb.remembered import Numbering, column_identities
 from hdfe_dask.backend import Host
 from hdfe_dask.errors import DataError
 from hdfe_dask.estimators.conditional.likelihood import Conditional, Workload
 from hdfe_dask.estimators.glm.maximum import Problem, involved, perfect_prediction
-from hdfe_dask.fitting.collinearity import Basis, independent_columns
+from hdfe_dask.fitting.collinearity import Basis, Chosen, project_and_choose
 from hdfe_dask.fitting.jackknife import comparable, variance_of_refits, without_each
 from hdfe_dask.inference.meat import Scores
 from hdfe_dask.inference.nesting import nested_effects
@@ -51,12 +53,35 @@ class ConditionalMaximum:
         return root
 
 
+@dataclass(frozen=True)
+class Attained:
+    """A `ConditionalMaximum` that needs no engine."""
+
+    numbering: Numbering
+    columns: tuple[Hashable, ...]
+    chosen: Chosen
+    fields: dict[str, Any]
+
+    @staticmethod
+    def of(panel: Panel, found: ConditionalMaximum) -> Attained:
+        fields = {name: value for name, value in vars(found).items() if name != "basis"}
+        return Attained(Numbering.of(panel), column_identities(panel), Chosen.of(found.basis), fields)
+
+    def on(self, panel: Panel) -> ConditionalMaximum | None:
+        """Unless the panel is the very same, one pass measures its log-likelihood."""
+        if self.columns != column_identities(panel):
+            return None
+        found = ConditionalMaximum(self.chosen.on(panel), **self.fields)
+        if self.numbering.is_of(panel):
+            return found
+        return replace(found, path=[Workload.of(panel, found.likelihood.method).reduce(panel, found.likelihood)[0]])
+
+
 def maximise_conditional(panel: Panel, method: str, problem: Problem, inner: bool = False) -> ConditionalMaximum:
     tracker, limits, sample = panel.engine.tracker, problem.tolerances, panel.sample
     with tracker.stage("start", steps=4, skip=inner):
         workload = Workload.of(panel, method)
-        within = absorb(panel, limits.fixef_tol, limits.fixef_maxiter)
-        (basis,) = independent_columns(within, panel.design.roles, limits.collin_tol, limits.fixef_tol)
+        (basis,), _ = project_and_choose(panel, limits)
         likelihood = _at_zero(basis, method)
     with tracker.stage("maximise", skip=inner):
         target = problem.iwls_tol * min(1.0, 1e-6 * sample.rows) * sample.weight / sample.rows

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import os
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,21 +12,19 @@ from typing import Any
 from hdfe_dask.errors import FormulaError, require_choice, require_column
 from hdfe_dask.estimators.glm.fit import fit_likelihood
 from hdfe_dask.estimators.glm.maximum import Problem
-from hdfe_dask.fitting.models import checkpointed, fit_each
+from hdfe_dask.fitting.given import Given
+from hdfe_dask.fitting.models import checkpointed, fit_each, formulas_of, split_column
 from hdfe_dask.fitting.recipe import Recipe, Tolerances
 from hdfe_dask.formula.model import Model
 from hdfe_dask.formula.parse import parse_offset
-from hdfe_dask.formula.stepwise import expand
 from hdfe_dask.inference.options import Corrections, Vcov
 from hdfe_dask.keywords import checked
 from hdfe_dask.likelihood.custom import Family, likelihood_of
-from hdfe_dask.reduce.runtime import Settings
-from hdfe_dask.sources import open_source
 
 
 @checked()
 def feglm(
-    fml: str,
+    fml: str | Sequence[str],
     data: Any,
     family: str | Family,
     vcov: str | dict[str, str] = "iid",
@@ -43,6 +42,11 @@ def feglm(
     fixef_maxiter: int = 10_000,
     collin_tol: float = 1e-9,
     split: str | None = None,
+    fsplit: str | None = None,
+    subset: str | None = None,
+    panel_id: Sequence[str] | str | None = None,
+    time_step: str | float | None = None,
+    context: Mapping[str, Any] | int | None = None,
     client: Any = None,
     device: str | None = None,
     memory_limit: str | int | None = None,
@@ -63,8 +67,11 @@ def feglm(
     """
     require_choice("weights_type", weights_type, ["aweights", "fweights"])
     require_choice("information", information, ["expected", "observed"])
-    require_column(weights=weights, split=split, offset=offset)
-    formulas, several = expand(fml)
+    require_column(weights=weights, offset=offset)
+    rows = {"subset": subset, "panel_id": panel_id, "time_step": time_step, "context": context}
+    where = {"client": client, "device": device, "memory_limit": memory_limit, "precision": precision}
+    given = Given.of(data, [fml, vcov, weights, offset, split, fsplit], **rows, **where, progress=progress)
+    formulas, several = formulas_of(fml, given)
     if any(formula.endogenous for formula in formulas):
         raise FormulaError(
             "Instruments need a linear model. Use feols, or add the first stage's residual as a regressor."
@@ -74,16 +81,17 @@ def feglm(
         likelihood, "observed" if isinstance(family, Family) else information, iwls_tol, iwls_maxiter, tolerances
     )
     model = Model(
-        tuple(replace(formula, offset=parse_offset(offset)) for formula in formulas),
+        tuple(replace(formula, offset=parse_offset(offset, given.scope.constants)) for formula in formulas),
         weights,
         frequency=weights is not None and weights_type == "fweights",
-        split=split,
+        split=split_column(split, fsplit),
         support=likelihood.support,
     )
-    variance, settings = Vcov.parse(vcov, ssc), Settings(client, device, memory_limit, precision, progress).resolved()
-    recipe = Recipe(open_source(data), model, variance, tolerances, settings)
+    recipe = Recipe.of(given, model, Vcov.parse(vcov, ssc), tolerances)
     with checkpointed(checkpoint, recipe, likelihood.name) as kept:
-        return fit_each(recipe, partial(fit_likelihood, replace(problem, checkpoint=kept), offset), several)
+        return fit_each(
+            recipe, partial(fit_likelihood, replace(problem, checkpoint=kept), offset), several, fsplit is not None
+        )
 
 
 @checked(*list(inspect.signature(feglm).parameters)[4:])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +11,8 @@ from hdfe_dask.backend import Host
 from hdfe_dask.errors import ConvergenceError, DataError, FormulaError, require_choice, require_column
 from hdfe_dask.estimators.glm.bootstrap import bootstrap_scores
 from hdfe_dask.estimators.glm.index_fit import CORRECTIONS, IndexFit, describe_model
-from hdfe_dask.estimators.glm.maximum import Maximum, Problem, held_at, maximise
+from hdfe_dask.estimators.glm.maximum import Maximum, Problem, held_at, maximise, restored
+from hdfe_dask.estimators.glm.reached import Reached, nearest, remember
 from hdfe_dask.estimators.glm.refits import PERIOD, split_panel_bias, split_panel_effects
 from hdfe_dask.estimators.glm.report import describe_maximum, measures_of_fit, variance_of
 from hdfe_dask.fitting.bootstrap import Request
@@ -39,7 +41,7 @@ _TITLES = {
 @dataclass(frozen=True, eq=False, repr=False)
 class GlmFit(IndexFit):
     def with_vcov(self, vcov: str | dict[str, str], *, ssc: Corrections | None = None) -> GlmFit:
-        """A new fit with the same estimates and another variance. All but ``"iid"`` read the rows again."""
+        """A new fit with the same estimates and another variance. All but ``"iid"`` take a pass over the rows."""
         recipe = self._recipe.for_vcov(Vcov.parse(vcov, ssc or self._recipe.vcov.corrections))
         problem = self._known_problem()
         if recipe.vcov.kind == "iid":
@@ -76,11 +78,11 @@ class GlmFit(IndexFit):
                     bias = np.zeros(len(self._values))
                     notes.append("The leading term of the bias is zero in this family, so the estimates are unchanged.")
             values = self._values - bias
-            held = maximise(panel, problem, dict(zip(maximum.round.columns, values, strict=True)))
+            held = maximise(panel, problem, dict(zip(maximum.round.columns, values, strict=True)), near=self._solved)
             variance, found = variance_of(held, problem, recipe.vcov)
             return replace(
                 self, _values=values, _notes=tuple(notes), stats=measures_of_fit(held, found),
-                family=Record(self.family, correction=method),
+                family=Record(self.family, correction=method), _solved=self._reached(held),
                 _time=next((inputs(v.node)[0] for v in recipe.model.carried if v.name == PERIOD), None),
                 **variance_fields(variance, self._names, classical_root(panel, found, held.uncentre)),
             )  # fmt: skip
@@ -132,7 +134,9 @@ class GlmFit(IndexFit):
             return averaged.values, []
         with panel.engine.tracker.stage("bias"):
             if self._time:
-                values = split_panel_effects(maximise(panel, problem, inner=True), problem, method, averaged, at)
+                values = split_panel_effects(
+                    maximise(panel, problem, inner=True, near=self._solved), problem, method, averaged, at
+                )
             else:  # a jackknife that format version 1 saved does not say how it halved the panel
                 found, method = maximum.newton.information_at(maximum.round, "expected"), "analytical"
                 is_biased = problem.family.support == "binary"
@@ -142,8 +146,11 @@ class GlmFit(IndexFit):
     def _held_maximum(self, panel: Panel) -> Maximum:
         """A likelihood that is not concave may need the fit's own path to find its effects again."""
         problem = self._known_problem()
+        if self._solved is not None and (known := restored(panel, problem, self._solved)) is not None:
+            with suppress(DataError):  # the rows may be the same, but in other shards
+                return self._as_reached(known)
         try:
-            return self._as_reached(maximise(panel, problem, self._held(panel.design)))
+            return self._as_reached(maximise(panel, problem, self._held(panel.design), near=self._solved))
         except (ConvergenceError, DataError):
             if self.family.correction or (found := maximise(panel, problem)).round.columns != self._columns(
                 panel.design
@@ -152,6 +159,19 @@ class GlmFit(IndexFit):
             if (np.abs(found.coefficients - self._values) > 1e-2 * np.sqrt(np.diag(self._classical))).any():
                 raise
             return self._as_reached(held_at(found))
+
+    def _solve_and_check(self) -> Reached:
+        def work(maximum: Maximum) -> Reached:
+            self._require_own_clusters(maximum, always=True)
+            return self._reached(maximum)
+
+        return self._again(work, self._recipe)
+
+    def _reached(self, maximum: Maximum) -> Reached:
+        """A state of this fit's own sample. It keeps what is known of the rows that were separated."""
+        panel, known = maximum.panel, self._solved
+        found = Reached.of(panel, panel, maximum.basis, maximum.round, [None] * ("separated" in self.dropped))
+        return found if known is None else replace(found, before=known.before, separations=known.separations)
 
     def _as_reached(self, found: Maximum) -> Maximum:
         totals, noise = found.round.totals, 1e-5 if self.run.precision == "float32" else 1e-10
@@ -193,10 +213,12 @@ def fit_likelihood(
     problem: Problem, offset: str | None, recipe: Recipe, runtime: Runtime, panel: Panel
 ) -> list[GlmFit]:
     """The fit of the panel's one formula."""
-    maximum, problem = maximise(panel, problem), replace(problem, checkpoint=None)
+    maximum, problem = maximise(panel, problem, near=nearest(panel, problem.family)), replace(problem, checkpoint=None)
+    remember(panel, reached := Reached.of(panel, maximum.panel, maximum.basis, maximum.round, maximum.separations))
     variance, found = variance_of(maximum, problem, recipe.vcov)
     fit = GlmFit(
         estimator="feglm",
+        _solved=reached,
         stats=measures_of_fit(maximum, found),
         **describe_model(recipe, maximum.panel, problem, offset),
         **describe_maximum(runtime, maximum),

@@ -6,11 +6,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
+import cloudpickle
 import numpy as np
 
 from hdfe_dask.backend import Host
 from hdfe_dask.errors import DataError, require_choice
-from hdfe_dask.estimators.glm.maximum import Maximum, Problem, maximise
+from hdfe_dask.estimators.glm.maximum import Maximum, Problem, without_separated
 from hdfe_dask.estimators.glm.report import variance_of
 from hdfe_dask.estimators.glm.rows import MeanModel, separated_rows
 from hdfe_dask.fitting.recipe import Recipe, changed_error
@@ -25,7 +26,6 @@ from hdfe_dask.results.fit import facts
 from hdfe_dask.results.fixef import FixedEffects
 from hdfe_dask.results.partial_effects import PartialEffects
 from hdfe_dask.results.record import Record
-from hdfe_dask.sources import open_source
 
 T = TypeVar("T")
 
@@ -97,12 +97,11 @@ class IndexFit(Refittable):
         A row gets NaN as in a linear fit, and also if the model separates it.
         """
         require_choice("type", type, ["response", "link"])
-        source, model = None if newdata is None else open_source(newdata), self._rows()
-        return model.predictions(source or self._recipe.unchanged_source(), self._recipe.settings, source is None, type)
+        return self._rows().predictions(self._recipe.rows_of(newdata), self._recipe.settings, newdata is None, type)
 
     def resid(self) -> Any:
         """The outcome less its fitted mean, for each row of the fit's data; NaN for those left out."""
-        return self._rows().residuals(self._recipe.unchanged_source(), self._recipe.settings)
+        return self._rows().residuals(self._recipe.rows_of(None), self._recipe.settings)
 
     @property
     def _facts(self) -> list[tuple[str, str]]:
@@ -123,6 +122,11 @@ class IndexFit(Refittable):
         problem = self._problem
         limits = problem and {"iwls_tol": float(problem.iwls_tol), "iwls_maxiter": int(problem.iwls_maxiter)}
         return {"limits": limits, "support": self._recipe.model.support, "time": self._time}
+
+    def _own_objects(self) -> dict[str, Any]:
+        family = self._problem and self._problem.family
+        own = family.family if isinstance(family, Custom) else None
+        return {} if own is None else {"family": cloudpickle.dumps((own.inverse_link, own.loglik))}
 
     def _recipe_for_effects(self) -> Recipe:
         return self._recipe
@@ -152,16 +156,18 @@ class IndexFit(Refittable):
         return self._again(lambda found: MeanModel.of(found, excluded), self._recipe, excluded)
 
     def _again(self, work: Callable[[Maximum], T], recipe: Recipe, excluded: list[RowModel] | None = None) -> T:
-        """Read the rows, estimate the effects at this fit's coefficients, and do ``work`` there."""
+        """Do ``work`` at this fit's coefficients, and the effects that go with them."""
         problem = self._known_problem()
 
         def on_panel(runtime: Runtime, panel: Panel) -> T:
             if self.dropped.get("separated", 0) > panel.sample.dropped.get("separated", 0):
-                panel = maximise(panel, problem, watch=None if excluded is None else separated_rows(excluded)).panel
+                panel = without_separated(
+                    panel, problem, self._solved, None if excluded is None else separated_rows(excluded)
+                )
             self._require_sample(panel)
             return work(self._held_maximum(panel))
 
-        return recipe.run(on_panel)[0]
+        return recipe.run(on_panel)
 
     def _require_sample(self, panel: Panel) -> None:
         if panel.sample.rows < self._sample.rows:
@@ -170,8 +176,8 @@ class IndexFit(Refittable):
         if panel.sample.rows != self._sample.rows:
             raise changed_error()
 
-    def _require_own_clusters(self, maximum: Maximum) -> None:
-        self._require_same_clusters(lambda: variance_of(maximum, self._known_problem(), self._recipe.vcov)[0])
+    def _require_own_clusters(self, maximum: Maximum, always: bool = False) -> None:
+        self._require_same_clusters(lambda: variance_of(maximum, self._known_problem(), self._recipe.vcov)[0], always)
 
     def _held_maximum(self, panel: Panel) -> Maximum:
         """The effects at this fit's coefficients. Refuses rows whose likelihood there is not the one it reached."""
@@ -189,13 +195,13 @@ def describe_model(recipe: Recipe, panel: Panel, problem: Problem, offset: str |
         success=panel.source.bound.successes.get(formula.outcome.name),
         correction=None,
     )
-    given = tuple(own for own in recipe.model.formulas if own.text == formula.text)[:1]
+    given = next(own for own in recipe.model.formulas if own.text == formula.text)
     return {
         "formula": formula.text,
         "outcome": formula.outcome.name,
         "family": family,
         "first_stage": None,
         "_problem": problem,
-        "_recipe": replace(recipe.with_model(formulas=given), subset=panel.sample.subset),
+        "_recipe": recipe.for_panel(panel, given),
         "_sample": panel.sample,
     }

@@ -11,9 +11,11 @@ import numpy as np
 
 from hdfe_dask.backend import Host
 from hdfe_dask.errors import DataError, FormulaError
+from hdfe_dask.estimators.glm.reached import Reached, Separated
 from hdfe_dask.estimators.glm.start import (
     conclusive_regression,
     first_regression,
+    from_nearest,
     resumed,
     save_point,
     some_shards,
@@ -27,9 +29,11 @@ from hdfe_dask.likelihood.detective import Detective, Undecided
 from hdfe_dask.likelihood.families import Likelihood
 from hdfe_dask.likelihood.newton import Limits, Newton, Round
 from hdfe_dask.likelihood.separation import Separation
-from hdfe_dask.likelihood.working import Point
+from hdfe_dask.likelihood.working import Point, Working
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.partitioning.samples import narrowed
+
+Watch = Callable[[Panel, Working, Separation], None]
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,7 @@ class Maximum:
     newton: Newton
     round: Round
     culprits: tuple[str, ...]
+    separations: tuple[Separated | None, ...] = ()
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -86,17 +91,18 @@ def maximise(
     panel: Panel,
     problem: Problem,
     held: Mapping[int, float] | None = None,
-    watch: Callable[[Panel, Round, Separation], None] | None = None,
+    watch: Watch | None = None,
     inner: bool = False,
+    near: Reached | None = None,
 ) -> Maximum:
     """With the coefficients of the columns ``held``, only the effects are estimated.
 
     ``watch`` sees each separation that is found. An ``inner`` fit is of part of a sample: it keeps the design, and has
-    no stages of its own.
+    no stages of its own. ``near`` is a maximum to start from.
     """
-    stage, culprits, last = panel.engine.tracker.stage, list[str](), None
+    stage, culprits, last, separations = panel.engine.tracker.stage, list[str](), None, list[Separated | None]()
     while True:
-        basis, newton, first = _begin(panel, problem, held, last, inner, None if last else some_shards(panel))
+        basis, newton, first = _begin(panel, problem, held, last, inner, None if last else some_shards(panel), near)
         with stage("maximise", skip=inner):
             detective = Detective(newton, problem.family)
             if problem.checkpoint is not None:
@@ -104,18 +110,40 @@ def maximise(
             try:
                 last, is_maximum = newton.maximise(first, detective.finds_on_the_way)
                 if is_maximum and not detective.finds_at_the_end(last):
-                    return Maximum(panel, basis, newton, last, tuple(dict.fromkeys(culprits)))
+                    return Maximum(panel, basis, newton, last, tuple(dict.fromkeys(culprits)), tuple(separations))
             except Undecided as stuck:
                 raise perfect_prediction(panel, _culprits(panel, basis, problem, stuck.step), is_sure=False) from None
             separation = detective.separation
             assert separation is not None
             culprits += _culprits(panel, basis, problem, separation.point)
             if watch is not None:
-                watch(panel, last, separation)
+                watch(panel, last.working, separation)
+            separations += [] if inner else [Separated.of(panel, last.working, separation)]
             before, panel = panel, _without(panel, separation, problem.family, culprits, inner)
             if inner:
                 panel.engine.release(before.indexes, (before.plain or before).indexes)
             last = last if panel.design.names == before.design.names and panel.plain is None else None
+
+
+def without_separated(panel: Panel, problem: Problem, reached: Reached | None, watch: Watch | None) -> Panel:
+    """The panel less the rows that its fit found separated. They are looked for again only if they are not known."""
+    if reached is None or None in reached.separations or not reached.before.has_order_of(panel):
+        return maximise(panel, problem, watch=watch, near=reached).panel
+    for known in filter(None, reached.separations):
+        separation = known.on(panel)
+        if watch is not None:
+            watch(panel, known.working, separation)
+        panel = _without(panel, separation, problem.family, [], inner=False)
+    return panel
+
+
+def restored(panel: Panel, problem: Problem, reached: Reached) -> Maximum | None:
+    """The maximum as it was, with no solve. Unless the panel is the very same, one pass measures its deviance."""
+    if (found := reached.round_on(panel)) is None:
+        return None
+    if not reached.before.is_of(panel):
+        found = replace(found, totals=panel.reduce("deviance", found.working.totals))
+    return Maximum(panel, reached.chosen.on(panel), Newton(panel, found.columns, problem.limits, held=True), found, ())
 
 
 def held_at(maximum: Maximum) -> Maximum:
@@ -126,9 +154,15 @@ def held_at(maximum: Maximum) -> Maximum:
 
 
 def _begin(
-    panel: Panel, problem: Problem, held: Mapping[int, float] | None, last: Round | None, inner: bool, few: Panel | None
+    panel: Panel,
+    problem: Problem,
+    held: Mapping[int, float] | None,
+    last: Round | None,
+    inner: bool,
+    few: Panel | None,
+    near: Reached | None,
 ) -> tuple[Basis, Newton, Round]:
-    """The columns, and a round at the ``last`` point, a saved one, that of a ``few`` shards, or a regression's."""
+    """The columns, and a first round: at the ``last`` point, a saved or ``near`` one, a ``few`` shards', or afresh."""
     with panel.engine.tracker.stage("start", steps=6, skip=inner):
         early = few and conclusive_regression(few, problem.family, problem.tolerances, held)
         basis = early or first_regression(panel, problem.family, problem.tolerances)
@@ -138,11 +172,13 @@ def _begin(
             working, projection = replace(last.working, information=working.information), last.projection
         elif saved := problem.checkpoint and resumed(problem.checkpoint, panel, basis, working):
             working, projection, early = saved, replace(projection, origin=saved.origin), None
-        elif first := few and warmed(newton, few, working, projection, rotation):
+        elif (near is not None and (first := from_nearest(newton, near, working, projection, rotation))) or (
+            few is not None and (first := warmed(newton, few, working, projection, rotation))
+        ):
             return basis, newton, first
         if not early:
             return basis, newton, newton.first_round(working, projection, rotation)
-    return _begin(panel, problem, held, last, inner, None)
+    return _begin(panel, problem, held, last, inner, None, None)
 
 
 def _without(panel: Panel, separation: Separation, family: Likelihood, culprits: list[str], inner: bool) -> Panel:

@@ -14,7 +14,6 @@ from hdfe_dask.cpu import CPU
 from hdfe_dask.errors import DataError
 from hdfe_dask.estimators.glm.maximum import Maximum, Problem, maximise
 from hdfe_dask.fitting.jackknife import comparable, variance_of_refits, without_each
-from hdfe_dask.formula.model import SPLIT
 from hdfe_dask.inference.options import Vcov
 from hdfe_dask.inference.partial_effects import Averaged, share_of_effects
 from hdfe_dask.inference.sandwich import Variance
@@ -24,7 +23,7 @@ from hdfe_dask.partitioning.samples import narrowed
 from hdfe_dask.partitioning.singletons import restrict
 from hdfe_dask.reduce.engine import Held
 from hdfe_dask.reduce.summaries import LevelSums
-from hdfe_dask.shard import Index, Shard, group_codes
+from hdfe_dask.shard import Index, group_codes
 
 PERIOD = "\0period"
 
@@ -116,14 +115,10 @@ def _coefficients(whole: Maximum, found: Maximum) -> Host:
 
 def _first_units(panel: Panel) -> list[Host]:
     """For each shard, which of its groups are in the first half of all units."""
-    engine, code = panel.engine, None if panel.model.split is None else panel.peek("subset", _subset)
-    found = engine.collect(
-        "units", partial(_units, panel.backend, code), panel.indexes if code is None else panel.source.indexes
-    )
-    tables, present = zip(*found, strict=True)
-    order, counted = sorted_order(CPU.tables.concat(tables)), np.concatenate(present)
+    tables = panel.engine.collect("units", partial(_units, panel.backend), panel.source.indexes)
+    order = sorted_order(CPU.tables.concat(tables))
     is_first = np.empty(len(order), bool)
-    is_first[order] = 2 * (np.cumsum(counted[order]) - 1) < counted.sum()
+    is_first[order] = 2 * np.arange(len(order)) < len(order)
     return np.split(is_first, np.cumsum(list(map(len, tables)))[:-1])
 
 
@@ -145,17 +140,8 @@ def _size_of(part: Callable[[Index], Index], index: Index) -> int:
     return part(index).size
 
 
-def _subset(shard: Shard) -> int:
-    return int(shard.index.factors[SPLIT][0])
-
-
-def _units(backend: Backend, code: int | None, index: Index) -> tuple[Any, Host]:
-    """A shard's units, and which of them are in the subset with this code."""
-    present = np.ones(len(index.layout.inverse), bool)
-    if code is not None:
-        inside = (index.factors[SPLIT] == code).astype("float64").reshape(-1, 1)
-        present = backend.to_host(backend.kernels.run_sums(inside, None, index.layout.offsets))[:, 0] > 0
-    return backend.tables.to_arrow(index.local_levels), present
+def _units(backend: Backend, index: Index) -> Any:
+    return backend.tables.to_arrow(index.local_levels)
 
 
 def _half(

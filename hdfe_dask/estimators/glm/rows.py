@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,17 +14,16 @@ from hdfe_dask.absorb.effects import recover_effects
 from hdfe_dask.absorb.within import Projection, Within
 from hdfe_dask.backend import Host
 from hdfe_dask.cpu import CPU
-from hdfe_dask.estimators.glm.maximum import Maximum
+from hdfe_dask.derived.view import View
+from hdfe_dask.estimators.glm.maximum import Maximum, Watch
 from hdfe_dask.fitting.rowwise import RowModel, Used
 from hdfe_dask.formula.evaluate import Evaluator
 from hdfe_dask.likelihood.families import Likelihood
-from hdfe_dask.likelihood.newton import Round
 from hdfe_dask.likelihood.separation import CLEARLY, Separation
 from hdfe_dask.likelihood.working import Point, Working
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.partitioning.rowmap import map_rows
 from hdfe_dask.reduce.runtime import Settings
-from hdfe_dask.sources.base import Source
 
 
 @dataclass(frozen=True)
@@ -43,13 +42,14 @@ class MeanModel:
             index = _row_model(replace(maximum.panel, rewrite=working.indexes), working, working.point)
         return MeanModel(index, working.family, excluded)
 
-    def predictions(self, source: Source, settings: Settings, in_sample: bool, kind: str) -> Any:
+    def predictions(self, source: View, settings: Settings, in_sample: bool, kind: str) -> Any:
         needs, used = self.index.needs(source, settings, in_sample)
+        source = self.index.settled(source)
         return map_rows(source, settings, needs, partial(self._predict, kind, used), ["predict"], lazy=False)["predict"]
 
-    def residuals(self, source: Source, settings: Settings) -> Any:
+    def residuals(self, source: View, settings: Settings) -> Any:
         needs = self.index.needs(source, settings, in_sample=True)[0]
-        return map_rows(source, settings, needs, self._residuals, ["resid"], lazy=False)["resid"]
+        return map_rows(self.index.settled(source), settings, needs, self._residuals, ["resid"], lazy=False)["resid"]
 
     def _predict(self, kind: str, used: Used, table: pa.Table) -> Host:
         eta = self.index.predict(used, table)[:, 0].copy()
@@ -68,11 +68,11 @@ class MeanModel:
         return residuals
 
 
-def separated_rows(models: list[RowModel]) -> Callable[[Panel, Round, Separation], None]:
+def separated_rows(models: list[RowModel]) -> Watch:
     """A function that adds to ``models`` one for each separating combination."""
 
-    def keep(panel: Panel, found: Round, separation: Separation) -> None:
-        models.append(_row_model(separation.as_outcome(panel, found.working.outcome), found.working, separation.point))
+    def keep(panel: Panel, working: Working, separation: Separation) -> None:
+        models.append(_row_model(separation.as_outcome(panel, working.outcome), working, separation.point))
 
     return keep
 

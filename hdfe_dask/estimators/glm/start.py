@@ -11,14 +11,15 @@ from scipy.linalg import solve_triangular
 
 from hdfe_dask.absorb.preconditioners import DENSE_LEVELS
 from hdfe_dask.absorb.reweighted import with_weights_of
-from hdfe_dask.absorb.within import Projection, absorb
+from hdfe_dask.absorb.within import Projection
 from hdfe_dask.backend import Backend, Host
 from hdfe_dask.errors import DataError
-from hdfe_dask.fitting.collinearity import Basis, independent_columns
+from hdfe_dask.estimators.glm.reached import Reached, add_constant
+from hdfe_dask.fitting.collinearity import Basis, project_and_choose
 from hdfe_dask.fitting.moments import WELL_CONDITIONED, condition
 from hdfe_dask.fitting.recipe import Tolerances, changed_error
 from hdfe_dask.likelihood.checkpoint import Checkpoint
-from hdfe_dask.likelihood.families import Likelihood
+from hdfe_dask.likelihood.families import Builtin, Likelihood
 from hdfe_dask.likelihood.newton import Newton, Round, rotation_by
 from hdfe_dask.likelihood.working import Point, Working, starting_tiles
 from hdfe_dask.partitioning.panel import Panel
@@ -38,11 +39,12 @@ def first_regression(panel: Panel, family: Likelihood, limits: Tolerances) -> Ba
             "there is nothing to explain. Check it."
         )
     tiles = partial(starting_tiles, family, roles.outcome, panel.outcome.mean)
-    weighted = with_weights_of(panel, tiles) if panel.blocks else None
-    within = absorb(replace(panel, rewrite=tiles), limits.fixef_tol, limits.fixef_maxiter, weighted)
-    (basis,) = independent_columns(within, [roles], limits.collin_tol, limits.fixef_tol)
-    if weighted is not None:
-        panel.engine.release(weighted.indexes)
+    kind = family if isinstance(family, Builtin) else object()  # a user's functions may not stay the same
+    (basis,), _ = project_and_choose(
+        replace(panel, rewrite=tiles), limits, kind=kind, weigh=lambda _: with_weights_of(panel, tiles)
+    )
+    if basis.within.solver is not None:
+        basis.within.solver.release()
     return replace(basis, within=replace(basis.within, solver=None))
 
 
@@ -66,9 +68,8 @@ def starting_point(
     if panel.model.has_constant:
         coefficients[0] += constant if held is None else (origin + design.shift) @ coefficients
     if projection.effects is not None:
-        effects, last = projection.effects @ (response - coefficients), panel.blocks[-1]
-        if panel.local in (None, last.key):  # its levels cover the rows whose group does not take the constant itself
-            effects[last.start : last.stop] += constant
+        effects = projection.effects @ (response - coefficients)
+        add_constant(panel, effects, constant)
         projection = replace(projection, effects=projection.effects * (1 - response))
     is_delicate = (
         condition(triangle) > WELL_CONDITIONED / 3 or (abs(triangle.diagonal()) < 1e-3 * moments.spread[columns]).any()
@@ -80,6 +81,16 @@ def starting_point(
         replace(projection, origin=origin),
         rotation_by(root, columns, design.width) if is_delicate else None,
     )
+
+
+def from_nearest(
+    newton: Newton, near: Reached, working: Working, projection: Projection, rotation: Host | None
+) -> Round | None:
+    """The round at an earlier maximum, unless that fits these rows and columns badly."""
+    if (point := near.point_on(newton.panel, working, newton.columns, newton.held)) is None:
+        return None
+    ceiling = (near.deviance + abs(near.deviance) / 2) * newton.panel.sample.weight
+    return newton.round_below(ceiling, replace(working, point=point), projection, rotation)
 
 
 def save_point(checkpoint: Checkpoint, panel: Panel, working: Working) -> None:

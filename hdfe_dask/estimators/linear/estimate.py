@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from hdfe_dask.absorb.within import absorb
+from hdfe_dask.absorb.remembered import Projected
 from hdfe_dask.backend import Key
 from hdfe_dask.estimators.linear.instruments import first_stages
 from hdfe_dask.estimators.linear.jackknife import jackknife
 from hdfe_dask.estimators.linear.least_squares import Solution, least_squares
-from hdfe_dask.fitting.collinearity import independent_columns
+from hdfe_dask.fitting.collinearity import project_and_choose
 from hdfe_dask.fitting.recipe import Recipe, Tolerances
 from hdfe_dask.inference.nesting import nested_effects
 from hdfe_dask.inference.options import Vcov
@@ -25,21 +25,16 @@ class Estimated:
     first_stages: tuple[Estimated, ...]
 
 
-def solve(panel: Panel, limits: Tolerances) -> list[Solution]:
-    """Each formula's coefficients. Every column is absorbed once, however many formulas use it."""
-    stage = panel.engine.tracker.stage
-    with stage("absorb", steps=5):
-        within = absorb(panel, limits.fixef_tol, limits.fixef_maxiter)
-    with stage("solve"):
-        bases = independent_columns(within, panel.design.roles, limits.collin_tol, limits.fixef_tol)
-        return list(map(least_squares, bases))
+def solve(panel: Panel, limits: Tolerances, earlier: Projected | None) -> tuple[list[Solution], Projected | None]:
+    """Each formula's coefficients, and the effects to start from next time. No column is absorbed twice."""
+    bases, projected = project_and_choose(panel, limits, earlier, has_stages=True)
+    return list(map(least_squares, bases)), projected
 
 
-def estimate(panel: Panel, recipe: Recipe) -> list[Estimated]:
-    solutions, clusters = solve(panel, recipe.tolerances), [cluster.key for cluster in recipe.vcov.clusters]
-    steps = 1 + sum(1 + len(solution.basis.kept.endogenous) for solution in solutions)
+def estimate(solutions: list[Solution], recipe: Recipe) -> list[Estimated]:
+    panel, steps = solutions[0].basis.within.panel, 1 + sum(1 + len(own.basis.kept.endogenous) for own in solutions)
     with panel.engine.tracker.stage("variance", steps):
-        nested = nested_effects(panel, clusters)
+        nested = nested_effects(panel, [cluster.key for cluster in recipe.vcov.clusters])
         return [_with_variance(solution, recipe, nested) for solution in solutions]
 
 

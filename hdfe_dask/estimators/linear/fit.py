@@ -9,14 +9,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from hdfe_dask.absorb.effects import Effects, recover_effects
+from hdfe_dask.absorb.remembered import Projected, remembered_effects
 from hdfe_dask.backend import Host
 from hdfe_dask.errors import DataError, require_choice
 from hdfe_dask.estimators.linear.bootstrap import bootstrap_linear
 from hdfe_dask.estimators.linear.estimate import Estimated, clustered_variance, estimate, solve
 from hdfe_dask.estimators.linear.instruments import diagnostics, first_stages
 from hdfe_dask.estimators.linear.least_squares import Solution, least_squares, measures_of_fit
-from hdfe_dask.estimators.linear.retained import MOST_CLUSTERS, retain, with_retained
 from hdfe_dask.fitting.bootstrap import Request
 from hdfe_dask.fitting.recipe import Recipe, changed_error
 from hdfe_dask.fitting.refittable import Refittable, variance_fields
@@ -30,7 +29,6 @@ from hdfe_dask.reduce.runtime import Runtime
 from hdfe_dask.results.bootstrap import WildBootstrap
 from hdfe_dask.results.fixef import FixedEffects
 from hdfe_dask.results.record import Record
-from hdfe_dask.sources import open_source
 
 T = TypeVar("T")
 
@@ -43,13 +41,13 @@ class LinearFit(Refittable):
     _excluded: tuple[str, ...]
 
     def with_vcov(self, vcov: str | dict[str, str], *, ssc: Corrections | None = None) -> LinearFit:
-        """A new fit with the same estimates and another variance. All but ``"iid"`` read the rows again."""
+        """A new fit with the same estimates and another variance. All but ``"iid"`` take a pass over the rows."""
         recipe = self._recipe.for_vcov(Vcov.parse(vcov, ssc or self._recipe.vcov.corrections))
         if recipe.vcov.kind == "iid":
             variance = classical(self._sample, self._classical, recipe.vcov.corrections)
             stages = {name: stage.with_vcov(vcov, ssc=ssc) for name, stage in (self.first_stage or {}).items()}
             return self._with_variance(recipe, variance, first_stage=Record(stages) or None)._tested()
-        ((again,),) = recipe.run(partial(fit_panel, recipe))
+        (again,) = recipe.run(partial(fit_panel, recipe, earlier=self._solved))
         again = again if recipe.stage is None else (again.first_stage or Record()).get(recipe.stage, again)
         if again.nobs < self.nobs and recipe.vcov.clusters:
             cure = f"Fit the model again with vcov={vcov!r}, which drops those rows."
@@ -76,18 +74,17 @@ class LinearFit(Refittable):
         ``alpha``.
         """
         request = Request.of(self, param, reps, null, weights_type, impose_null, seed, alpha)
-        work = partial(bootstrap_linear, request=request, limits=self._recipe.tolerances)
 
-        def checked(solution: Solution) -> WildBootstrap:
+        def work(solution: Solution, _: Projected | None) -> WildBootstrap:
             self._require_same_clusters(partial(clustered_variance, solution, self._recipe.vcov))
-            return work(solution)
+            return bootstrap_linear(solution, request, self._recipe.tolerances)
 
-        return with_retained(self, self._recipe, work) or self._again(checked)
+        return self._again(work)
 
     def fixef(self) -> FixedEffects:
         """The estimated effects: a Series for each, by level. See ``.normalisation`` and ``.components``."""
         self._require_effects()
-        return FixedEffects.of(self._rows()[1])
+        return FixedEffects.of(self._rows().effects)
 
     def predict(self, newdata: Any = None, type: str = "response") -> Any:
         """One prediction for each row of ``newdata``, or of the fit's data, in order; lazy for files and Dask tables.
@@ -96,12 +93,12 @@ class LinearFit(Refittable):
         Without ``newdata``, so does every row that the fit left out. ``"link"`` and ``"response"`` are the same here.
         """
         require_choice("type", type, ["response", "link"])
-        source, model = None if newdata is None else open_source(newdata), self._rows()[0]
-        return model.predictions(source or self._recipe.unchanged_source(), self._recipe.settings, source is None)
+        rows = self._recipe.rows_of(newdata)
+        return self._rows().predictions(rows, self._recipe.settings, newdata is None)
 
     def resid(self) -> Any:
         """The outcome less `predict`, for each row of the fit's data; NaN for those left out."""
-        return self._rows()[0].residuals(self._recipe.unchanged_source(), self._recipe.settings)["\0"].rename("resid")
+        return self._rows().residuals(self._recipe.rows_of(None), self._recipe.settings)["\0"].rename("resid")
 
     @property
     def _title(self) -> str:
@@ -120,27 +117,34 @@ class LinearFit(Refittable):
             test = Record(statistic=np.nan, pvalue=np.nan)
         return replace(self, stats=Record(self.stats, f=test.statistic, f_pvalue=test.pvalue))
 
-    def _rows(self) -> tuple[RowModel, Effects]:
-        def work(solution: Solution) -> tuple[RowModel, Effects]:
-            within, contrast = solution.basis.within, solution.contrast[:, None]
-            with within.panel.engine.tracker.stage("effects", steps=2):
-                effects = recover_effects(within, contrast)
-            return RowModel.of(within, contrast, effects, ["\0"], solution.basis.kept.outcome), effects
+    def _solve_and_check(self) -> Projected | None:
+        def work(solution: Solution, projected: Projected | None) -> Projected | None:
+            self._require_same_clusters(partial(clustered_variance, solution, self._recipe.vcov), always=True)
+            return projected
 
         return self._again(work)
 
-    def _again(self, work: Callable[[Solution], T]) -> T:
-        """Read the rows, find this fit's solution once more, and do ``work`` on it."""
+    def _rows(self) -> RowModel:
+        def work(solution: Solution, _: Projected | None) -> RowModel:
+            within, contrast = solution.basis.within, solution.contrast[:, None]
+            with within.panel.engine.tracker.stage("effects", steps=2):
+                effects = remembered_effects(within, contrast)
+            return RowModel.of(within, contrast, effects, ["\0"], solution.basis.kept.outcome)
+
+        return self._again(work)
+
+    def _again(self, work: Callable[[Solution, Projected | None], T]) -> T:
+        """Do ``work`` on this fit's solution, which follows from its solved effects."""
 
         def on_panel(runtime: Runtime, panel: Panel) -> T:
-            (solution,) = solve(panel, self._recipe.tolerances)
+            (solution,), projected = solve(panel, self._recipe.tolerances, self._solved)
             for basis in first_stages(solution.basis):
                 is_own = panel.design.names[basis.kept.outcome] == self._recipe.stage
                 solution = least_squares(basis) if is_own else solution
             self._require_same(panel.sample.rows, solution.coefficients, _fingerprint(solution))
-            return work(solution)
+            return work(solution, projected)
 
-        return self._recipe.run(on_panel)[0]
+        return self._recipe.run(on_panel)
 
     def _require_same(self, rows: int, coefficients: Host, fingerprint: Host) -> None:
         """Refuse rows that differ from this fit's, as far as their moments and estimates tell."""
@@ -159,16 +163,13 @@ class LinearFit(Refittable):
             raise changed_error()
 
 
-def fit_panel(recipe: Recipe, runtime: Runtime, panel: Panel) -> list[LinearFit]:
+def fit_panel(recipe: Recipe, runtime: Runtime, panel: Panel, earlier: Projected | None = None) -> list[LinearFit]:
     """A fit for each formula of the panel."""
-    found = estimate(panel, recipe)
-    within = found[0].solution.basis.within
+    solutions, projected = solve(panel, recipe.tolerances, earlier)
+    found, within = estimate(solutions, recipe), solutions[0].basis.within
     run = describe_run(runtime, panel, within.solver, within.residual)
-    fits = [_assemble(recipe, formula, own, run) for formula, own in zip(panel.model.formulas, found, strict=True)]
-    clusters = list(fits[0].variance.clusters.values())
-    if len(recipe.model.formulas) == len(clusters) == 1 and clusters[0] <= MOST_CLUSTERS and not recipe.model.split:
-        retain(fits[0], recipe, found[0].solution)
-    return fits
+    fits = (_assemble(recipe, formula, own, run) for formula, own in zip(panel.model.formulas, found, strict=True))
+    return [fit._on({}, projected) for fit in fits]
 
 
 def _assemble(
@@ -181,7 +182,7 @@ def _assemble(
         tuple(names[at] for at in basis.kept.instruments if at in basis.roles.instruments),
     )
     stages = [_assemble(recipe, formula, stage, run, instruments) for stage in estimated.first_stages]
-    model, regressors = replace(recipe.model, formulas=(formula,)), tuple(names[at] for at in solution.columns)
+    regressors = tuple(names[at] for at in solution.columns)
     return LinearFit(
         estimator="feols",
         formula=f"first stage of {outcome} in {formula.text}" if excluded else formula.text,
@@ -194,7 +195,7 @@ def _assemble(
         first_stage=Record({stage.outcome: stage for stage in stages}) or None,
         stats=Record(measures_of_fit(solution), **(diagnostics(solution) if stages else {})),
         run=run,
-        _recipe=replace(recipe, model=model, subset=panel.sample.subset, stage=outcome if excluded else None),
+        _recipe=recipe.for_panel(panel, formula, outcome if excluded else None),
         _sample=panel.sample,
         _fingerprint=_fingerprint(solution),
         _excluded=excluded,

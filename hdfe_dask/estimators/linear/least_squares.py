@@ -103,15 +103,15 @@ def least_squares(basis: Basis) -> Solution:
 
 def measures_of_fit(solution: Solution) -> Record:
     panel, moments, outcome = solution.basis.within.panel, solution.basis.moments, solution.basis.kept.outcome
-    nobs, levels, rss = panel.sample.nobs, panel.sample.levels, solution.rss
+    nobs, rss = panel.sample.nobs, solution.rss
     degrees = nobs - count_parameters(len(solution.columns), panel.sample)
     unexplained = rss / float(moments.spread[outcome] ** 2)
     within_total = float(np.sum(moments.factor[:, outcome] ** 2))
-    constant = bool(levels or panel.model.has_constant)
+    constant = panel.model.is_centred
     return Record(
         r2=1 - unexplained,
         adj_r2=1 - unexplained * (nobs - constant) / degrees if degrees > 0 else np.nan,
-        within_r2=1 - rss / within_total if levels and within_total else np.nan,
+        within_r2=1 - rss / within_total if panel.model.effects and within_total else np.nan,
         rmse=(rss / panel.sample.weight) ** 0.5,
         rss=rss,
         df_resid=degrees,

@@ -14,6 +14,7 @@ import numpy as np
 from hdfe_dask.backend import Array, Backend, Host
 from hdfe_dask.errors import FormulaError
 from hdfe_dask.formula.compile import Variable, column_variable, compile_variables
+from hdfe_dask.formula.context import Constants
 from hdfe_dask.formula.model import INTERCEPT
 from hdfe_dask.formula.parse import Formula, Term, parse_formula, split
 
@@ -37,18 +38,18 @@ class Statistic:
     name: str = "statistic"
 
 
-def interpret(statistic: Any) -> tuple[Formula, str | None, Values]:
+def interpret(statistic: Any, constants: Constants) -> tuple[Formula, str | None, Values]:
     """A formula of the columns needed, the statistic's name (None for a regression), and its values."""
     if isinstance(statistic, Statistic):
         moments = statistic.moments
         texts = [moments] if isinstance(moments, str) else moments
-        return _formula(texts), statistic.name, partial(_written, statistic.function)
+        return _formula(texts, constants), statistic.name, partial(_written, statistic.function)
     if (
         isinstance(statistic, str)
         and len(split(statistic, "~")) > 1
         and not re.match(r"\s*(mean|sd|kurtosis|corr)\(", statistic)
     ):
-        formula = parse_formula(statistic)
+        formula = parse_formula(statistic, constants)
         if formula.effects or formula.endogenous:
             raise FormulaError(
                 "A subsample is too small for fixed effects or instruments. Write 'y ~ x1 + x2', or use feols."
@@ -60,10 +61,10 @@ def interpret(statistic: Any) -> tuple[Formula, str | None, Values]:
             f"The statistic {statistic!r} is not known. Write 'mean(x)', 'sd(x)', 'kurtosis(x)', 'corr(x, y)' or 'y ~ "
             "x', or pass a Statistic."
         )
-    return _formula(arguments), statistic.strip(), partial(_built_in, found[1])
+    return _formula(arguments, constants), statistic.strip(), partial(_built_in, found[1])
 
 
-def _formula(texts: Sequence[Any]) -> Formula:
+def _formula(texts: Sequence[Any], constants: Constants) -> Formula:
     if (
         not isinstance(texts, Sequence)
         or not texts
@@ -71,7 +72,8 @@ def _formula(texts: Sequence[Any]) -> Formula:
     ):
         raise FormulaError("A statistic needs a list of expressions of columns, such as ['x', 'x * y'].")
     nodes = [
-        (column_variable(text) if text.isidentifier() else compile_variables(f"I({text})")[0]).node for text in texts
+        (column_variable(text) if text.isidentifier() else compile_variables(f"I({text})", constants)[0]).node
+        for text in texts
     ]
     terms = tuple(
         Term((Variable(f"{text} ({at + 1})", node),)) for at, (text, node) in enumerate(zip(texts, nodes, strict=True))

@@ -12,17 +12,19 @@ from hdfe_dask.backend import Backend, Host
 from hdfe_dask.errors import DataError, FormulaError, warn_of
 from hdfe_dask.estimators.resampling.rows import summarise_subsamples
 from hdfe_dask.estimators.resampling.statistics import Statistic, Values, interpret
+from hdfe_dask.fitting.given import Given
 from hdfe_dask.formula.design import build_design
 from hdfe_dask.formula.model import Model
-from hdfe_dask.keywords import WHERE, checked
+from hdfe_dask.keywords import ROWS, WHERE, checked
 from hdfe_dask.partitioning.binding import bind
-from hdfe_dask.reduce.runtime import Runtime, Settings, run
+from hdfe_dask.partitioning.catalog import Catalog
+from hdfe_dask.reduce.runtime import Runtime, run
 from hdfe_dask.resampling.seeds import chosen_seed, whole_number
 from hdfe_dask.results.subsample import SubsampleEstimate
-from hdfe_dask.sources import open_source
+from hdfe_dask.sources.base import Needs
 
 
-@checked(*WHERE)
+@checked(*ROWS, *WHERE)
 def subsample_jackknife(
     statistic: str | Statistic, data: Any, *, size: int, count: int, seed: int | None = None, **where: Any
 ) -> SubsampleEstimate:
@@ -31,15 +33,18 @@ def subsample_jackknife(
     Args:
         statistic: ``"mean(x)"``, ``"sd(x)"``, ``"kurtosis(x)"``, ``"corr(x, y)"``, a formula ``"y ~ x1 + x2"``, or a
             `Statistic`.
-        where: the keywords that say where `feols` runs.
+        where: ``subset`` and the other keywords of `feols` that say which rows are used, and where it runs.
     """
-    formula, name, values = interpret(statistic)
+    given = Given.of(data, [getattr(statistic, "moments", statistic)], **where)
+    formula, name, values = interpret(statistic, given.scope.constants)
     size, count, chosen = whole_number("size", size, 2), whole_number("count", count, 1), chosen_seed(seed)
-    source = open_source(data)
+    model = Model((formula,))
 
     def work(runtime: Runtime) -> SubsampleEstimate:
         with runtime.engine.tracker.stage("scan"):
-            bound = bind(replace(runtime, precision="float64"), source, Model((formula,)))
+            bound = bind(
+                replace(runtime, precision="float64"), Catalog(runtime.engine, given.view, Needs(*model.usage())), model
+            )
         warn_of(bound.scan.notes)
         for factor in bound.encoder.factors:
             raise FormulaError(
@@ -57,7 +62,7 @@ def subsample_jackknife(
         facts = name or formula.text, size, count, chosen, round(rows), bound.scan.rows, plain / count
         return SubsampleEstimate(tuple(names), debiased / count, covariance, np.inf, *facts)
 
-    return run(Settings(**where), work)
+    return run(given.settings, work)
 
 
 def _sums(values: Values, order: list[int], name: str, backend: Backend, rows: Host) -> tuple[Host, Host, Host]:

@@ -11,27 +11,27 @@ from typing import Any
 
 import numpy as np
 
-from hdfe_dask.absorb.within import absorb
 from hdfe_dask.backend import Host
 from hdfe_dask.cpu import CPU
 from hdfe_dask.errors import DataError, FormulaError, require_column, suggest
 from hdfe_dask.estimators.linear.fit import fit_panel
 from hdfe_dask.estimators.selection.folds import FOLD, Folds, Split, random_folds
 from hdfe_dask.estimators.selection.leaps import best_subsets
-from hdfe_dask.fitting.collinearity import Basis, independent_columns
+from hdfe_dask.fitting.collinearity import Basis, project_and_choose
+from hdfe_dask.fitting.given import Given
 from hdfe_dask.fitting.recipe import Recipe, Tolerances
 from hdfe_dask.formula.compile import Coding, Variable
+from hdfe_dask.formula.context import Constants
 from hdfe_dask.formula.model import Model
 from hdfe_dask.formula.nodes import Column
 from hdfe_dask.formula.parse import Formula, Term, parse_formula, split
 from hdfe_dask.formula.products import products_by_term
 from hdfe_dask.inference.options import Vcov
-from hdfe_dask.keywords import WHERE, checked
+from hdfe_dask.keywords import ROWS, WHERE, checked
 from hdfe_dask.partitioning.panel import Panel
-from hdfe_dask.reduce.runtime import Runtime, Settings
+from hdfe_dask.reduce.runtime import Runtime
 from hdfe_dask.resampling.seeds import chosen_seed, whole_number
 from hdfe_dask.results.selection import Selection
-from hdfe_dask.sources import open_source
 from hdfe_dask.sources.numbered import WithColumn
 
 MOST_CANDIDATES = 100
@@ -39,7 +39,7 @@ MOST_CANDIDATES = 100
 _HOLDOUT = 0.2
 
 
-@checked(*WHERE)
+@checked(*ROWS, *WHERE)
 def best_subset(
     fml: str,
     data: Any,
@@ -61,29 +61,26 @@ def best_subset(
         keep: terms that are in every model. They count in its size.
         max_size: the most terms that a model may have.
         vcov: for the chosen model, which is fitted on all rows.
-        where: the keywords that say where `feols` runs.
+        where: ``subset`` and the other keywords of `feols` that say which rows are used, and where it runs.
     """
     require_column(weights=weights)
-    formula, kept = parse_formula(fml), [keep] if isinstance(keep, str) else list(keep)
-    search = _Search.of(formula, kept, max_size)
+    given = Given.of(data, [fml, weights, vcov], **where)
+    formula, kept = parse_formula(fml, given.scope.constants), [keep] if isinstance(keep, str) else list(keep)
+    search = _Search.of(formula, kept, max_size, given.scope.constants)
     is_marked, count = isinstance(holdout, str), None if folds is None else whole_number("folds", folds, 2, 100)
     if (is_marked and count) or not (is_marked or (isinstance(holdout, Real) and 0 < holdout < 1)):
         raise FormulaError("holdout must be a share between 0 and 1, or without folds the name of a 0/1 column.")
     if count and holdout != _HOLDOUT:
         raise FormulaError("With folds, every row is held out once. Give holdout or folds, and not both.")
-    drawn, source = None if is_marked else chosen_seed(seed), open_source(data)
-    plain = Recipe(
-        source,
-        Model((formula,), weights),
-        Vcov.parse(vcov, None),
-        Tolerances("none", 1e-8, 10_000, 1e-9),
-        Settings(**where).resolved(),
-    )
-    recipe = plain.with_model(carried=(Variable(FOLD, Column(str(holdout) if is_marked else FOLD), Coding()),))
+    drawn, limits = None if is_marked else chosen_seed(seed), Tolerances("none", 1e-8, 10_000, 1e-9)
+    plain = Recipe.of(given, Model((formula,), weights), Vcov.parse(vcov, None), limits)
+    column = str(holdout) if is_marked else f"{FOLD} {drawn} {count} {holdout}"
+    recipe = plain.with_model(carried=(Variable(FOLD, Column(column), Coding()),))
     if drawn is not None:
-        recipe = replace(recipe, source=WithColumn(source, FOLD, partial(random_folds, drawn, count, float(holdout))))
-    chosen = plain.with_model(required=(str(holdout),) * is_marked, candidates=fml)
-    return recipe.run(partial(search.run, chosen, count, drawn))[0]
+        draw = partial(random_folds, drawn, count, float(holdout))
+        recipe = replace(recipe, extend=partial(WithColumn, name=column, function=draw))
+    chosen = plain.with_model(required=(column,) * is_marked, candidates=fml, constants=given.scope.constants)
+    return recipe.run(partial(search.run, chosen, count, drawn))
 
 
 @dataclass(frozen=True)
@@ -92,15 +89,16 @@ class _Search:
     names: list[str]
     keep: list[int]
     most: int
+    constants: Constants
 
     @staticmethod
-    def of(formula: Formula, keep: list[str], max_size: int | None) -> _Search:
+    def of(formula: Formula, keep: list[str], max_size: int | None, constants: Constants) -> _Search:
         names = list(map(_name, formula.terms))
         if not names or formula.endogenous or formula.slopes:
             raise FormulaError(
                 "best_subset needs candidates, and takes no instruments or slopes: write 'y ~ a + b | firm'."
             )
-        wanted = list(dict.fromkeys(name if name in names else _respelt(name) for name in keep))
+        wanted = list(dict.fromkeys(name if name in names else _respelt(name, constants) for name in keep))
         for name in (name for name in wanted if name not in names):
             raise FormulaError(f"keep names {name!r}, which is not a term of the formula. {suggest(name, names)}")
         if max_size is None and len(names) - len(wanted) > MOST_CANDIDATES:
@@ -110,14 +108,13 @@ class _Search:
                 "Bound it with max_size, or remove some."
             )
         most = len(names) if max_size is None else whole_number("max_size", max_size, max(len(wanted), 1))
-        return _Search(formula, names, list(map(names.index, wanted)), min(most, len(names)))
+        return _Search(formula, names, list(map(names.index, wanted)), min(most, len(names)), constants)
 
     def run(self, recipe: Recipe, folds: int | None, seed: int | None, runtime: Runtime, panel: Panel) -> Selection:
         limits, stage = recipe.tolerances, panel.engine.tracker.stage
         self._require_own_codings(panel)
         with stage("absorb", steps=5):
-            within = absorb(panel, limits.fixef_tol, limits.fixef_maxiter)
-            (basis,) = independent_columns(within, panel.design.roles, limits.collin_tol, limits.fixef_tol)
+            (basis,), _ = project_and_choose(panel, limits)
             columns = [*basis.roles.exogenous, basis.roles.outcome]
             folded = Folds(basis.within, columns, (limits.fixef_tol, limits.fixef_maxiter))
             found = list(folded.splits(_held_out(panel, folds), partial(self._blind, basis)))
@@ -208,7 +205,7 @@ class _Search:
         """The chosen terms, with the columns that they had in the search, on the shards that are held."""
         (roles,), terms = panel.design.roles, tuple(self.formula.terms[at] for at in chosen)
         left, *rest = split(self.formula.text, "|")
-        spellings = _spellings(split(left, "~")[1])
+        spellings = _spellings(split(left, "~")[1], self.constants)
         written = ["0"] * (not self.formula.intercept) + [
             spellings.get(term) or _name(term, quoted=True) for term in terms
         ]
@@ -231,17 +228,17 @@ def _name(term: Term, quoted: bool = False) -> str:
     )
 
 
-def _respelt(text: str) -> str:
+def _respelt(text: str, constants: Constants) -> str:
     """The name of a term that is written as in a formula."""
-    return next(map(_name, _spellings(text)), text) if len(split(text, "+")) == 1 else text
+    return next(map(_name, _spellings(text, constants)), text) if len(split(text, "+")) == 1 else text
 
 
-def _spellings(side: str) -> dict[Term, str]:
+def _spellings(side: str, constants: Constants) -> dict[Term, str]:
     """The terms that are written out one by one, with their text."""
     found = {}
     for text in split(side, "+"):
         with contextlib.suppress(FormulaError, ValueError):
-            (term,) = parse_formula(f"`\t` ~ {text}").terms
+            (term,) = parse_formula(f"`\t` ~ {text}", constants).terms
             found[term] = text
     return found
 
