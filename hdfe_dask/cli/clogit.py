@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from cyclopts import Parameter
 
 import hdfe_dask as hd
-from hdfe_dask.cli.options import Reading, Where, effects_at, variance
+from hdfe_dask.cli.options import Reading, Rows, Where, effects_at, variance
 from hdfe_dask.cli.output import Output
 
 
@@ -25,6 +25,7 @@ def clogit(
     partial_effects: Literal["average", "mean"] | None = None,
     out: Output = Output(),
     where: Where = Where(),
+    rows: Rows = Rows(),
     reading: Reading = Reading(),
 ) -> None:
     """Fit a conditional fixed-effects logit.
@@ -60,6 +61,7 @@ def clogit(
         "checkpoint": checkpoint,
         "weights": weights,
         "weights_type": weights_type,
+        **rows.keywords(),
         **where.keywords(),
     }
     call = partial(

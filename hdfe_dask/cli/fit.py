@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from cyclopts import Parameter
 
 import hdfe_dask as hd
-from hdfe_dask.cli.options import BootstrapFlags, LikelihoodFlags, Reading, Where, effects_at, variance
+from hdfe_dask.cli.options import BootstrapFlags, LikelihoodFlags, Reading, Rows, Where, effects_at, variance
 from hdfe_dask.cli.output import Output
 from hdfe_dask.errors import FormulaError
 
@@ -21,6 +21,8 @@ def fit(
     weights: str | None = None,
     weights_type: Literal["aweights", "fweights"] = "aweights",
     split: str | None = None,
+    fsplit: str | None = None,
+    also: Annotated[tuple[str, ...], Parameter(negative=(), show_default=False)] = (),
     fixef_rm: Literal["singleton", "none"] = "singleton",
     fixef_tol: float = 1e-8,
     fixef_maxiter: int = 10_000,
@@ -29,6 +31,7 @@ def fit(
     resampling: BootstrapFlags = BootstrapFlags(),
     out: Output = Output(),
     where: Where = Where(),
+    rows: Rows = Rows(),
     reading: Reading = Reading(),
 ) -> None:
     """Fit a linear or generalised linear model with fixed effects.
@@ -51,6 +54,10 @@ def fit(
         Analytic weights, or frequency weights that count repeated rows.
     split
         Fit the rows with each value of this column apart.
+    fsplit
+        The same, and all rows too.
+    also
+        A further formula, which shares what the others read and solve. Repeat the flag for more.
     fixef_rm
         Whether rows that are alone on a level of an effect are dropped.
     fixef_tol
@@ -78,17 +85,19 @@ def fit(
     estimator: Any = hd.feols if family is None else hd.feglm
     call = partial(
         estimator,
-        formula,
+        [formula, *also] if also else formula,
         reading.data(data),
         vcov=chosen,
         weights=weights,
         weights_type=weights_type,
         split=split,
+        fsplit=fsplit,
         fixef_rm=fixef_rm,
         fixef_tol=fixef_tol,
         fixef_maxiter=fixef_maxiter,
         collin_tol=collin_tol,
         **({} if family is None else {"family": family, **likelihood.keywords()}),
+        **rows.keywords(),
         **where.keywords(),
     )
     correct = likelihood.corrected if likelihood.bias_correction else None

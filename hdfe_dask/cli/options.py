@@ -1,7 +1,7 @@
 """Groups of flags that several commands share."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass
 from operator import methodcaller
 from pathlib import Path
@@ -65,6 +65,23 @@ class Where(Cluster):
             "client": self.address(),
             **{name: getattr(self, name) for name in ("device", "memory_limit", "precision", "progress")},
         }
+
+
+@Parameter(name="*", group="Rows")
+@dataclass(frozen=True, kw_only=True)
+class Rows:
+    subset: str | None = None
+    "The rows to use, such as 'union == 1 and age >= 25'."
+    panel_id: str | None = None
+    "The unit and the time, such as worker,year. They allow l(x, 1), f(x, 1) and d(x, 1)."
+    time_step: str | None = None
+    "One period: day, week, month, quarter, year or a number."
+
+    def keywords(self) -> dict[str, Any]:
+        found = {name: value for name, value in asdict(self).items() if value is not None}
+        with suppress(ValueError, KeyError):
+            found["time_step"] = float(found["time_step"])
+        return found
 
 
 @Parameter(name="*", group="Likelihoods")

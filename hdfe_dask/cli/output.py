@@ -6,6 +6,7 @@ import json
 import os
 import sys
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
@@ -16,6 +17,7 @@ from cyclopts import Parameter
 
 import hdfe_dask as hd
 from hdfe_dask.errors import DataError
+from hdfe_dask.keywords import WHERE
 from hdfe_dask.writing import is_report, is_result, refuse_data_name, require_replaceable, write_anywhere
 
 SUBMITTING: ContextVar[bool] = ContextVar("submitting", default=False)
@@ -58,7 +60,12 @@ class Output:
         """``change`` replaces the call's result, and what ``following`` makes of each fit is shown after it."""
         then = partial(_completed, change, {name: step for name, step in following.items() if step})
         if not SUBMITTING.get():
-            self.send(then(call()))
+            with ExitStack() as stack:
+                if change is not None or any(following.values()):  # these need the rows again
+                    formula, data, *rest = call.args
+                    held = stack.enter_context(hd.dataset(data, **{name: call.keywords[name] for name in WHERE}))
+                    call = partial(call.func, formula, held, *rest, **call.keywords)
+                self.send(then(call()))
             return
         from hdfe_dask.remote.submission import submit_then
 

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from cyclopts import Parameter
 
 import hdfe_dask as hd
-from hdfe_dask.cli.options import Reading, Where
+from hdfe_dask.cli.options import Reading, Rows, Where
 from hdfe_dask.cli.output import Output
 
 
@@ -22,6 +22,7 @@ def subset(
     seed: int | None = None,
     out: Output = Output(),
     where: Where = Where(),
+    rows: Rows = Rows(),
     reading: Reading = Reading(),
 ) -> None:
     """Find the best subset of each size, and the size that predicts best.
@@ -50,7 +51,15 @@ def subset(
         held: float | str = float(holdout)
     except ValueError:
         held = holdout
-    options = {"folds": folds, "keep": keep, "max_size": max_size, "weights": weights, "seed": seed, **where.keywords()}
+    options = {
+        "folds": folds,
+        "keep": keep,
+        "max_size": max_size,
+        "weights": weights,
+        "seed": seed,
+        **rows.keywords(),
+        **where.keywords(),
+    }
     out.deliver(partial(hd.best_subset, formula, reading.data(data), holdout=held, **options))
 
 
@@ -63,6 +72,7 @@ def subsample(
     seed: int | None = None,
     out: Output = Output(),
     where: Where = Where(),
+    rows: Rows = Rows(),
     reading: Reading = Reading(),
 ) -> None:
     """Estimate a statistic and its error from small subsamples.
@@ -83,7 +93,14 @@ def subsample(
     out.check(data, tables=False)
     out.deliver(
         partial(
-            hd.subsample_jackknife, statistic, reading.data(data), size=size, count=count, seed=seed, **where.keywords()
+            hd.subsample_jackknife,
+            statistic,
+            reading.data(data),
+            size=size,
+            count=count,
+            seed=seed,
+            **rows.keywords(),
+            **where.keywords(),
         )
     )
 

@@ -6,7 +6,7 @@ from typing import Annotated
 from cyclopts import Parameter
 
 import hdfe_dask as hd
-from hdfe_dask.cli.options import Reading, Where
+from hdfe_dask.cli.options import Reading, Rows, Where
 from hdfe_dask.errors import FormulaError
 
 
@@ -17,6 +17,7 @@ def prepare(
     columns: Annotated[tuple[str, ...], Parameter(negative=(), show_default=False, consume_multiple=True)] = (),
     overwrite: Annotated[bool, Parameter(negative=(), show_default=False)] = False,
     where: Where = Where(),
+    rows: Rows = Rows(),
     reading: Reading = Reading(),
 ) -> None:
     """Store data grouped by an effect, so that fits on them need no shuffle.
@@ -36,7 +37,9 @@ def prepare(
     """
     data, target = _ends(paths, output)
     names = [name.strip() for listed in columns for name in listed.split(",")] or None
-    prepared = hd.prepare(reading.data(data), target, by=by, columns=names, overwrite=overwrite, **where.keywords())
+    prepared = hd.prepare(
+        reading.data(data), target, by=by, columns=names, overwrite=overwrite, **rows.keywords(), **where.keywords()
+    )
     print(f"Prepared {prepared.rows:,} rows by {prepared.by}.", file=sys.stderr)
     print(prepared.path)
 
@@ -49,6 +52,7 @@ def convert(
     cluster: str | None = None,
     weights: str | None = None,
     where: Where = Where(),
+    rows: Rows = Rows(),
     reading: Reading = Reading(),
 ) -> None:
     """Write a model's rows as data.bin, and list what each block holds.
@@ -69,7 +73,7 @@ def convert(
     data, target = _ends(paths, output)
     if not target.endswith(".bin"):
         raise FormulaError(f"The file to write, {target}, must end in .bin. Name it last, or with --output.")
-    options = where.keywords() | {"precision": where.precision or "float64"}
+    options = rows.keywords() | where.keywords() | {"precision": where.precision or "float64"}
     for block, name in hd.write_bin(
         formula, reading.data(data), target, cluster=cluster, weights=weights, **options
     ).items():

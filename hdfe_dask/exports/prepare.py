@@ -20,10 +20,10 @@ from hdfe_dask.errors import DataError, FormulaError, warn_of
 from hdfe_dask.fitting.given import Given
 from hdfe_dask.formula.parse import parse_effects
 from hdfe_dask.keywords import ROWS, WHERE, checked
-from hdfe_dask.partitioning.plan import Plan, make_plan, shard_rows, survey
+from hdfe_dask.partitioning.plan import Plan, make_plan, survey
 from hdfe_dask.partitioning.shuffle import destinations
 from hdfe_dask.reduce.runtime import Runtime, run
-from hdfe_dask.sources.base import Needs, Part, Reader, Source, declared_order
+from hdfe_dask.sources.base import Needs, Part, Reader, Source, declared_order, shard_rows
 from hdfe_dask.sources.files import require_apart
 from hdfe_dask.sources.manifest import NAME, PREFIX, Prepared, manifest
 from hdfe_dask.writing import local_target, whole_folder

@@ -17,11 +17,11 @@ from hdfe_dask.cpu import CPU
 from hdfe_dask.errors import warn_of
 from hdfe_dask.fitting.pinned import all_but_refused
 from hdfe_dask.formula.settle import Moments
-from hdfe_dask.partitioning.plan import absent_from, shard_rows
+from hdfe_dask.partitioning.plan import absent_from
 from hdfe_dask.partitioning.sketch import Sketch
 from hdfe_dask.reduce.engine import Engine
 from hdfe_dask.reduce.summaries import merge_all
-from hdfe_dask.sources.base import Part, Reader, Scan, Source, own_copy
+from hdfe_dask.sources.base import Part, Reader, Scan, Source, own_copy, shard_rows
 
 _STATISTICS = ["type", "count", "missing", "distinct", "mean", "std", "min", "max"]
 

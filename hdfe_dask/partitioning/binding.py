@@ -24,15 +24,13 @@ from hdfe_dask.formula.model import INTERCEPT, Model
 from hdfe_dask.formula.nodes import Column, Constant, Node, apply, chosen_columns, chosen_constants, inputs
 from hdfe_dask.formula.parse import Formula
 from hdfe_dask.formula.products import Product, distinct_products
-from hdfe_dask.formula.settle import Settler
-from hdfe_dask.formula.typed import Columns
+from hdfe_dask.formula.settle import Settler, summary_of
+from hdfe_dask.formula.typed import Columns, example_of, text_examples
 from hdfe_dask.formula.width import check_terms, check_width
 from hdfe_dask.partitioning.catalog import Catalog
-from hdfe_dask.partitioning.plan import shard_rows
 from hdfe_dask.reduce.engine import Engine, Held
 from hdfe_dask.reduce.runtime import Runtime
-from hdfe_dask.reduce.summaries import merge_all
-from hdfe_dask.sources.base import Part, Reader, Scan, declared_order
+from hdfe_dask.sources.base import Part, Reader, Scan, declared_order, shard_rows
 from hdfe_dask.sources.schema import category_order
 
 _HEAD_ROWS = 100_000
@@ -149,8 +147,9 @@ def bind(runtime: Runtime, catalog: Catalog, model: Model, row_bytes: int = 0, l
     sample = catalog if catalog.view.filters else Catalog(engine, replace(catalog.view, filters=True), catalog.needs)
 
     def example(name: str) -> Any:
-        found = engine.reduce("find-text", partial(_texts, reader.on_host(), name), catalog.parts([name], limit))
-        return max(found, key=lambda text: odd_ones([text]) != [], default="")
+        return example_of(
+            engine.reduce("find-text", partial(_texts, reader.on_host(), name), catalog.parts([name], limit))
+        )
 
     def over_rows(node: Node, summarise: Callable[[Host, Host], Any]) -> Any:
         columns = list(dict.fromkeys([*inputs(node), *counts])) or scan.schema.names[:1]
@@ -264,13 +263,12 @@ def _few_values(reader: Reader, name: str, part: Part) -> list[str]:
 
 def _summary(reader: Reader, node: Node, counts: str | None, summarise: Callable[[Host, Host], Any], part: Part) -> Any:
     """Each row stands for as many as its frequency weight in the column ``counts``."""
-    found, columns = [summarise(np.empty(0), np.empty(0))], dict.fromkeys([*inputs(node), *filter(None, [counts])])
-    for table in reader.batches(part, list(columns) or reader.schema.names[:1]):
-        values = Evaluator(reader.backend, table).columns(node)[0]
-        rows = np.ones(len(values)) if counts is None else reader.backend.tables.numbers(table, counts)
-        kept = np.isfinite(values) & np.isfinite(rows) & (rows > 0)
-        found = [merge_all([*found, summarise(values[kept], rows[kept])])]
-    return found[0]
+    backend, columns = reader.backend, list(dict.fromkeys([*inputs(node), *filter(None, [counts])]))
+    batches = (
+        (Evaluator(backend, table).columns(node)[0], None if counts is None else backend.tables.numbers(table, counts))
+        for table in reader.batches(part, columns or reader.schema.names[:1])
+    )
+    return summary_of(batches, summarise)
 
 
 def _head(reader: Reader, encoder: Encoder, part: Part) -> tuple[dict[str, int], Host]:
@@ -296,11 +294,4 @@ def _head(reader: Reader, encoder: Encoder, part: Part) -> tuple[dict[str, int],
 
 
 def _texts(reader: Reader, name: str, part: Part) -> list[Any]:
-    """A value of a text column, one that is no number if there is any."""
-    found: list[Any] = []
-    for table in reader.batches(part, [name]):
-        values = pc.unique(table[name].drop_null()).to_pylist()
-        if odd := odd_ones(values):
-            return odd[:1]
-        found = found or values[:1]
-    return found
+    return text_examples(table[name] for table in reader.batches(part, [name]))

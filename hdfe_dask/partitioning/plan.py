@@ -1,4 +1,4 @@
-"""Chooses the size of shards, the local effect, and whether to shuffle, from a pass over the keys alone."""
+"""Chooses the local effect, and whether to shuffle, from a pass over the keys alone."""
 
 from __future__ import annotations
 
@@ -7,11 +7,10 @@ from dataclasses import dataclass
 from functools import partial, reduce
 from operator import or_
 
-import dask
 import numpy as np
 
 from hdfe_dask.backend import Array, Backend, Host, Key, Table
-from hdfe_dask.errors import DataError, FormulaError
+from hdfe_dask.errors import DataError
 from hdfe_dask.partitioning.sketch import Sketch
 from hdfe_dask.reduce.engine import Engine, Held
 from hdfe_dask.reduce.summaries import merge_all
@@ -20,9 +19,6 @@ from hdfe_dask.sources.base import Part, Reader
 FEW_LEVELS = 512
 """Effects with no more levels than this in all are cheaper to solve for than to partition by."""
 
-_USUAL_SHARDS = 256
-_LEAST_SHARD_ROWS = 200_000
-_COPIES_IN_A_TASK = 6
 _DRAWS_PER_SHARD = 64
 
 
@@ -38,19 +34,6 @@ class Plan:
     local: Key | None
     shards: int
     heavy: Host
-
-
-def shard_rows(engine: Engine, rows: int, row_bytes: int) -> int:
-    """Small enough for a task's memory and to occupy all threads; larger for large data, to keep parcels large."""
-    chosen = dask.config.get("hdfe.shard_rows", None)
-    if chosen is not None:
-        if not isinstance(chosen, int) or chosen < 1:
-            raise FormulaError(f"The setting hdfe.shard_rows={chosen!r} must be a positive whole number.")
-        return chosen
-    capacity = engine.capacity
-    usual = engine.backend.shard_bytes * capacity.shard_scale
-    size = min(max(usual, rows * row_bytes // _USUAL_SHARDS), capacity.task_bytes // _COPIES_IN_A_TASK)
-    return max(min(size // row_bytes, max(-(-rows // capacity.threads), _LEAST_SHARD_ROWS)), 1)
 
 
 @dataclass(frozen=True)

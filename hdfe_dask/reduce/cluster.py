@@ -61,9 +61,6 @@ class ClusterEngine(Engine):
         room = int(sum(share * worker["nthreads"] for share, worker in zip(shares, workers, strict=True)) / 2)
         self.memo = Memo(self._free, self._size, self.capacity.solver_bytes // 2, room, np.inf)
 
-    def detached(self, item: T, copy: Callable[[T], T]) -> T:
-        return copy(item)
-
     def hold(self, items: Sequence[T]) -> Held[T]:
         name = f"input-{uuid.uuid4().hex}"
         graph = {(name, i): DataNode((name, i), Box(item)) for i, item in enumerate(items)}

@@ -72,10 +72,6 @@ class Engine(ABC):
     memo: Memo
 
     @abstractmethod
-    def detached(self, item: T, copy: Callable[[T], T]) -> T:
-        """A part of something larger, fit to `hold`: its ``copy`` if it must travel."""
-
-    @abstractmethod
     def hold(self, items: Sequence[T]) -> Held[T]:
         """Make a collection from values that the caller has."""
 

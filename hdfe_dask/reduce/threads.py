@@ -52,9 +52,6 @@ class ThreadEngine(Engine):
         kept = self.capacity.solver_bytes
         self.memo = Memo(self._store.free, _size, kept // 2, kept, kept + scratch.free_bytes() / 2)
 
-    def detached(self, item: T, copy: Callable[[T], T]) -> T:
-        return item
-
     def hold(self, items: Sequence[T]) -> Held[T]:
         return Held([Slot(item) for item in items])
 

@@ -20,6 +20,7 @@ from dask import is_dask_collection
 from distributed import futures_of
 
 from hdfe_dask.errors import DataError, DeviceError, FormulaError
+from hdfe_dask.fitting.dataset import Dataset
 from hdfe_dask.keywords import checked
 from hdfe_dask.reduce.connection import connect, find_client
 from hdfe_dask.reduce.devices import ask
@@ -29,6 +30,7 @@ from hdfe_dask.remote.job import Job
 from hdfe_dask.remote.records import Records
 from hdfe_dask.sources.dialect import Csv
 from hdfe_dask.sources.files import Listing, absolute
+from hdfe_dask.sources.saved import describe_source
 from hdfe_dask.writing import refuse_data_name
 
 _COLUMNS = ["name", "state", "submitted", "seconds", "stage", "fraction", "attempt", "error"]
@@ -72,9 +74,13 @@ def submit_then(
             function(*args, **kwargs)  # it says what to write instead
         raise FormulaError(f"Cannot call {getattr(function, '__name__', function)}: {error}.") from None
     is_ours = str(getattr(function, "__module__", "")).startswith("hdfe_dask.") and inspect.isfunction(function)
-    paths = _make_absolute(call.arguments) if is_ours else []
+    held = [given for given in (*args, *kwargs.values()) if isinstance(given, Dataset)]
+    paths = [path for own in held for path in (describe_source(own._source, exactly=True) or {}).get("paths", ())]
+    paths += _make_absolute(call.arguments) if is_ours else []
     settings = Settings().resolved()
-    defaults = {key: getattr(settings, key) for key in ("device", "memory_limit", "precision")} if is_ours else {}
+    defaults = {key: getattr(settings, key) for key in ("device", "memory_limit", "precision") if is_ours and not held}
+    if is_ours and isinstance(kwargs.get("context"), int):
+        raise FormulaError("A job cannot see this process's variables. Pass those that it uses as context={...}.")
     target = None if output is None else absolute(os.fspath(output))
     if target is not None:
         refuse_data_name(target)

@@ -239,8 +239,7 @@ def shard_rows(engine: Engine, rows: int, row_bytes: int) -> int:
             raise FormulaError(f"The setting hdfe.shard_rows={chosen!r} must be a positive whole number.")
         return chosen
     capacity = engine.capacity
-    # On a cluster a shuffle has a task for each pair of shards, and a task costs milliseconds.
-    usual = engine.backend.shard_bytes * (2 if engine.scheduler == "distributed" else 1)
+    usual = engine.backend.shard_bytes * capacity.shard_scale
     size = min(max(usual, rows * row_bytes // _USUAL_SHARDS), capacity.task_bytes // _COPIES_IN_A_TASK)
     return max(min(size // row_bytes, max(-(-rows // capacity.threads), _LEAST_SHARD_ROWS)), 1)
 

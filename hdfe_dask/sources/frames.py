@@ -184,7 +184,7 @@ def _partition(backend: Backend, columns: tuple[str, ...], frame: Any) -> tuple[
 
 
 class _Slice(TablePart):
-    """Rows where they lie in the caller's table, of which only they are counted and spilled if they are held."""
+    """Rows where they lie in the caller's table, of which only they are sent, counted or spilled."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return TablePart, (self.origin, own_copy(self.table))
@@ -193,8 +193,4 @@ class _Slice(TablePart):
 def _slices(engine: Engine, table: pa.Table, rows: int) -> Held[Part]:
     step = even_step(len(table), rows)
     slices = (table.slice(start, step) for start in range(0, len(table), step))
-    return engine.hold([engine.detached(_Slice(_ORIGIN, own), _copied) for own in slices])
-
-
-def _copied(part: TablePart) -> TablePart:
-    return TablePart(part.origin, own_copy(part.table))
+    return engine.hold([_Slice(_ORIGIN, own) for own in slices])

@@ -6,15 +6,17 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Unpack, overload
 
 from hdfe_dask.errors import FormulaError, require_choice, require_column
-from hdfe_dask.estimators.conditional.fit import fit_conditional
+from hdfe_dask.estimators.conditional.fit import ConditionalFit, fit_conditional
 from hdfe_dask.estimators.conditional.likelihood import METHODS
 from hdfe_dask.estimators.glm.maximum import Problem
 from hdfe_dask.fitting.given import Given
 from hdfe_dask.fitting.models import checkpointed, fit_each, formulas_of, split_column
+from hdfe_dask.fitting.options import Conditional, Formulas, Variance
 from hdfe_dask.fitting.recipe import Recipe, Tolerances
+from hdfe_dask.fitting.saving import Models
 from hdfe_dask.formula.model import Model
 from hdfe_dask.formula.parse import Formula, parse_offset
 from hdfe_dask.inference.options import Corrections, Vcov
@@ -22,11 +24,25 @@ from hdfe_dask.keywords import checked
 from hdfe_dask.likelihood.families import Builtin
 
 
+@overload
+def clogit(fml: str, data: Any, vcov: Variance = ..., **options: Unpack[Conditional]) -> ConditionalFit: ...
+@overload
+def clogit(
+    fml: Formulas, data: Any, vcov: Variance = ..., **options: Unpack[Conditional]
+) -> Models[ConditionalFit]: ...
+@overload
+def clogit(
+    fml: str | Formulas, data: Any, vcov: Variance = ..., *, split: str, **options: Unpack[Conditional]
+) -> Models[ConditionalFit]: ...
+@overload
+def clogit(
+    fml: str | Formulas, data: Any, vcov: Variance = ..., *, fsplit: str, **options: Unpack[Conditional]
+) -> Models[ConditionalFit]: ...
 @checked()
 def clogit(
-    fml: str | Sequence[str],
+    fml: str | Formulas,
     data: Any,
-    vcov: str | dict[str, str] = "iid",
+    vcov: Variance = "iid",
     *,
     method: str = "exact",
     offset: str | None = None,
@@ -48,7 +64,7 @@ def clogit(
     memory_limit: str | int | None = None,
     precision: str | None = None,
     progress: Any = None,
-) -> Any:
+) -> ConditionalFit | Models[ConditionalFit]:
     """Fit a logit given each group's number of successes. Arguments that are not listed here are those of `feglm`.
 
     Args:

@@ -7,14 +7,16 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Unpack, overload
 
 from hdfe_dask.errors import FormulaError, require_choice, require_column
-from hdfe_dask.estimators.glm.fit import fit_likelihood
+from hdfe_dask.estimators.glm.fit import GlmFit, fit_likelihood
 from hdfe_dask.estimators.glm.maximum import Problem
 from hdfe_dask.fitting.given import Given
 from hdfe_dask.fitting.models import checkpointed, fit_each, formulas_of, split_column
+from hdfe_dask.fitting.options import Formulas, Glm, Variance
 from hdfe_dask.fitting.recipe import Recipe, Tolerances
+from hdfe_dask.fitting.saving import Models
 from hdfe_dask.formula.model import Model
 from hdfe_dask.formula.parse import parse_offset
 from hdfe_dask.inference.options import Corrections, Vcov
@@ -22,12 +24,26 @@ from hdfe_dask.keywords import checked
 from hdfe_dask.likelihood.custom import Family, likelihood_of
 
 
+@overload
+def feglm(fml: str, data: Any, family: str | Family, vcov: Variance = ..., **options: Unpack[Glm]) -> GlmFit: ...
+@overload
+def feglm(
+    fml: Formulas, data: Any, family: str | Family, vcov: Variance = ..., **options: Unpack[Glm]
+) -> Models[GlmFit]: ...
+@overload
+def feglm(
+    fml: str | Formulas, data: Any, family: str | Family, vcov: Variance = ..., *, split: str, **options: Unpack[Glm]
+) -> Models[GlmFit]: ...
+@overload
+def feglm(
+    fml: str | Formulas, data: Any, family: str | Family, vcov: Variance = ..., *, fsplit: str, **options: Unpack[Glm]
+) -> Models[GlmFit]: ...
 @checked()
 def feglm(
-    fml: str | Sequence[str],
+    fml: str | Formulas,
     data: Any,
     family: str | Family,
-    vcov: str | dict[str, str] = "iid",
+    vcov: Variance = "iid",
     *,
     offset: str | None = None,
     information: str = "expected",
@@ -52,7 +68,7 @@ def feglm(
     memory_limit: str | int | None = None,
     precision: str | None = None,
     progress: Any = None,
-) -> Any:
+) -> GlmFit | Models[GlmFit]:
     """Fit a model with fixed effects by maximum likelihood. Arguments that are not listed here are those of `feols`.
 
     Args:
@@ -94,7 +110,19 @@ def feglm(
         )
 
 
+@overload
+def fepois(fml: str, data: Any, vcov: Variance = ..., **options: Unpack[Glm]) -> GlmFit: ...
+@overload
+def fepois(fml: Formulas, data: Any, vcov: Variance = ..., **options: Unpack[Glm]) -> Models[GlmFit]: ...
+@overload
+def fepois(
+    fml: str | Formulas, data: Any, vcov: Variance = ..., *, split: str, **options: Unpack[Glm]
+) -> Models[GlmFit]: ...
+@overload
+def fepois(
+    fml: str | Formulas, data: Any, vcov: Variance = ..., *, fsplit: str, **options: Unpack[Glm]
+) -> Models[GlmFit]: ...
 @checked(*list(inspect.signature(feglm).parameters)[4:])
-def fepois(fml: str, data: Any, vcov: str | dict[str, str] = "iid", **options: Any) -> Any:
+def fepois(fml: str | Formulas, data: Any, vcov: Variance = "iid", **options: Any) -> GlmFit | Models[GlmFit]:
     """Poisson (pseudo-)maximum likelihood, for any outcome that is not negative. The options are those of `feglm`."""
     return feglm(fml, data, "poisson", vcov, **options)

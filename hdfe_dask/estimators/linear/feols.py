@@ -3,23 +3,37 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Unpack, overload
 
 from hdfe_dask.errors import require_choice, require_column
-from hdfe_dask.estimators.linear.fit import fit_panel
+from hdfe_dask.estimators.linear.fit import LinearFit, fit_panel
 from hdfe_dask.fitting.given import Given
 from hdfe_dask.fitting.models import fit_each, formulas_of, split_column
+from hdfe_dask.fitting.options import Formulas, Linear, Variance
 from hdfe_dask.fitting.recipe import Recipe, Tolerances
+from hdfe_dask.fitting.saving import Models
 from hdfe_dask.formula.model import Model
 from hdfe_dask.inference.options import Corrections, Vcov
 from hdfe_dask.keywords import checked
 
 
+@overload
+def feols(fml: str, data: Any, vcov: Variance = ..., **options: Unpack[Linear]) -> LinearFit: ...
+@overload
+def feols(fml: Formulas, data: Any, vcov: Variance = ..., **options: Unpack[Linear]) -> Models[LinearFit]: ...
+@overload
+def feols(
+    fml: str | Formulas, data: Any, vcov: Variance = ..., *, split: str, **options: Unpack[Linear]
+) -> Models[LinearFit]: ...
+@overload
+def feols(
+    fml: str | Formulas, data: Any, vcov: Variance = ..., *, fsplit: str, **options: Unpack[Linear]
+) -> Models[LinearFit]: ...
 @checked()
 def feols(
-    fml: str | Sequence[str],
+    fml: str | Formulas,
     data: Any,
-    vcov: str | dict[str, str] = "iid",
+    vcov: Variance = "iid",
     *,
     weights: str | None = None,
     weights_type: str = "aweights",
@@ -39,7 +53,7 @@ def feols(
     memory_limit: str | int | None = None,
     precision: str | None = None,
     progress: Any = None,
-) -> Any:
+) -> LinearFit | Models[LinearFit]:
     """Fit a linear model with fixed effects by least squares, or by two-stage least squares.
 
     Args:
