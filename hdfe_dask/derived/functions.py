@@ -104,7 +104,7 @@ class Caller:
             raise
         except Exception as error:
             raise DataError(
-                f"In {self.name!r}, {function.name}() raised {type(error).__name__}: {str(error).rstrip('.')}. It is "
+                f"In {self.name!r}, {function.name}() raised {error!r}. It is "
                 "given each column as a pandas Series of some rows, which may have missing values."
             ) from error
         shape = (len(found),) if isinstance(found, (list, tuple)) else getattr(found, "shape", ())

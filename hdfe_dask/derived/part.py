@@ -6,17 +6,18 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from hdfe_dask.backend import Backend, Host, Table
-from hdfe_dask.derived.definitions import Derived, Shift, reached
+from hdfe_dask.derived.definitions import SUBSET, Derived, Shift, reached
 from hdfe_dask.derived.expressions import Fitted, expression_values, in_types
 from hdfe_dask.derived.functions import Caller
 from hdfe_dask.derived.panel import PART, ROW, Lags, addressed, in_row_order, shifted
 from hdfe_dask.formula.expression import Call
 from hdfe_dask.sources.base import DevicePart, Part, TablePart, even_step
 from hdfe_dask.sources.parquet import ParquetPart
-from hdfe_dask.sources.schema import conform
+from hdfe_dask.sources.schema import conform, joined
 
 Piece = tuple[str, pa.Table]
 
@@ -164,6 +165,19 @@ def with_own_lags(lags: Lags, limit: int, part: ViewPart) -> ViewPart:
     return part.holding(
         in_row_order([own for batch in homeward(lags, bucket_part(part.settled, bucket)) for _, own in batch])
     )
+
+
+def with_calls_in_subset(columns: Sequence[Derived], limit: int, part: ViewPart) -> ViewPart:
+    """If `SUBSET` is among the columns, functions give missing values outside it, where they may not be defined."""
+    subset = [own for own in columns if own.key == SUBSET]
+    calls = [own for own in reached(columns) if isinstance(own.rule, Call) and not own.is_early]
+    if not (subset and calls and part.size):
+        return part
+    part = part.holding(pa.concat_tables(part.tables(subset, limit, by_key=True)))
+    rows = part.held[SUBSET][1].to_numpy()
+    found = list(part.only(rows).tables(calls, limit, by_key=True))
+    values = joined(found) if found else pa.schema((own.key, pa.float64()) for own in calls).empty_table()
+    return part.holding(values.take(pa.array(np.cumsum(rows) - 1, mask=~rows)))
 
 
 def _table(columns: list[tuple[pa.Field, Any]]) -> pa.Table:

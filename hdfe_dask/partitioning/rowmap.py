@@ -17,7 +17,7 @@ from hdfe_dask.derived.definitions import Derived, reached, stored_needs
 from hdfe_dask.derived.expressions import Fitted
 from hdfe_dask.derived.lazy import lazy_lags, with_mail
 from hdfe_dask.derived.panel import Lags
-from hdfe_dask.derived.part import ViewPart, with_own_lags
+from hdfe_dask.derived.part import ViewPart, with_calls_in_subset, with_own_lags
 from hdfe_dask.derived.view import View
 from hdfe_dask.errors import DataError
 from hdfe_dask.formula.scope import Scope
@@ -150,6 +150,7 @@ class _Mapper:
         return self._result(with_mail(piece.part, mail), piece.index)
 
     def _result(self, part: ViewPart, index: pd.Index) -> pd.DataFrame:
+        part = with_calls_in_subset(self.columns, _BATCH_ROWS, part)
         values = map(self.function, part.tables(self.columns, _BATCH_ROWS))
         return pd.DataFrame(np.concatenate([np.empty((0, len(self.names))), *values]), index, self.names)
 

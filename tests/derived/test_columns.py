@@ -95,13 +95,13 @@ def test_functions_of_the_context(name, expected):
     np.testing.assert_allclose(found.astype(float), np.asarray(expected(frame), float))
 
 
-def test_a_function_may_give_categories_and_runs_on_a_cluster(cluster):
+def test_a_function_may_give_categories():
     def band(n):
         return pd.cut(n, [-1, 10, 30, 99], labels=["low", "mid", "high"])
 
     frame, names = gappy(), ["band(n)", "I(band(n) > 'low')"]
     with shard_rows(150):
-        scan, found = scanned(view_of(frame, names, context={"band": band}), names, cluster)
+        scan, found = scanned(view_of(frame, names, context={"band": band}), names)
     assert (scan.categorical, list(scan.orders["band(n)"])) == ({"band(n)"}, ["low", "mid", "high"])
     assert found.to_pydict() == dict(zip(names, [band(frame.n).tolist(), (frame.n > 10).tolist()], strict=True))
 

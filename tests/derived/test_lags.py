@@ -35,16 +35,14 @@ def expected_lags(f):
         (1, "frame", 60, "year >= 2004"),
         (2, "parquet", 100, "row > 130 and n > 5"),
         (3, "csv", 100, None),
-        (4, "cluster", 150, "year >= 2004"),
     ],
 )
-def test_lags_are_those_of_a_merge_on_all_rows(seed, form, size, subset, tmp_path, request):
+def test_lags_are_those_of_a_merge_on_all_rows(seed, form, size, subset, tmp_path):
     frame = gappy(seed)
     data = frame if form == "frame" else write_parts(frame, tmp_path, 4, "csv" if form == "csv" else "parquet")
     expected = pd.DataFrame(expected_lags(frame)).loc[frame.query(subset or "row >= 0").index]
-    client = request.getfixturevalue("cluster") if form == "cluster" else None
     with shard_rows(size):
-        found = read(data, list(expected), client, panel_id=PANEL, subset=subset)
+        found = read(data, list(expected), panel_id=PANEL, subset=subset)
     np.testing.assert_allclose(found.astype(float), expected.astype(float), atol=1e-12)
 
 

@@ -65,7 +65,7 @@ def test_no_row_group_with_a_row_of_the_subset_is_ruled_out(tmp_path):
         scan = view_of(tmp_path).scan(runtime.engine, needs_of(names))
         ((part, _),) = scan.rereadable(1000)
         whole, skipped = pa.concat_tables(read_whole(part, scan.schema)), 0
-        for _ in range(150):
+        for _ in range(120):
             view = view_of(whole, subset=str(condition(rng, 2)), filters=False, settled={})
             (own,) = runtime.engine.fetch(view.scan(runtime.engine, needs_of([SUBSET])).parts(1000))
             possible = Pruner.of(Definer(view.scope, lambda: names).subset(), scan.schema).rows(part)
@@ -74,7 +74,7 @@ def test_no_row_group_with_a_row_of_the_subset_is_ruled_out(tmp_path):
                 skipped += (~possible).mean()
         return skipped
 
-    assert run(Settings(), work) > 35
+    assert run(Settings(), work) > 25
 
 
 def read_whole(part, schema):

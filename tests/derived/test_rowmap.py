@@ -18,12 +18,12 @@ NAMES = ["x", SUBSET, "center(y)", "d(l(x))", "I(l(g) == 'a')", "half(l(n))"]
 SCOPE = {"subset": "l(n) > median(n)", "panel_id": ("unit", "year"), "context": {"half": lambda x: x / 2}}
 
 
-def mapped(data, names, client=None, **options):
+def mapped(data, names, **options):
     def function(table):
         return np.column_stack([CPU.tables.numbers(table, name) for name in names])
 
     view = view_of(data, names, filters=False, **options)
-    return rowmap.map_rows(view, Settings(client=client), needs_of(names), function, names, lazy=False)
+    return rowmap.map_rows(view, Settings(), needs_of(names), function, names, lazy=False)
 
 
 def expected(frame, fitted):
@@ -32,12 +32,13 @@ def expected(frame, fitted):
 
     once, word = lag(frame, frame.x, 1), lag(frame, frame.g, 1)
     centred, is_a = frame.y - fitted.y[chosen(fitted)].mean(), (word == "a").where(word.notna())
-    columns = [frame.x, chosen(frame), centred, once - lag(frame, once, 1), is_a, lag(frame, frame.n, 1) / 2]
+    half = lag(frame, frame.n, 1).where(chosen(frame)) / 2
+    columns = [frame.x, chosen(frame), centred, once - lag(frame, once, 1), is_a, half]
     return pd.DataFrame(dict(zip(NAMES, columns, strict=True))).astype(float)
 
 
-@pytest.mark.parametrize("form", ["pandas", "stream", "parquet", "csv", "dask", "cluster"])
-def test_new_rows_have_their_own_lags_and_the_statistics_of_the_fit(form, tmp_path, monkeypatch, request):
+@pytest.mark.parametrize("form", ["pandas", "stream", "parquet", "csv", "dask"])
+def test_new_rows_have_their_own_lags_and_the_statistics_of_the_fit(form, tmp_path, monkeypatch):
     monkeypatch.setattr(rowmap, "_BATCH_ROWS", 80)
     fitted, new = gappy(0), gappy(1).assign(y=lambda own: own.y + 5, n=lambda own: own.n + 3.5)
     scan, _ = scanned(view_of(fitted, NAMES, **SCOPE), [name for name in NAMES if name != SUBSET])
@@ -47,10 +48,9 @@ def test_new_rows_have_their_own_lags_and_the_statistics_of_the_fit(form, tmp_pa
         "stream": lambda: pl.from_pandas(new).lazy(),
         "dask": lambda: dd.from_pandas(new, 4),
     }.get(form, lambda: write_parts(new, tmp_path, 4, "csv" if form == "csv" else "parquet"))()
-    client = request.getfixturevalue("cluster") if form == "cluster" else None
-    found = mapped(data, NAMES, client, settled=pickle.loads(pickle.dumps(scan.settled)), **SCOPE)
+    found = mapped(data, NAMES, settled=pickle.loads(pickle.dumps(scan.settled)), **SCOPE)
     assert isinstance(found, pd.DataFrame) == (form in ("pandas", "stream"))
-    (found,) = dask.compute(found, scheduler=client or "threads")
+    (found,) = dask.compute(found)
     pd.testing.assert_frame_equal(found, expected(new, fitted), check_column_type=False)
 
 

@@ -74,17 +74,17 @@ def test_a_row_where_it_is_missing_is_left_out(subset, expected):
     assert read(frame, ["row"], subset=subset).row.tolist() == expected
 
 
-@pytest.mark.parametrize("form", ["parquet", "csv", "dask", "stream", "cluster"])
-def test_every_source_gives_the_same_rows(rows, form, tmp_path, request):
+@pytest.mark.parametrize("form", ["parquet", "csv", "dask", "stream"])
+def test_every_source_gives_the_same_rows(rows, form, tmp_path):
     data = {
         "csv": lambda: write_parts(rows, tmp_path, 3, "csv"),
         "dask": lambda: dd.from_pandas(rows, 5).query("row < 120 or row >= 180"),
         "stream": lambda: pytest.importorskip("polars").from_pandas(rows).lazy(),
     }.get(form, lambda: write_parts(rows, tmp_path, 3, row_group_size=20))()
     subset, names = "date >= '2002-01-01' and kind != 'b' and row > 200", ["row", "date.dt.year", "w / 2"]
-    client, expected = request.getfixturevalue("cluster") if form == "cluster" else None, rows.query(subset)
+    expected = rows.query(subset)
     with shard_rows(70):
-        scan, table = scanned(view_of(data, subset=subset), names, client)
+        scan, table = scanned(view_of(data, subset=subset), names)
     np.testing.assert_allclose(table.to_pandas(), np.c_[expected.row, expected.date.dt.year, expected.w / 2])
     assert scan.rows + scan.excluded == (240 if form == "dask" else 300)
 

@@ -24,7 +24,7 @@ def needs_of(names):
     return Needs(tuple(names), frozenset(), frozenset())
 
 
-def scanned(view, names, client=None, limit=37):
+def scanned(view, names, limit=37):
     """The scan, and its rows."""
 
     def work(runtime):
@@ -34,11 +34,11 @@ def scanned(view, names, client=None, limit=37):
         assert scan.schema.names == list(names)
         return scan, pa.concat_tables(found)
 
-    return run(Settings(client=client), work)
+    return run(Settings(), work)
 
 
-def read(data, names, client=None, **options):
-    return scanned(view_of(data, names, **options), names, client)[1].to_pandas()
+def read(data, names, **options):
+    return scanned(view_of(data, names, **options), names)[1].to_pandas()
 
 
 def _rows(reader, part):
