@@ -81,11 +81,9 @@ def fit_each(
     kinds: dict[Any, list[Formula]] = {}
     for formula in formulas:
         kinds.setdefault((formula.effects, formula.has_constant), []).append(formula)
-    models = [
-        replace(recipe.model, formulas=tuple(alike), split=own)
-        for own in [*[None] * whole_too, split]
-        for alike in kinds.values()
-    ]
+    # As in fixest, the whole sample is the rows that have a value of the split.
+    samples = [*[replace(recipe.model, split=None, required=(split or "",))] * whole_too, recipe.model]
+    models = [replace(model, formulas=tuple(alike)) for model in samples for alike in kinds.values()]
     fits = [fit for found in recipe.run_each(models, separately, failed) for fit in found]
     if not several and split is None:
         return fits[0]

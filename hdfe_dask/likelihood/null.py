@@ -18,7 +18,7 @@ def null_model(panel: Panel, family: Likelihood) -> tuple[float, float]:
     """Its deviance, and the sum of the family's constants. A model without any constant has none here either."""
     assert panel.outcome is not None
     encoder, (formula,), mean = panel.source.bound.encoder, panel.model.formulas, panel.outcome.mean
-    has_constant = panel.model.is_centred
+    has_constant = bool(panel.model.effects or panel.model.has_constant)
     if family.support == "binary" and formula.offset is None and has_constant:
         return float(-2 * panel.outcome.weight * (mean * np.log(mean) + (1 - mean) * np.log1p(-mean))), 0.0
     offset = None if formula.offset is None else encoder.column_of(formula.offset)

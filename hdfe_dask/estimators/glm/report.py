@@ -48,7 +48,10 @@ def measures_of_fit(maximum: Maximum, found: Round) -> Record:
         null_deviance, constants = null_model(panel, family)
     deviance, parameters = found.totals.deviance, count_parameters(len(found.columns), sample)
     loglik, null = (family.loglik(value, constants, sample.weight, sample.nobs) for value in (deviance, null_deviance))
-    added, counted = parameters - panel.model.is_centred, parameters + family.has_dispersion
+    added, counted = (
+        parameters - bool(panel.model.effects or panel.model.has_constant),
+        parameters + family.has_dispersion,
+    )
     ratio = max(2 * (loglik - null), 0.0)
     has_ratio = max(loglik, null) < 0 or (null < 0 and not family.has_dispersion)
     return Record(

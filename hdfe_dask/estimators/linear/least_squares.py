@@ -106,8 +106,8 @@ def measures_of_fit(solution: Solution) -> Record:
     nobs, rss = panel.sample.nobs, solution.rss
     degrees = nobs - count_parameters(len(solution.columns), panel.sample)
     unexplained = rss / float(moments.spread[outcome] ** 2)
-    within_total = float(np.sum(moments.factor[:, outcome] ** 2))
-    constant = panel.model.is_centred
+    within_total = float(moments.triangle([*range(panel.model.has_constant), outcome])[-1, -1] ** 2)
+    constant = bool(panel.model.effects or panel.model.has_constant)
     return Record(
         r2=1 - unexplained,
         adj_r2=1 - unexplained * (nobs - constant) / degrees if degrees > 0 else np.nan,
