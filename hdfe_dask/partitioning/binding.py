@@ -219,11 +219,10 @@ def _from_first_rows(catalog: Catalog, scan: Scan, reader: Reader, encoder: Enco
     keys = [("origin", catalog.place, _stored_identity(scan, encoder, entry)) for entry in shifted]
     typical = origin = np.zeros(encoder.width)
     if (encoder.factors and catalog.has_scanned) or any(engine.memo.find(key) is None for key in keys):
-        head, first = (
-            replace(reader, limit=min(reader.limit, _HEAD_ROWS)),
-            catalog.parts(scan.schema.names, reader.limit),
-        )
-        ((levels, typical),) = engine.collect("head", partial(_head, head, encoder), first.pick([0]))
+        coded = (name for factor in encoder.factors for name in inputs(factor.variable.node))
+        names = scan.schema.names if shifted else list(dict.fromkeys(coded))
+        head, first = replace(reader, limit=min(reader.limit, _HEAD_ROWS)), catalog.parts(names, reader.limit).pick([0])
+        ((levels, typical),) = engine.collect("head", partial(_head, head, encoder, names, bool(shifted)), first)
     for entry, key in zip(shifted, keys, strict=True):
         own = slice(entry.start, entry.start + len(entry.labels))
         origin[own] = engine.memo.get(key, typical[own].copy)
@@ -271,22 +270,22 @@ def _summary(reader: Reader, node: Node, counts: str | None, summarise: Callable
     return summary_of(batches, summarise)
 
 
-def _head(reader: Reader, encoder: Encoder, part: Part) -> tuple[dict[str, int], Host]:
+def _head(reader: Reader, encoder: Encoder, names: list[str], shifts: bool, part: Part) -> tuple[dict[str, int], Host]:
     """From the first rows: how many levels each factor has at least, and a typical value of each column.
 
     float32 storage keeps the differences from that value, so that a large mean costs no digits.
     """
-    reader = reader.nearest(part, reader.schema.names)
+    reader = reader.nearest(part, names)
     backend, tables, origin = reader.backend, reader.backend.tables, np.zeros(encoder.width)
     levels = {factor.variable.name: 0 for factor in encoder.factors}
-    for table in reader.batches(part, reader.schema.names):
+    for table in reader.batches(part, names):
         keys = encoder.keys(backend, table, [])
         for factor in encoder.factors:
             key = tables.select(keys, factor.key)
             present = tables.present(key, factor.key[0])
             key = key if present is None else tables.take(key, backend.xp.flatnonzero(present))
             levels[factor.variable.name] = len(tables.factorize(key)[1])
-        for at, column in enumerate(encoder.numeric_columns(backend, table) if encoder.dtype == np.float32 else []):
+        for at, column in enumerate(encoder.numeric_columns(backend, table) if shifts else []):
             finite = backend.xp.sort(column[backend.xp.isfinite(column)])
             origin[at] = float(finite[len(finite) // 2]) if len(finite) else 0.0
         break

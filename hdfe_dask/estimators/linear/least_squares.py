@@ -106,7 +106,9 @@ def measures_of_fit(solution: Solution) -> Record:
     nobs, rss = panel.sample.nobs, solution.rss
     degrees = nobs - count_parameters(len(solution.columns), panel.sample)
     unexplained = rss / float(moments.spread[outcome] ** 2)
-    within_total = float(moments.triangle([*range(panel.model.has_constant), outcome])[-1, -1] ** 2)
+    # Beside slopes alone there is an intercept, which the effects' own model lacks.
+    origin = (solution.basis.within.projection.origin + panel.design.shift)[outcome] * panel.model.has_constant
+    within_total = float(np.sum((moments.factor[:, outcome] + origin * moments.factor[:, 0]) ** 2))
     constant = bool(panel.model.effects or panel.model.has_constant)
     return Record(
         r2=1 - unexplained,
