@@ -10,7 +10,6 @@ import numpy as np
 import pyarrow as pa
 
 from hdfe_dask.backend import Array, Backend, Host, Key, Table
-from hdfe_dask.columns.clock import DAY
 from hdfe_dask.columns.spelling import Spelling
 from hdfe_dask.errors import DataError, FormulaError
 from hdfe_dask.formula import bases
@@ -19,6 +18,7 @@ from hdfe_dask.formula.evaluate import Evaluator
 from hdfe_dask.formula.exact import LONG
 from hdfe_dask.formula.model import Model
 from hdfe_dask.formula.nodes import Basis, Column, Exact, Node, chosen_columns, leaves
+from hdfe_dask.formula.times import unit_notes
 from hdfe_dask.formula.typed import Columns, Typer
 
 
@@ -86,10 +86,7 @@ class Encoder:
                     notes[variable.name] = (
                         f"In {variable.name!r}, categories count as numbers. For dummies, write C({variable.name})."
                     )
-            for clock in (clock for clock in typer.counted if clock.per_day != 1):
-                unit = "periods" if clock.per_day is None else "seconds" if clock.per_day == DAY else "milliseconds"
-                start = "" if clock.is_span else f" since {1960 if clock.origin else 1970}"
-                notes[variable.name] = f"In {variable.name!r}, time counts {unit}{start}."
+            notes.update((variable.name, note) for note in unit_notes(variable.name, typer.counted))
         spare = _inputs(model, stored) if model.keeps_inputs else []
         numeric = tuple(Numeric(variable, 0, ("",)) for variable in [*stored, *spare])
         dtype = np.float32 if precision == "float32" else np.float64

@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 from hdfe_dask.backend import Key
 from hdfe_dask.formula.compile import Coding, Variable
 from hdfe_dask.formula.context import Constants
-from hdfe_dask.formula.nodes import COMPARISONS, Apply, Basis, Column, Constant, Node, Whole, children, inputs, walk
+from hdfe_dask.formula.nodes import (
+    Basis,
+    Column,
+    Constant,
+    Node,
+    Whole,
+    inputs,
+    uses,
+    walk,
+)
 from hdfe_dask.formula.parse import Effect, Formula, parse_formula
 
 INTERCEPT = Variable("Intercept", Constant(1.0))
@@ -107,21 +115,8 @@ class Model:
             if variable.coding is not None and isinstance(variable.node, Column):
                 labels.add(variable.node.name)
             elif not variable.bare or variable in computed:
-                for name, use in _uses(variable.node, "number"):
+                for name, use in uses(variable.node, "number"):
                     {"number": numbers, "label": labels}.get(use, set()).add(name)
         weights = [] if self.weights is None else [self.weights]
         every = dict.fromkeys([*columns, *self.key_columns, *self.required, *weights])
         return tuple(every), frozenset([*numbers, *weights]), frozenset(labels)
-
-
-def _uses(node: Node, use: str) -> Iterator[tuple[str, str]]:
-    """Each column with its use: as a "number" or time; as a "label" that meets text; or as "either"."""
-    if isinstance(node, Column):
-        yield node.name, use
-    use, parts = "number", children(node)
-    if isinstance(node, Apply) and node.function in COMPARISONS | {"isin", "isnan", "fillna", "where"}:
-        written = [part.value for part in parts if isinstance(part, Constant)]
-        listed = [own for value in written for own in (value if isinstance(value, tuple) else [value])]
-        use = "label" if any(isinstance(value, str) for value in listed) else "either"
-    for part in parts:
-        yield from _uses(part, use)

@@ -13,7 +13,9 @@ import pyarrow as pa
 from hdfe_dask.backend import Host
 from hdfe_dask.columns.text import decimals
 from hdfe_dask.cpu import CPU
+from hdfe_dask.derived.definitions import Definer, Derived, Shift
 from hdfe_dask.errors import FormulaError, suggest
+from hdfe_dask.formula.context import Function
 from hdfe_dask.formula.design import Design, named_base
 from hdfe_dask.formula.encoder import Factor, Numeric
 from hdfe_dask.formula.evaluate import Evaluator
@@ -98,7 +100,25 @@ class Variables:
         known = [*found, *(target.name for own in found.values() for target in own)]
         for name in (name for name in wanted or () if name not in known):
             raise FormulaError(f"There is no partial effect of {name!r}. {suggest(name, dict.fromkeys(known))}")
-        return [t for name, own in found.items() for t in own if wanted is None or name in wanted or t.name in wanted]
+        chosen = [
+            (name, t) for name, own in found.items() for t in own if wanted is None or {name, t.name} & set(wanted)
+        ]
+        self._refuse_functions({name for name, _ in chosen})
+        return [target for _, target in chosen]
+
+    def _refuse_functions(self, moved: set[str]) -> None:
+        """What a function of the context gives cannot follow its argument, nor move without it."""
+        definer = Definer(self._panel.source.bound.catalog.view.scope, tuple)
+        reads = {name: variable.name for variable in self._used for name in inputs(variable.node)}
+        functions = tuple(f"{own.name}(" for own in definer.scope.context.values() if isinstance(own, Function))
+        arguments = {name: _arguments(definer.column(name)) for name in reads if name.startswith(functions)}
+        for name, own in arguments.items():
+            for other in (other for other in reads if other != name and own & arguments.get(other, {other})):
+                if moved & {name, other, reads[name], reads[other]}:
+                    raise FormulaError(
+                        f"{name!r} and {other!r} move together, but a function of the context cannot be "
+                        "differentiated. Write it out, as in I(x ** 2), or name other variables=."
+                    )
 
     def _is_dummy(self, entry: Numeric) -> bool:
         numbers = [self.sources[leaf] for leaf in leaves(entry.variable.node) if isinstance(leaf, Column)]
@@ -236,3 +256,10 @@ def _survey(origin: Host, sizes: Mapping[str, int], shard: Shard) -> Survey:
     }
     sums, weights, other = backend.to_host(totals)
     return Survey(sums, weights, other, shares)
+
+
+def _arguments(column: Derived) -> set[str]:
+    """The columns of a row that it is computed from. A lag is a variable of its own."""
+    if column.rule is None or isinstance(column.rule, Shift):
+        return {column.name}
+    return {name for own in column.inputs for name in _arguments(own)}

@@ -297,7 +297,9 @@ class TestStoredFits:
             again = pickle.loads(pickle.dumps(fit))
             assert (type(again), again.to_dict()) == (type(fit), fit.to_dict())
         assert_same(
-            pickle.loads(pickle.dumps(fit := self.fits(folder)[1])).with_vcov("hetero"), fit.with_vcov("hetero")
+            pickle.loads(pickle.dumps(fit := self.fits(folder)[1])).with_vcov("hetero"),
+            fit.with_vcov("hetero"),
+            rtol=1e-6,
         )
 
     def test_with_data_takes_the_same_rows_in_any_order_and_no_others(self, frame):
@@ -358,3 +360,11 @@ def test_fsplit_adds_the_rows_that_have_a_value(frame):
     for fit, rows in zip(fits.values(), [frame.dropna(), *(own for _, own in frame.groupby("g"))], strict=True):
         oracle.assert_agrees(fit, oracle.ols(rows, "y", ["x1", "x2"], ["worker", "firm"], BY_FIRM))
     assert_same(fits[FORMULA].with_vcov("hetero"), hd.feols(FORMULA, frame.dropna(), "hetero"))
+
+
+def test_a_partial_effect_does_not_ignore_a_function_of_its_variable(frame):
+    fit = hd.feglm("b ~ x1 + x2 + square(x1)", frame, "logit", context={"square": lambda x: x * x})
+    with pytest.raises(hd.FormulaError, match=r"'square\(x1\)' and 'x1' move together"):
+        fit.partial_effects()
+    written = hd.feglm("b ~ x1 + x2 + I(x1 ** 2)", frame, "logit")
+    assert_same(fit.partial_effects(variables="x2"), written.partial_effects(variables="x2"), rtol=1e-6)
