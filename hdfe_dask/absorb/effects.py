@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -167,6 +168,18 @@ def _local(
     values = _group_values(backend, layout, rows, where.read(backend, local, index, shard.values))
     table = backend.tables.to_arrow(backend.tables.take(index.local_levels, own))
     return [(anchors[backend.to_host(own)], table, backend.to_host(values[own]))], forests
+
+
+def residuals(within: Within, contrast: Host) -> Callable[[Shard], Array]:
+    """Gives a shard's (n,) columns times ``contrast`` (K,), off all the effects."""
+    origin, effects, combination = within.projection.origin, within.projection.effects, contrast[:, None]
+    crossing = np.zeros((0, 1)) if effects is None else effects @ combination
+    return partial(_residuals, Projection(origin, crossing), combination)
+
+
+def _residuals(projection: Projection, combination: Host, shard: Shard) -> Array:
+    backend, rows = shard.backend, _partial_residuals(projection, combination, shard)
+    return operators.residualise(backend, rows, backend.xp.zeros(1), shard.index.layout, None)[:, 0]
 
 
 def _partial_residuals(projection: Projection, combinations: Host, shard: Shard) -> Array:

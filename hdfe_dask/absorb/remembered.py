@@ -77,7 +77,7 @@ class Projected:
             column_identities(panel),
             within.centre + shift,
             projection.origin + shift,
-            None if projection.effects is None else Parked(projection.effects),
+            None if projection.effects is None else Parked.of(projection.effects),
             within.error,
             np.zeros(len(shift)) if within.norm is None else within.norm,
             within.cross_products(),

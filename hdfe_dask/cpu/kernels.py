@@ -15,7 +15,6 @@ from hdfe_dask.cpu.project import project as fused_project
 
 _NO_WEIGHTS = np.empty(0)
 _NO_EFFECTS = np.empty((0, 0))
-_NO_ROWS = np.empty(0, np.int32)
 _NARROW = 24
 _PACK_BYTES = 1 << 19
 
@@ -60,20 +59,18 @@ def pack(columns: Sequence[Array], origin: Host, dtype: type[np.floating[Any]]) 
 
 
 def take(values: Array, rows_in: Array, /) -> Array:
-    out = np.empty((len(rows_in), values.shape[1]), values.dtype)
-    rows.copy_columns(values, rows_in.astype(np.int32, copy=False), 0, values.shape[1], 0, out)
-    return out
+    return gather([(values, 0, values.shape[1])], rows_in)
 
 
 def gather(runs: Sequence[tuple[Array, int, int]], chosen: slice | Array, /) -> Array:
-    span, listed = (
-        (chosen, _NO_ROWS) if isinstance(chosen, slice) else (slice(None), chosen.astype(np.int32, copy=False))
-    )
-    size = len(runs[0][0][span]) if listed is _NO_ROWS else len(listed)
-    out, at = np.empty((size, sum(count for _, _, count in runs)), runs[0][0].dtype), 0
+    listed = np.arange(*chosen.indices(len(runs[0][0])), dtype=np.int32) if isinstance(chosen, slice) else chosen
+    addresses, strides = list[int](), list[int]()
     for block, first, count in runs:
-        rows.copy_columns(block[span], listed, first, count, at, out)
-        at += count
+        start, (down, across) = block.__array_interface__["data"][0], block.strides
+        addresses += (start + across * column for column in range(first, first + count))
+        strides += [down] * count
+    out = np.empty((len(listed), len(addresses)), runs[0][0].dtype)
+    rows.collect(np.array(addresses, np.int64), np.array(strides, np.int64), listed.astype(np.int32, copy=False), out)
     return out
 
 

@@ -157,6 +157,13 @@ def _prefetch(typing: Any, array: Any, row: Any) -> Any:
     return types.none(array, row), generate
 
 
+def _peek(typing: Any, address: Any, like: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(builder.inttoptr(arguments[0], context.get_data_type(like.dtype).as_pointer()))
+
+    return like.dtype(types.int64, like), generate
+
+
 def _spread(typing: Any, scalar: Any) -> Any:
     return _LANES(types.float64), lambda context, builder, signature, arguments: _broadcast(builder, arguments[0])
 
@@ -205,6 +212,9 @@ from_bits: Callable[[int], float] = intrinsic(_from_bits)
 to_bits: Callable[[float], int] = intrinsic(_to_bits)
 prefetch: Callable[[Any, int], None] = intrinsic(_prefetch)
 """Start to fetch the first, middle and last bytes of a row. The row need not exist."""
+
+peek: Callable[[int, Any], Any] = intrinsic(_peek)
+"""The number at an address, of the type of an array's entries."""
 
 gather: Callable[[tuple[Any, ...], int], Any] = intrinsic(_gather)
 """One entry from each of ``WIDTH`` float64 columns."""

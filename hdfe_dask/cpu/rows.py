@@ -4,7 +4,20 @@ import numpy as np
 
 from hdfe_dask.backend import Host
 from hdfe_dask.cpu.jit import kernel
-from hdfe_dask.cpu.lanes import AHEAD, WIDTH, across, add, gather, load, multiply, prefetch, spread, store, subtract
+from hdfe_dask.cpu.lanes import (
+    AHEAD,
+    WIDTH,
+    across,
+    add,
+    gather,
+    load,
+    multiply,
+    peek,
+    prefetch,
+    spread,
+    store,
+    subtract,
+)
 
 
 @kernel("f8[1] " * WIDTH + "f8[2] i8 !f8[2] !b1[1]", "f8[1] " * WIDTH + "f8[2] i8 !f4[2] !b1[1]")
@@ -22,22 +35,22 @@ def pack(
         finite[i] &= across(subtract(gather(columns, i), gather(columns, i))) == 0.0
 
 
-@kernel("f8[2] i4[1] i8 i8 i8 !f8[2]", "f4[2] i4[1] i8 i8 i8 !f4[2]")
-def copy_columns(values: Host, rows: Host, first: int, count: int, at: int, out: Host) -> None:
-    """``count`` columns of some rows, or of all, to ``out`` from its column ``at``. Those after them get rubbish."""
+@kernel("i8[1] i8[1] i4[1] !f8[2]", "i8[1] i8[1] i4[1] !f4[2]")
+def collect(addresses: Host, strides: Host, rows: Host, out: Host) -> None:
+    """Some rows of columns that start at these addresses. One number at a time is faster than part of a vector."""
     for i in range(out.shape[0]):
-        row = rows[i] if rows.size else i
-        prefetch(values, rows[min(i + AHEAD, rows.size - 1)] if rows.size else i + AHEAD)
-        for k in range(0, count, WIDTH):
-            store(out, i, at + k, load(values, row, first + k))
+        row = np.int64(rows[i])
+        for k in range(out.shape[1]):
+            out[i, k] = peek(addresses[k] + row * strides[k], out)
 
 
 @kernel("f8[2] i4[1] !f8[2]", "f4[2] i4[1] !f4[2]")
 def place(values: Host, rows: Host, out: Host) -> None:
     for i in range(rows.size):
         prefetch(out, rows[min(i + AHEAD, rows.size - 1)])
-        for k in range(0, values.shape[1], WIDTH):
-            store(out, rows[i], k, load(values, i, k))
+        row = np.uint64(rows[i])
+        for k in range(values.shape[1]):
+            out[row, k] = values[i, k]
 
 
 @kernel("f8[2] f8[2] i8[1] f8[1] f8[1] i4[2] f8[2] !f8[2]", "f4[2] f8[2] i8[1] f8[1] f8[1] i4[2] f8[2] !f8[2]")

@@ -21,7 +21,7 @@ from hdfe_dask.fitting.given import Given
 from hdfe_dask.formula.parse import parse_effects
 from hdfe_dask.keywords import ROWS, WHERE, checked
 from hdfe_dask.partitioning.plan import Plan, make_plan, survey
-from hdfe_dask.partitioning.shuffle import destinations
+from hdfe_dask.partitioning.shuffle import destinations, shard_of
 from hdfe_dask.reduce.runtime import Runtime, run
 from hdfe_dask.sources.base import Needs, Part, Reader, Source, declared_order, shard_rows
 from hdfe_dask.sources.files import require_apart
@@ -122,7 +122,10 @@ def _keys(table: pa.Table, key: Key) -> pa.Table:
 def _split(reader: Reader, plan: Plan, part: Part) -> Iterator[list[tuple[int, pa.Table]]]:
     for table in reader.batches(part, reader.schema.names):
         hashes = CPU.tables.hash(_keys(table, plan.local or ()))
-        yield [(to, table.take(rows)) for to, rows in destinations(CPU, plan, hashes, int(hashes[-1:].sum()))]
+        yield [
+            (to, table.take(rows))
+            for to, rows in destinations(CPU, shard_of(CPU, plan, hashes, int(hashes[-1:].sum())), plan.shards)
+        ]
 
 
 def _store(

@@ -66,6 +66,11 @@ class Model:
         return list(dict.fromkeys([*(effect.key for effect in self.effects), *self.numbered]))
 
     @property
+    def needed_keys(self) -> list[Key]:
+        """All that a row must have. A required column was a cluster, as a rule, and so is stored as a key already."""
+        return [*self.coded_keys, *self.clusters, *((name,) for name in self.required)]
+
+    @property
     def local_keys(self) -> list[Key]:
         """The effects that rows may be grouped by."""
         return [self.whole] if self.whole else [effect.key for effect in self.effects if effect.has_intercept]

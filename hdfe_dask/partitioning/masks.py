@@ -44,7 +44,7 @@ class Mask:
 def complete_rows(stock: Stock, model: Model) -> Mask:
     """The rows of the subset that have every value that the model needs, and a weight above zero."""
     engine, request, named = stock.bound.engine, stock.request, stock.bound.identities
-    needed = [*map(stock.bound.identity, (*model.coded_keys, *model.clusters)), *request.weights, *request.required]
+    needed = [*map(stock.bound.identity, model.needed_keys), *request.weights]
     gaps = sorted(filter(stock.has_gaps, {*needed, *(named[variable.name] for variable in model.variables)}))
     subset, weights = next(iter(request.subsets), None), next(iter(request.weights), None)
 

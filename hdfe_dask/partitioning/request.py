@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from hdfe_dask.backend import Array, Backend, Key, Table
 from hdfe_dask.derived.view import SUBSET
@@ -38,7 +38,6 @@ class Request:
         numbers: the name of each numeric variable.
         keys: those to be coded, the factors' among them.
         weights: columns that are kept in float64, apart from the other numbers.
-        required: columns of which only the gaps matter.
         subsets: the column that marks the subset. Rows outside it count as absent.
     """
 
@@ -46,7 +45,6 @@ class Request:
     numbers: Mapping[str, str]
     keys: Mapping[str, Key]
     weights: Mapping[str, str]
-    required: Mapping[str, str]
     subsets: Mapping[str, str]
 
     @staticmethod
@@ -58,15 +56,15 @@ class Request:
             return {f"{use} {bound.identity((name,))}": name for name in names if name is not None}
 
         numbers = {named[entry.variable.name]: entry.variable.name for entry in encoder.numeric}
-        keys = {bound.identity(key): key for key in (*model.coded_keys, *model.clusters)}
+        keys = {bound.identity(key): key for key in model.needed_keys}
         keys |= {named[factor.variable.name]: factor.key for factor in encoder.factors}
         subset = SUBSET if SUBSET in bound.scan.schema.names else None
-        others = columns("weights", model.weights), columns("required", *model.required), columns("subset", subset)
+        others = columns("weights", model.weights), columns("subset", subset)
         return Request(encoder, numbers, keys, *others).without(())
 
     @property
     def identities(self) -> frozenset[str]:
-        return frozenset([*self.numbers, *self.keys, *self.weights, *self.required, *self.subsets])
+        return frozenset([*self.numbers, *self.keys, *self.weights, *self.subsets])
 
     @property
     def entries(self) -> dict[str, Numeric]:
@@ -78,21 +76,18 @@ class Request:
         """Those of the source that it reads: at least one, for the number of rows."""
         variables = [*(own.variable for own in self.encoder.numeric), *(own.variable for own in self.encoder.factors)]
         names = [*(name for variable in variables for name in inputs(variable.node)), *self._plain_keys]
-        names += [*self.weights.values(), *self.required.values(), *self.subsets.values()]
+        names += [*self.weights.values(), *self.subsets.values()]
         return list(dict.fromkeys(names)) or self.encoder.schema.names[:1]
 
     def without(self, known: Collection[str]) -> Request:
-        numbers, weights, required, subsets = (
+        numbers, weights, subsets = (
             {identity: name for identity, name in part.items() if identity not in known}
-            for part in (self.numbers, self.weights, self.required, self.subsets)
+            for part in (self.numbers, self.weights, self.subsets)
         )
         keys = {identity: key for identity, key in self.keys.items() if identity not in known}
         variables = {entry.variable for entry in self.encoder.numeric if entry.variable.name in numbers.values()}
         variables |= {factor.variable for factor in self.encoder.factors if factor.key in keys.values()}
-        return Request(self.encoder.only(variables), numbers, keys, weights, required, subsets)
-
-    def with_key(self, identity: str, key: Key) -> Request:
-        return replace(self, keys={**self.keys, identity: key})
+        return Request(self.encoder.only(variables), numbers, keys, weights, subsets)
 
     def encode(self, backend: Backend, table: Table) -> Rows:
         xp, tables = backend.xp, backend.tables
@@ -100,7 +95,6 @@ class Request:
         keys = self.encoder.keys(backend, table, self._plain_keys)
         gaps = {identity: absent_from(backend, keys, key) for identity, key in self.keys.items()}
         keys = keys if all(own is None for own in gaps.values()) else tables.filled(keys)
-        gaps |= {identity: absent_from(backend, table, [name]) for identity, name in self.required.items()}
         weights = {identity: tables.numbers(table, name) for identity, name in self.weights.items()}
         gaps |= {identity: ~xp.isfinite(own) for identity, own in weights.items()}
         gaps |= {identity: tables.numbers(table, name) != 1 for identity, name in self.subsets.items()}

@@ -1,7 +1,7 @@
 """Reads rows into shards, so that each level of the local effect lies in one, and reads further columns beside them.
 
 A row's shard follows from its local key and its position in the source, and parcels arrive in the source's order. So a
-later read needs no map of the rows, and no sort: it puts its parcels in the order that the first read found.
+later read needs no sort: it sends its rows by the same `Route`, and puts them in the order that the first read found.
 """
 
 from __future__ import annotations
@@ -9,12 +9,13 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
 from hdfe_dask.backend import Array, Backend, Host, Key, Table
 from hdfe_dask.errors import DataError
-from hdfe_dask.partitioning.plan import Plan
+from hdfe_dask.partitioning.plan import Plan, absent_from
 from hdfe_dask.partitioning.request import Request, Rows
 from hdfe_dask.reduce.engine import Engine, Held
 from hdfe_dask.shard import Grouping
@@ -47,6 +48,10 @@ class Marks:
     spine: Spine | None = None
 
 
+Route: TypeAlias = Array
+"""(n,) the shard of each row of a part, counted among all that the plan has."""
+
+
 @dataclass(frozen=True)
 class Shuffler:
     """``local`` is the identity of the plan's local effect."""
@@ -64,18 +69,23 @@ class Shuffler:
         spans = engine.hold(spans_of(engine, parts))
         return engine.exchange("shuffle", self._by_key, assemble, self.plan.shards, parts, spans)
 
+    def routes(self, engine: Engine, parts: Held[Part], spans: Sequence[range], sizes: Sequence[int]) -> Held[Route]:
+        """For parts with the rows at these ``spans``, to shards of these ``sizes``."""
+        task = self._route if self.plan.shards else partial(_by_position, self.reader.backend, np.cumsum(sizes))
+        return engine.transform("routes", task, parts, engine.hold(spans))
+
     def further(
-        self, engine: Engine, parts: Held[Part], firsts: Held[Marks], sizes: Sequence[int]
+        self, engine: Engine, parts: Held[Part], firsts: Held[Marks], routes: Held[Route] | None
     ) -> tuple[Held[Marks], Held[Array]]:
-        """The same, in the order of the first read's shards, which have these ``sizes``."""
-        spans = spans_of(engine, parts)
-        if not self.plan.shards and list(map(len, spans)) == list(sizes):
+        """The same as `first`, in the order of its shards. Without ``routes``, each part is one of these."""
+        if routes is None:
             return engine.expand_beside(
                 "read", lambda own, part: self._follow(own, [*self._batches(part)]), firsts, parts
             )
-        split = self._by_key if self.plan.shards else partial(self._by_position, np.cumsum([0, *sizes]))
-        count = self.plan.shards or len(sizes)
-        return engine.exchange_beside("shuffle", split, self._follow, count, firsts, parts, engine.hold(spans))
+        count = self.plan.shards or len(firsts)
+        return engine.exchange_beside(
+            "shuffle", partial(self._by_route, count), self._follow, count, firsts, parts, routes
+        )
 
     def _batches(self, part: Part) -> Iterator[Rows]:
         tables = filter(len, self.reader.batches(part, self.request.columns))
@@ -85,16 +95,31 @@ class Shuffler:
         backend, start = self.reader.backend, span.start
         for rows in self._batches(part):
             hashes = backend.tables.hash(backend.tables.select(rows.keys, self.plan.local or ()))
-            places = destinations(backend, self.plan, hashes, start, rows.absent.get(self.local))
+            places = destinations(
+                backend, shard_of(backend, self.plan, hashes, start, rows.absent.get(self.local)), self.plan.shards
+            )
             yield [(to, rows.take(backend, chosen)) for to, chosen in places]
             start += rows.size
 
-    def _by_position(self, bounds: Host, part: Part, span: range) -> Iterator[list[tuple[int, Rows]]]:
-        backend, start = self.reader.backend, span.start
+    def _route(self, part: Part, span: range) -> Route:
+        backend, key, start, found = self.reader.backend, self.plan.local or (), span.start, []
+        for table in self.reader.batches(part, key):
+            keys = backend.tables.keys(table, key, {})
+            absent = absent_from(backend, keys, key)
+            hashes = backend.tables.hash(keys if absent is None else backend.tables.filled(keys))
+            found.append(shard_of(backend, self.plan, hashes, start, absent))
+            start += len(table)
+        return backend.xp.concatenate([backend.xp.zeros(0, "int32"), *found]).astype(
+            np.min_scalar_type(self.plan.shards)
+        )
+
+    def _by_route(self, count: int, part: Part, route: Route) -> Iterator[list[tuple[int, Rows]]]:
+        backend, start = self.reader.backend, 0
         for rows in self._batches(part):
-            cuts = np.clip(bounds - start, 0, rows.size).tolist()
-            filled = np.flatnonzero(np.diff(cuts)).tolist()
-            yield [(to, rows.take(backend, backend.xp.arange(cuts[to], cuts[to + 1]))) for to in filled]
+            if start + rows.size > len(route):
+                raise changed_while_read()
+            places = destinations(backend, route[start : start + rows.size].astype("int32"), count)
+            yield [(to, rows.take(backend, chosen)) for to, chosen in places]
             start += rows.size
 
     def _assemble(self, keeps_order: bool, parcels: list[Rows]) -> tuple[Marks, Array]:
@@ -150,10 +175,13 @@ def is_among(backend: Backend, hashes: Array, chosen: Host) -> Array:
     return table[xp.minimum(xp.searchsorted(table, hashes), len(chosen) - 1)] == hashes
 
 
-def destinations(
-    backend: Backend, plan: Plan, hashes: Array, start: int, absent: Array | None = None
-) -> list[tuple[int, Array]]:
-    """Each shard that gets some of the rows with these hashes, and which rows.
+def _by_position(backend: Backend, ends: Host, part: Part, span: range) -> Route:
+    xp = backend.xp
+    return xp.searchsorted(xp.asarray(ends), xp.arange(span.start, span.stop), side="right").astype("int32")
+
+
+def shard_of(backend: Backend, plan: Plan, hashes: Array, start: int, absent: Array | None = None) -> Array:
+    """(n,) where the rows with these hashes go.
 
     Those of a heavy level, or whose key is ``absent``, are dealt to all by their position, counted from ``start``.
     """
@@ -165,6 +193,11 @@ def destinations(
             shard = xp.where(
                 dealt, ((xp.arange(len(hashes)) + start % plan.shards) % plan.shards).astype("int32"), shard
             )
-    order, offsets = backend.kernels.sort_codes(shard, plan.shards)
+    return shard
+
+
+def destinations(backend: Backend, shards: Array, count: int) -> list[tuple[int, Array]]:
+    """Each of ``count`` shards that gets some rows, and which rows."""
+    order, offsets = backend.kernels.sort_codes(shards, count)
     bounds = backend.to_host(offsets).tolist()
-    return [(to, order[bounds[to] : bounds[to + 1]]) for to in range(plan.shards) if bounds[to] < bounds[to + 1]]
+    return [(to, order[bounds[to] : bounds[to + 1]]) for to in range(count) if bounds[to] < bounds[to + 1]]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 from hdfe_dask.backend import Array, Backend, Key
 from hdfe_dask.columns.marks import marks as column_marks
@@ -16,13 +17,15 @@ from hdfe_dask.partitioning.binding import Bound, bind
 from hdfe_dask.partitioning.catalog import Catalog
 from hdfe_dask.partitioning.plan import Plan, Survey, make_plan, survey
 from hdfe_dask.partitioning.request import Request
-from hdfe_dask.partitioning.shuffle import Marks, Shuffler, changed_while_read
+from hdfe_dask.partitioning.shuffle import Marks, Route, Shuffler, changed_while_read
 from hdfe_dask.partitioning.sketch import Sketch
+from hdfe_dask.reduce.engine import Engine
 from hdfe_dask.reduce.held import Held, joined
 from hdfe_dask.reduce.memo import Cost
 from hdfe_dask.reduce.runtime import Runtime
 from hdfe_dask.shard import Grouping, Values, group_codes
-from hdfe_dask.sources.base import Needs
+from hdfe_dask.sources.base import Needs, Part
+from hdfe_dask.sources.numbered import spans_of
 
 _ROW_BYTES_OF_A_STUDY = 160
 
@@ -73,10 +76,23 @@ class _First:
 
 
 @dataclass(frozen=True)
+class Routes:
+    """Those of the parts that have the rows at these positions in the source."""
+
+    held: Held[Route]
+    spans: list[range]
+
+    @property
+    def cost(self) -> Cost:
+        return Cost([self.held])
+
+
+@dataclass(frozen=True)
 class Stock:
     """
     Attributes:
         token: names the rows and their order, in the keys of all that is remembered of them.
+        lasts: whether the order among the parcels was kept.
         local: the identity of the local effect.
         reads: by identity, the read that holds each thing of the ``request``.
     """
@@ -84,6 +100,7 @@ class Stock:
     bound: Bound
     plan: Plan
     token: tuple[Hashable, ...]
+    lasts: bool
     local: str
     request: Request
     first: _First
@@ -92,6 +109,17 @@ class Stock:
     @property
     def rows(self) -> int:
         return sum(self.first.sizes)
+
+    def routes(self) -> Routes:
+        """Of any division of the source into parts, for rows that were shuffled."""
+        bound, engine = self.bound, self.bound.engine
+        for key in engine.memo.keys("routes", self.token):
+            return cast(Routes, engine.memo.find(key))
+        parts, shuffler = (
+            bound.parts(self.plan.local or ()),
+            Shuffler(bound.reader, self.plan, self.local, self.request),
+        )
+        return _routes(engine, shuffler, self.token, self.first, parts, spans_of(engine, parts))
 
     def has_gaps(self, identity: str) -> bool:
         return identity in self.reads[identity].gaps
@@ -139,10 +167,9 @@ def take_stock(runtime: Runtime, view: View, model: Model, reading: Reading) -> 
             break
         reads |= dict.fromkeys(wanted & best[-1], memo.find(best))
     if (new := request.without(reads)).identities:
-        is_keyed = plan.local is not None and (first is None or bool(plan.shards))
-        shuffler = Shuffler(bound.reader, plan, local, new.with_key(local, plan.local or ()) if is_keyed else new)
+        shuffler = Shuffler(bound.reader, plan, local, new)
         with stage("shuffle" if plan.shards else "read", steps=3 + bool(plan.shards)):
-            read, twins = _read(bound, shuffler, first, reading.lasts)
+            read, twins = _read(bound, shuffler, token, first, reading.lasts)
         if twins:
             engine.release(read.marks, read.values)
             for name, word in twins.items():
@@ -155,7 +182,7 @@ def take_stock(runtime: Runtime, view: View, model: Model, reading: Reading) -> 
         first = first or memo.put(("first", token), _First(read.marks, read.sizes))
     # The order of categories is read later, once their number is known to be small.
     catalog.finish(release=not bound.scan.categorical)
-    return Stock(bound, plan, token, local, request, first, reads)
+    return Stock(bound, plan, token, reading.lasts, local, request, first, reads)
 
 
 def _surveys(bound: Bound, keys: Sequence[Key]) -> dict[Key, Survey]:
@@ -168,13 +195,22 @@ def _surveys(bound: Bound, keys: Sequence[Key]) -> dict[Key, Survey]:
     return {key: engine.memo.find(name) for key, name in names.items()}
 
 
-def _read(bound: Bound, shuffler: Shuffler, first: _First | None, lasts: bool) -> tuple[_Read, dict[str, str]]:
+def _read(
+    bound: Bound, shuffler: Shuffler, token: Hashable, first: _First | None, lasts: bool
+) -> tuple[_Read, dict[str, str]]:
     """The read, and the columns that write a word in two Unicode forms."""
-    engine, request, parts = bound.engine, shuffler.request, bound.parts(shuffler.request.columns)
+    engine, request, parts = (
+        bound.engine,
+        shuffler.request,
+        bound.parts([*shuffler.request.columns, *(shuffler.plan.local or ())]),
+    )
     if first is None:
         marks, values = shuffler.first(engine, parts, lasts)
     else:
-        marks, values = shuffler.further(engine, parts, first.marks, first.sizes)
+        spans = spans_of(engine, parts)
+        is_aligned = not shuffler.plan.shards and list(map(len, spans)) == first.sizes
+        routes = None if is_aligned else _routes(engine, shuffler, token, first, parts, spans).held
+        marks, values = shuffler.further(engine, parts, first.marks, routes)
     sizes, gaps, sketches, found = engine.reduce("census", partial(_census, engine.backend), marks)
     forms = dict(found)
     twins = {name: word for (name, form), word in forms.items() if form == "NFC" and (name, "NFD") in forms}
@@ -182,6 +218,13 @@ def _read(bound: Bound, shuffler: Shuffler, first: _First | None, lasts: bool) -
     levels = {identity: sketch.levels for identity, sketch in sketches.items()}
     is_new = {f.name for f in bound.scan.schema if "composed" not in column_marks(f)}
     return _Read(marks, values, starts, frozenset(gaps), levels, sizes), {n: w for n, w in twins.items() if n in is_new}
+
+
+def _routes(
+    engine: Engine, shuffler: Shuffler, token: Hashable, first: _First, parts: Held[Part], spans: list[range]
+) -> Routes:
+    key = "routes", token, tuple(spans)
+    return engine.memo.get(key, lambda: Routes(shuffler.routes(engine, parts, spans, first.sizes), spans))
 
 
 def _census(

@@ -54,6 +54,7 @@ class ClusterEngine(Engine):
             task_bytes=int(np.clip(min(shares) / 4, 48 << 20, 1 << 30)),
             solver_bytes=int(max(min(here, min(shares) / 2), 192 << 20)),
             shard_scale=2,  # a shuffle has a task for each pair of shards, and a task costs milliseconds
+            is_in_process=False,
         ).within(device.room, max(worker["nthreads"] for worker in workers))
         self.backend, self.own_backend, self.tracker = device.backend, CPU, Tracker()
         self.client = client

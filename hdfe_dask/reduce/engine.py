@@ -38,6 +38,7 @@ class Capacity:
         task_bytes: the memory that one task may use.
         solver_bytes: the memory that a summary, or a solve on one machine, may use.
         shard_scale: how much larger than the device's own size shards should be, for tasks that are costly to start.
+        is_in_process: whether tasks run in the caller's process.
     """
 
     workers: int
@@ -45,6 +46,7 @@ class Capacity:
     task_bytes: int
     solver_bytes: int
     shard_scale: int = 1
+    is_in_process: bool = True
 
     def within(self, device_room: int | None, tasks: int) -> Capacity:
         """With the ``tasks`` that run at once on a GPU kept to a quarter of its room."""

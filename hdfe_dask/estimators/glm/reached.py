@@ -86,7 +86,7 @@ class Reached:
             panel.design.names,
             Chosen.of(basis),
             replace(found, working=working, step=step, projection=Projection(found.projection.origin)),
-            Parked(np.c_[point.effects, projected]),
+            Parked.of(np.c_[point.effects, projected]),
             panel.design.shift,
             np.concatenate([np.zeros(0, bool), *(block.filled for block in panel.blocks)]),
             found.totals.deviance / panel.sample.weight,

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from hdfe_dask.absorb.effects import residuals
 from hdfe_dask.absorb.remembered import Projected, remembered_effects
 from hdfe_dask.backend import Host
 from hdfe_dask.errors import DataError, require_choice
@@ -25,6 +26,7 @@ from hdfe_dask.formula.parse import Formula
 from hdfe_dask.inference.options import Corrections, Vcov
 from hdfe_dask.inference.sandwich import classical
 from hdfe_dask.partitioning.panel import Panel
+from hdfe_dask.partitioning.unshuffle import can_unshuffle, in_source_order
 from hdfe_dask.reduce.runtime import Runtime
 from hdfe_dask.results.bootstrap import WildBootstrap
 from hdfe_dask.results.fixef import FixedEffects
@@ -98,7 +100,19 @@ class LinearFit(Refittable):
 
     def resid(self) -> Any:
         """The outcome less `predict`, for each row of the fit's data; NaN for those left out."""
-        return self._rows().residuals(self._recipe.rows_of(None), self._recipe.settings)["\0"].rename("resid")
+        rows = self._recipe.rows_of(None)
+
+        def work(solution: Solution, _: Projected | None) -> Any:
+            within = solution.basis.within
+            with within.panel.engine.tracker.stage("effects", steps=2):
+                if rows.portable and self.run.precision == "float64" and can_unshuffle(within.panel):
+                    return in_source_order(within.panel, "resid", residuals(within, solution.contrast))
+                return _row_model(solution)
+
+        found = self._again(work)
+        return (
+            found.residuals(rows, self._recipe.settings)["\0"].rename("resid") if isinstance(found, RowModel) else found
+        )
 
     @property
     def _title(self) -> str:
@@ -126,10 +140,8 @@ class LinearFit(Refittable):
 
     def _rows(self) -> RowModel:
         def work(solution: Solution, _: Projected | None) -> RowModel:
-            within, contrast = solution.basis.within, solution.contrast[:, None]
-            with within.panel.engine.tracker.stage("effects", steps=2):
-                effects = remembered_effects(within, contrast)
-            return RowModel.of(within, contrast, effects, ["\0"], solution.basis.kept.outcome)
+            with solution.basis.within.panel.engine.tracker.stage("effects", steps=2):
+                return _row_model(solution)
 
         return self._again(work)
 
@@ -202,6 +214,11 @@ def _assemble(
         **describe_sample(panel),
         **variance_fields(estimated.variance, regressors, solution.classical_root),
     )._tested()
+
+
+def _row_model(solution: Solution) -> RowModel:
+    within, contrast = solution.basis.within, solution.contrast[:, None]
+    return RowModel.of(within, contrast, remembered_effects(within, contrast), ["\0"], solution.basis.kept.outcome)
 
 
 def _fingerprint(solution: Solution) -> Host:
