@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from hdfe_dask.absorb import preconditioners
 from hdfe_dask.absorb.conjugate import ConjugateGradients, Goal, Operator
 from hdfe_dask.absorb.elimination import eliminated
-from hdfe_dask.absorb.matrix import Bordered
+from hdfe_dask.absorb.matrix import Bordered, Spread
 from hdfe_dask.backend import Backend, Host
 from hdfe_dask.errors import ConvergenceError
 
@@ -44,10 +45,26 @@ class Solved:
     remainder: Host | None
 
 
-def formed_methods(backend: Backend, matrix: Bordered, ranges: Sequence[tuple[int, int]]) -> Iterator[Method]:
+class Crew:
+    """Lends the threads that a solve has to spare, if any, to its products."""
+
+    def __init__(self) -> None:
+        self.pool: ThreadPoolExecutor | None = None
+
+    def __call__(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        others = [] if self.pool is None else [self.pool.submit(function, item) for item in items[1:]]
+        found = [function(item) for item in (items[:1] if others else items)]
+        # This thread takes those that have not begun, from the last.
+        rest = [function(item) if own.cancel() else own for item, own in zip(items[:0:-1], others[::-1], strict=False)]
+        return found + [own.result() if isinstance(own, Future) else own for own in rest[::-1]]
+
+
+def formed_methods(
+    backend: Backend, matrix: Bordered, ranges: Sequence[tuple[int, int]], spread: Spread = map
+) -> Iterator[Method]:
     """``ranges`` are the blocks that are graph Laplacians. With varying slopes there are none."""
     definite = matrix.definite()
-    product = definite.operator(backend)
+    product = definite.operator(backend, spread)
     if (band := preconditioners.banded(backend, definite)) is not None:
         yield Method("banded", product, band, 50)
     yield Method("sparse", product, preconditioners.diagonal(backend, definite.diagonal()), 150)
@@ -66,9 +83,16 @@ class Iteration:
     """
 
     def __init__(
-        self, backend: Backend, methods: Iterator[Method], limit: int, report: Report | None = None, threads: int = 1
+        self,
+        backend: Backend,
+        methods: Iterator[Method],
+        limit: int,
+        report: Report | None = None,
+        threads: int = 1,
+        crew: Crew | None = None,
     ) -> None:
         self._backend, self._coming, self._limit, self._report, self._threads = backend, methods, limit, report, threads
+        self._crew = crew or Crew()
         self._methods, self._current, self._lock = [next(methods)], 0, threading.Lock()
 
     def solve(self, right: Host, goal: Goal, width: int, spent: int) -> Solved:
@@ -80,7 +104,8 @@ class Iteration:
             shares = 1 if self._methods[self._current].name == "implicit" else min(self._threads, -(-count // _LANES))
             parts = np.array_split(np.arange(start, start + count), shares)
             tasks = [partial(self._iterate, right[:, part], goal.columns(part), spent, stopped) for part in parts]
-            with ThreadPoolExecutor(shares) as pool:
+            with ThreadPoolExecutor(max(self._threads - 1, 1)) as pool:
+                self._crew.pool = pool if shares < self._threads else None
                 try:
                     others = [pool.submit(task, None) for task in tasks[1:]]
                     found = [tasks[0]((batch, len(starts))), *(other.result() for other in others)]

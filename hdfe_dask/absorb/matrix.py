@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +13,13 @@ from scipy import sparse
 
 from hdfe_dask.absorb.conjugate import Operator
 from hdfe_dask.backend import Array, Backend, Host
+from hdfe_dask.cpu import CPU
+
+Spread = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
+"""Like ``map``."""
+
+_RUN_ENTRIES = 1 << 18
+_MOST_RUNS = 16
 
 
 @dataclass(frozen=True)
@@ -49,19 +59,35 @@ class Bordered:
         matrix[:, self.hubs], matrix[self.hubs] = self.border, self.border.T
         return matrix
 
-    def operator(self, backend: Backend) -> Operator:
-        """The product with (L, K) arrays on a device."""
-        inner, hubs, border = (
-            backend.kernels.sparse(self.inner),
-            backend.xp.asarray(self.hubs),
-            backend.xp.asarray(self.border),
-        )
+    def operator(self, backend: Backend, spread: Spread = map) -> Operator:
+        """The product with (L, K) arrays on a device. On the CPU, runs of rows are ``spread`` over threads."""
+        xp, inner, size = backend.xp, self.inner, len(self.border)
+        count = int(np.clip(inner.nnz // _RUN_ENTRIES, 1, _MOST_RUNS)) if backend == CPU else 1
+        cuts = [0, *np.searchsorted(inner.indptr, np.arange(1, count) * (inner.nnz // count)).tolist(), size]
+        hubs, border = xp.asarray(self.hubs), xp.asarray(self.border)
+        runs = [(slice(*ends), backend.kernels.sparse(_rows(inner, *ends))) for ends in itertools.pairwise(cuts)]
+
+        def part(values: Array, run: tuple[slice, Any]) -> tuple[Array, Array]:
+            rows, out = run[0], backend.kernels.sparse_product(run[1], values)
+            if len(hubs):
+                out += border[rows] @ values[hubs]
+            return out, border[rows].T @ values[rows] if len(hubs) else 0.0
 
         def product(values: Array) -> Array:
-            out = backend.kernels.sparse_product(inner, values)
+            parts, on_hubs = zip(*spread(partial(part, values), runs), strict=True)
+            out = parts[0] if count == 1 else xp.concatenate(parts)
             if len(hubs):
-                out += border @ values[hubs]
-                out[hubs] = border.T @ values
+                out[hubs] = sum(on_hubs[1:], on_hubs[0])
             return out
 
         return product
+
+
+def _rows(matrix: Any, start: int, stop: int) -> Any:
+    """With no copy of the entries."""
+    if stop - start == matrix.shape[0]:
+        return matrix
+    part, entries = sparse.csr_array((stop - start, matrix.shape[1])), slice(*matrix.indptr[[start, stop]])
+    part.data, part.indices = matrix.data[entries], matrix.indices[entries]
+    part.indptr = matrix.indptr[start : stop + 1] - entries.start
+    return part

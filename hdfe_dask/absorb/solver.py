@@ -10,7 +10,7 @@ from dask.system import CPU_COUNT
 
 from hdfe_dask.absorb import preconditioners, schur
 from hdfe_dask.absorb.conjugate import Goal, Operator
-from hdfe_dask.absorb.iteration import Iteration, Method, Solved, formed_methods
+from hdfe_dask.absorb.iteration import Crew, Iteration, Method, Solved, formed_methods
 from hdfe_dask.absorb.matrix import Bordered
 from hdfe_dask.backend import Backend, Host
 from hdfe_dask.cpu import CPU
@@ -75,8 +75,9 @@ class Solver:
             self._direct = preconditioners.dense(self._matrix.dense())
         elif self._matrix is None or backend == panel.backend:
             threads = min(panel.engine.capacity.threads, CPU_COUNT) if backend == CPU else 1
+            crew = Crew()
             self._here = Iteration(
-                backend, self._methods(backend, cost), self._most, panel.engine.tracker.iteration, threads
+                backend, self._methods(backend, cost, crew), self._most, panel.engine.tracker.iteration, threads, crew
             )
 
     def solve(self, right: Host, goal: Goal) -> tuple[Host, Host]:
@@ -98,7 +99,7 @@ class Solver:
         self.iterations, self.method, self.remainder = solved.iterations, solved.method, solved.remainder
         return solved.effects, solved.error
 
-    def _methods(self, backend: Backend, cost: schur.Cost) -> Iterator[Method]:
+    def _methods(self, backend: Backend, cost: schur.Cost, crew: Crew) -> Iterator[Method]:
         panel = self._panel
         if self._matrix is None:
             product, scaling = (
@@ -110,7 +111,7 @@ class Solver:
             if self._matrix is None:
                 yield Method("implicit", product, scaling, np.inf)
                 return
-        yield from formed_methods(backend, self._matrix, self._ranges)
+        yield from formed_methods(backend, self._matrix, self._ranges, crew)
 
 
 def _solve_formed(

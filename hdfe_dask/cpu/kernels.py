@@ -93,9 +93,9 @@ def peel(codes: Array, repeated: Array | None, watched: Array, alive: Array) -> 
 
 
 def demean(values: Array, origin: Array, layout: Layout, effects: Array | None) -> Array:
-    out = np.empty(values.shape)
+    out = np.empty(values.size + WIDTH)
     rows.demean(values, origin[None], *_parts(layout), _NO_EFFECTS if effects is None else effects, out)
-    return out
+    return out[: values.size].reshape(values.shape)
 
 
 def project(values: Array, origin: Array, layout: Layout, effects: Array | None, sums: Array) -> Array:

@@ -11,13 +11,19 @@ from hdfe_dask.cpu.lanes import (
     add,
     gather,
     load,
+    load_whole,
     multiply,
     peek,
     prefetch,
     spread,
     store,
+    store_whole,
     subtract,
 )
+
+_RUN = 96
+_CACHED, _SHARED_CACHE = 1 << 15, 1 << 19
+"""Arrays of up to so many numbers stay in a core's cache, and in the one that cores share."""
 
 
 @kernel("f8[1] " * WIDTH + "f8[2] i8 !f8[2] !b1[1]", "f8[1] " * WIDTH + "f8[2] i8 !f4[2] !b1[1]")
@@ -53,34 +59,42 @@ def place(values: Host, rows: Host, out: Host) -> None:
             out[row, k] = values[i, k]
 
 
-@kernel("f8[2] f8[2] i8[1] f8[1] f8[1] i4[2] f8[2] !f8[2]", "f4[2] f8[2] i8[1] f8[1] f8[1] i4[2] f8[2] !f8[2]")
+@kernel("f8[2] f8[2] i8[1] f8[1] f8[1] i4[2] f8[2] !f8[1]", "f4[2] f8[2] i8[1] f8[1] f8[1] i4[2] f8[2] !f8[1]")
 def demean(
     values: Host, origin: Host, offsets: Host, inverse: Host, weights: Host, crossing: Host, effects: Host, out: Host
 ) -> None:
-    """Rows are taken relative to their group's first, so a constant group gives exact zeros."""
-    count = crossing.shape[1] if effects.size else 0
+    """Rows are taken relative to their group's first, so a constant group gives exact zeros.
+
+    ``out`` is flat, with a vector to spare. Only whole vectors are stored, from a row's last to its first, so what
+    one writes past the end of its row is written over.
+    """
+    count, width, longest = crossing.shape[1] if effects.size else 0, values.shape[1], _RUN
     for g in range(inverse.size):
-        start, stop = offsets[g], offsets[g + 1]
-        if start == stop:
-            continue
-        for k in range(0, values.shape[1], WIDTH):
-            base = load(values, start, k) if inverse[g] > 0 else load(origin, 0, k)
-            total = spread(0.0)
-            for i in range(start, stop):
-                if k == 0:
-                    prefetch(values, i + AHEAD)
-                    for f in range(count):
-                        prefetch(effects, crossing[min(i + AHEAD, len(crossing) - 1), f])
-                row = subtract(load(values, i, k), base)
+        longest = max(longest, offsets[g + 1] - offsets[g] if inverse[g] > 0 else 0)
+    block = np.empty(longest * WIDTH)
+    for g in range(inverse.size):
+        start, end = offsets[g], offsets[g + 1]
+        while start < end:
+            stop = end if inverse[g] > 0 else min(start + _RUN, end)
+            for i in range(start, stop if effects.size > _CACHED else start):
+                ahead = np.uint64(min(i + AHEAD, len(crossing) - 1))
                 for f in range(count):
-                    if crossing[i, f] >= 0:
-                        row = subtract(row, load(effects, crossing[i, f], k))
-                store(out, i, k, row)
-                total = add(total, multiply(row, spread(weights[i])) if weights.size else row)
-            if inverse[g] > 0:
-                mean = multiply(total, spread(inverse[g]))
+                    if crossing[ahead, f] != crossing[ahead - np.uint64(ahead > 0), f]:
+                        prefetch(effects, crossing[ahead, f])
+            for k in range((width - 1) // WIDTH * WIDTH, -1, -WIDTH):
+                base, total = load(values, start, k) if inverse[g] > 0 else load(origin, 0, k), spread(0.0)
                 for i in range(start, stop):
-                    store(out, i, k, subtract(load(out, i, k), mean))
+                    row = subtract(load(values, i, k), base)
+                    for f in range(count):
+                        level = crossing[np.uint64(i), f]
+                        if level >= 0:
+                            row = subtract(row, load(effects, level, k))
+                    store_whole(block, (i - start) * WIDTH, row)
+                    total = add(total, multiply(row, spread(weights[np.uint64(i)])) if weights.size else row)
+                mean = multiply(total, spread(inverse[g])) if inverse[g] > 0 else spread(0.0)
+                for i in range(start, stop):
+                    store_whole(out, i * width + k, subtract(load_whole(block, (i - start) * WIDTH), mean))
+            start = stop
 
 
 @kernel("f8[2] f8[2] f8[1]", "f4[2] f8[2] f8[1]")
@@ -99,15 +113,21 @@ def moments(values: Host, origin: Host, weights: Host) -> Host:
 
 @kernel("f8[2] f8[1] i4[2] !f8[2]")
 def scatter(values: Host, scale: Host, codes: Host, out: Host) -> None:
-    for i in range(values.shape[0]):
-        for f in range(codes.shape[1]):
-            prefetch(out, codes[min(i + AHEAD, len(codes) - 1), f])
-        factor = spread(scale[i] if scale.size else 1.0)
-        for k in range(0, values.shape[1], WIDTH):
-            row = multiply(load(values, i, k), factor)
-            for f in range(codes.shape[1]):
-                if codes[i, f] >= 0:
-                    store(out, codes[i, f], k, add(load(out, codes[i, f], k), row))
+    """A run of rows with one code is added up before it is stored."""
+    size = values.shape[0]
+    for f in range(codes.shape[1]):
+        start = 0
+        while start < size:
+            code, stop = codes[np.uint64(start), f], start + 1
+            while stop < min(size, start + _RUN) and codes[np.uint64(stop), f] == code:
+                stop += 1
+            prefetch(out, codes[np.uint64(min(stop + AHEAD, size - 1)), f])
+            for k in range(0, values.shape[1] if code >= 0 else 0, WIDTH):
+                total = load(out, code, k)
+                for i in range(start, stop):
+                    total = add(total, multiply(load(values, i, k), spread(scale[np.uint64(i)] if scale.size else 1.0)))
+                store(out, code, k, total)
+            start = stop
 
 
 @kernel("f8[2] f8[1]")
@@ -174,9 +194,9 @@ def sparse_product(data: Host, indices: Host, indptr: Host, values: Host) -> Hos
     for row in range(out.shape[0]):
         for k in range(0, values.shape[1], WIDTH):
             total = spread(0.0)
-            for at in range(indptr[row], indptr[row + 1]):
-                if k == 0:
-                    prefetch(values, indices[min(at + AHEAD, indices.size - 1)])
+            for at in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+                if k == 0 and values.size > _SHARED_CACHE:
+                    prefetch(values, indices[min(int(np.int64(at)) + AHEAD, indices.size - 1)])
                 total = add(total, multiply(load(values, indices[at], k), spread(data[at])))
             store(out, row, k, total)
     return out

@@ -63,7 +63,8 @@ class Sampler:
         if not (lonely.any() or (here & (backend.kernels.totals(layout.crossing, None, len(here)) == 1)).any()):
             return None
         codes = xp.empty((index.size, layout.crossing.shape[1] + 1), "int32")
-        codes[:, :-1] = layout.crossing
+        for column in range(layout.crossing.shape[1]):  # several times as fast as all at once
+            codes[:, column] = layout.crossing[:, column]
         codes[:, -1] = group_codes(backend, layout.offsets, index.size) + len(here)
         alive = xp.ones(index.size, "bool")
         repeated = layout.weights > 1 if self.frequency and layout.weights is not None else None

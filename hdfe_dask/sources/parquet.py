@@ -222,28 +222,28 @@ def _footers(columns: Sequence[str], may_be_copies: bool, files: Sequence[DataFi
     for file in files:
         with file.open() as handle:
             reader = open_parquet(handle)
+            schema = reader.schema_arrow  # it is built anew each time
             groups = [reader.metadata.row_group(i) for i in range(reader.num_row_groups)]
             leaves = {reader.schema.column(i).path: i for i in range(len(reader.schema))}
             empty = {name for name in columns if name in leaves and all(_all_null(g, leaves[name]) for g in groups)}
-            fields = [
-                pa.field(field.name, pa.null()) if field.name in empty else field for field in reader.schema_arrow
-            ]
+            fields = [pa.field(field.name, pa.null()) if field.name in empty else field for field in schema]
             names = {field.name for field in fields}
             fields += [pa.field(name, value.type) for name, value in file.partition.items() if name not in names]
-            is_plain = file.deleted is None and all(_is_plain(reader, file, leaves, name) for name in columns)
+            is_plain = file.deleted is None and all(_is_plain(reader, schema, file, leaves, name) for name in columns)
             ends = _ends(handle, file.size) if may_be_copies and reader.metadata.num_rows else None
         folders = frozenset(name for name in file.partition if file.stored_as is not None or name not in names)
         found.append(_Footer(pa.schema(fields), [group.num_rows for group in groups], is_plain, ends, folders))
     return found
 
 
-def _is_plain(reader: pq.ParquetFile, file: DataFile, leaves: dict[str, int], name: str) -> bool:
+def _is_plain(reader: pq.ParquetFile, schema: pa.Schema, file: DataFile, leaves: dict[str, int], name: str) -> bool:
     if file.stored_as is not None and file.stored_as.get(name) != name:
         return False
     if name not in leaves:
         return name in file.partition
-    own = reader.schema_arrow.get_all_field_indices(name)
-    is_marked = any(marks(plain_field(reader.schema_arrow.field(at))).keys() - {"ordered"} for at in own)
+    is_marked = any(
+        marks(plain_field(schema.field(at))).keys() - {"ordered"} for at in schema.get_all_field_indices(name)
+    )
     return reader.schema.column(leaves[name]).physical_type != "INT96" and not is_marked
 
 
