@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from hdfe_dask.backend import Array, Backend, Host, Key
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.reduce.keyed import KeyedSums, reduce_by_key
+from hdfe_dask.reduce.summaries import LevelSums
 from hdfe_dask.shard import Grouping, Index, Shard, Tile, group_codes
 
 
@@ -39,9 +41,19 @@ def cluster_meats(panel: Panel, scores: Scores, keys: Sequence[Key]) -> dict[Key
     in_a_shard = sum(min(panel.source.cluster_levels[key], panel.sample.rows / len(panel.indexes)) for key in keys)
     panel.engine.make_room(int(3 * 8 * len(scores.contrast) * in_a_shard * panel.engine.capacity.threads))
     copies = panel.copies(travelling / len(keys))
-    emit, *inputs = panel.on_shards(partial(_cluster_scores, scores, keys, panel.local))
+    # A crossing effect's levels have numbers already, so that their scores are added without a look at the keys.
+    blocks = {block.key: (at, block) for at, block in enumerate(panel.blocks) if block.key in panel.sample.levels}
+    numbered = {
+        key: (at, own.start, own.stop)
+        for key, (at, own) in blocks.items()
+        if key in keys and not is_inside(panel.local, key)
+    }
+    emit, *inputs = panel.on_shards(partial(_cluster_scores, scores, keys, panel.local, numbered))
     inside, across = reduce_by_key(panel.engine, "cluster-meat", emit, _outer, size, *inputs, copies=copies)
-    return {key: (a[0] + b[0], a[1] + b[1]) for key, a, b in zip(keys, inside, across, strict=True)}
+    return {
+        key: (a[0] + b[0], panel.sample.levels[key] if key in numbered else a[1] + b[1])
+        for key, a, b in zip(keys, inside, across, strict=True)
+    }
 
 
 def grouping(backend: Backend, index: Index, local: Key | None, key: Key) -> Grouping:
@@ -65,28 +77,37 @@ def _row_meat(scores: Scores, frequency: bool, shard: Shard) -> Host:
 
 
 def _cluster_scores(
-    scores: Scores, keys: Sequence[Key], local: Key | None, shard: Shard
-) -> tuple[tuple[tuple[Host, int], ...], list[KeyedSums]]:
+    scores: Scores, keys: Sequence[Key], local: Key | None, numbered: Mapping[Key, tuple[int, int, int]], shard: Shard
+) -> tuple[tuple[tuple[Host, int], ...], list[Any]]:
+    """``numbered`` has, for the keys that are crossing effects, their column of codes and their range of numbers."""
     backend, xp, kernels, index = shard.backend, shard.backend.xp, shard.backend.kernels, shard.index
     contrast, layout = xp.asarray(scores.contrast), index.layout
     width, demeaned = len(contrast), layout.inverse > 0
     loose = ~demeaned & (layout.offsets[1:] > layout.offsets[:-1])
     # Clusters that are the demeaned groups are runs of rows, and need no table of sums.
     runs = local if local in keys and not bool(loose.any()) else None
-    groupings = {key: grouping(backend, index, local, key) for key in keys if key != runs}
-    sums = {key: xp.zeros((len(found.levels), width)) for key, found in groupings.items()}
+    groupings = {key: grouping(backend, index, local, key) for key in keys if key != runs and key not in numbered}
+    columns = {key: own.codes for key, own in groupings.items()} | {
+        k: layout.crossing[:, v[0]] for k, v in numbered.items()
+    }
+    sums = {key: xp.zeros((len(groupings[key].levels if key in groupings else index.levels), width)) for key in columns}
     run_meat = xp.zeros((width, width))
     for tile, rows in scores.tiles(shard):
         weights = tile.layout.weights
         if runs is not None:
             run_meat += kernels.meat(rows, contrast, weights, tile.layout.offsets)
-        if groupings:
+        if columns:
             scale = rows @ contrast if weights is None else (rows @ contrast) * weights
-            for key, found in groupings.items():
-                kernels.scatter(rows, scale, found.codes[tile.rows].reshape(-1, 1), sums[key])
+            for key, codes in columns.items():
+                kernels.scatter(rows, scale, xp.ascontiguousarray(codes[tile.rows]).reshape(-1, 1), sums[key])
 
-    inside, across = [], []
+    inside, across = [], list[Any]()
     for key in keys:
+        if key in numbered:
+            own = slice(*np.searchsorted(index.levels, numbered[key][1:]).tolist())
+            inside.append((np.zeros((width, width)), 0))
+            across.append(LevelSums(index.levels[own], backend.to_host(sums.pop(key)[own])))
+            continue
         if key == runs:
             inside.append((backend.to_host(run_meat), int(xp.count_nonzero(demeaned))))
             levels, leaving, sums[key] = index.local_levels, xp.zeros(0, "int64"), xp.zeros((0, width))

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -185,16 +186,33 @@ def _dressed(
     marks: Marks,
     *codes: Mapping[str, Array],
 ) -> Index:
-    def own(column: Array) -> Array:
-        return column if index.rows is None else backend.xp.take(column, index.rows)
-
+    stored = {name: codes[at][identity] for name, (at, identity) in factors.items()}
     groupings = {key: marks.groupings[identity] for key, identity in clusters.items()}
     return replace(
         index,
         cuts=cuts_of(backend, index.layout, tile_rows),
-        factors={name: own(codes[at][identity]) for name, (at, identity) in factors.items()},
-        clusters={key: Grouping(own(found.codes), found.levels) for key, found in groupings.items()},
+        factors=stored if index.rows is None else _OnRows(backend, stored, index.rows),
+        clusters=groupings if index.rows is None else _OnRows(backend, groupings, index.rows),
     )
+
+
+class _OnRows(Mapping[Any, Any]):
+    """The codes or groupings of some of the ``stored`` rows. Many passes need none, so each is taken on demand."""
+
+    def __init__(self, backend: Backend, stored: Mapping[Any, Any], rows: Array) -> None:
+        self._backend, self._stored, self._rows, self._taken = backend, stored, rows, dict[Any, Any]()
+
+    def __getitem__(self, key: Any) -> Any:
+        if key not in self._taken:
+            own, take = self._stored[key], partial(self._backend.xp.take, indices=self._rows)
+            self._taken[key] = replace(own, codes=take(own.codes)) if isinstance(own, Grouping) else take(own)
+        return self._taken[key]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._stored)
+
+    def __len__(self) -> int:
+        return len(self._stored)
 
 
 def _rounded(bound: Bound, rows: Hashable, indexes: Held[Index], values: Held[Values]) -> frozenset[str]:

@@ -60,6 +60,10 @@ class LevelSums:
             CPU.kernels.scatter(part.sums, None, place[:, None], sums)
         return LevelSums(levels, sums)
 
+    def buckets(self, count: int) -> list[LevelSums]:
+        order, offsets = CPU.kernels.sort_codes((self.levels % count).astype(np.int32), count)
+        return [LevelSums(self.levels[rows], self.sums[rows]) for rows in np.split(order, offsets[1:-1])]
+
     def dense(self, size: int) -> Host:
         """(size, K) with zeros for the levels that no shard holds."""
         if len(self.levels) == size:
