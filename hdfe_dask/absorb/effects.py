@@ -23,6 +23,8 @@ from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.partitioning.slopes import SlopeColumns, local_basis
 from hdfe_dask.shard import Index, Shard, group_codes
 
+_BYTES_PER_LEVEL = 130
+
 
 @dataclass(frozen=True)
 class Recovered:
@@ -72,10 +74,12 @@ def recover_effects(within: Within, combinations: Host) -> Effects:
     task = partial(
         _local, Projection(projection.origin, crossing), combinations, SlopeColumns.of(panel), panel.local, graph
     )
+    panel.engine.make_room(_BYTES_PER_LEVEL * sum(panel.sample.levels.values()) * combinations.shape[1])
     pieces, forests = panel.reduce("effects", task)
     nodes, keys, values = zip(
         *(_levels(panel, effect, crossing, pieces, len(linked)) for effect in effects), strict=True
     )
+    del pieces
     parts, components = [dict[int, Host]() for _ in effects], [np.zeros(len(own), np.int32) for own in keys]
     if linked and not panel.model.has_constant:
         values[linked[0]][:, 0] += (projection.origin + panel.design.shift) @ combinations

@@ -52,9 +52,9 @@ class Solver:
 
     @property
     def cost(self) -> Cost:
-        """Of keeping it. A preconditioner is about as large as the matrix."""
+        """Of keeping it. Any preconditioner but scaling is about as large as the matrix."""
         dense = 0 if self._direct is None else 8 * self._panel.crossing_levels**2
-        formed = 0 if self._matrix is None else 2 * self._matrix.nbytes
+        formed = 0 if self._matrix is None else self._matrix.nbytes * (1 if self.method == "sparse" else 2)
         return Cost([self._panel.indexes], dense + formed + 16 * self._panel.crossing_levels)
 
     def release(self) -> None:

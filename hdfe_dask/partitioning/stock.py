@@ -24,10 +24,11 @@ from hdfe_dask.reduce.held import Held, joined
 from hdfe_dask.reduce.memo import Cost
 from hdfe_dask.reduce.runtime import Runtime
 from hdfe_dask.shard import Grouping, Values, group_codes
-from hdfe_dask.sources.base import Needs, Part
+from hdfe_dask.sources.base import Needs, Part, Reader
 from hdfe_dask.sources.numbered import spans_of
 
 _ROW_BYTES_OF_A_STUDY = 160
+_MANY_SHARDS = 32
 
 
 @dataclass(frozen=True)
@@ -111,9 +112,9 @@ class Stock:
         return sum(self.first.sizes)
 
     def routes(self) -> Routes:
-        """Of any division of the source into parts, for rows that were shuffled."""
+        """Of the known division of the source into the fewest parts, for rows that were shuffled."""
         bound, engine = self.bound, self.bound.engine
-        for key in engine.memo.keys("routes", self.token):
+        for key in sorted(engine.memo.keys("routes", self.token), key=lambda key: len(key[-1])):
             return cast(Routes, engine.memo.find(key))
         parts, shuffler = (
             bound.parts(self.plan.local or ()),
@@ -167,7 +168,7 @@ def take_stock(runtime: Runtime, view: View, model: Model, reading: Reading) -> 
             break
         reads |= dict.fromkeys(wanted & best[-1], memo.find(best))
     if (new := request.without(reads)).identities:
-        shuffler = Shuffler(bound.reader, plan, local, new)
+        shuffler = Shuffler(_reader(bound, plan, new), plan, local, new)
         with stage("shuffle" if plan.shards else "read", steps=3 + bool(plan.shards)):
             read, twins = _read(bound, shuffler, token, first, reading.lasts)
         if twins:
@@ -195,15 +196,23 @@ def _surveys(bound: Bound, keys: Sequence[Key]) -> dict[Key, Survey]:
     return {key: engine.memo.find(name) for key, name in names.items()}
 
 
+def _reader(bound: Bound, plan: Plan, request: Request) -> Reader:
+    """A shuffle makes a parcel for each batch and shard. Where those are many, narrow rows come in longer batches."""
+    if plan.shards <= _MANY_SHARDS:
+        return bound.reader
+    fitting = bound.engine.capacity.task_bytes // (8 * (request.encoder.width + len(request.columns) + 2) * 3)
+    return replace(
+        bound.reader,
+        limit=bound.reader.limit * max(k for k in (1, 2, 4, 8) if k == 1 or k * bound.reader.limit <= fitting),
+    )
+
+
 def _read(
     bound: Bound, shuffler: Shuffler, token: Hashable, first: _First | None, lasts: bool
 ) -> tuple[_Read, dict[str, str]]:
     """The read, and the columns that write a word in two Unicode forms."""
-    engine, request, parts = (
-        bound.engine,
-        shuffler.request,
-        bound.parts([*shuffler.request.columns, *(shuffler.plan.local or ())]),
-    )
+    engine, request = bound.engine, shuffler.request
+    parts = bound.catalog.parts([*request.columns, *(shuffler.plan.local or ())], shuffler.reader.limit)
     if first is None:
         marks, values = shuffler.first(engine, parts, lasts)
     else:

@@ -113,8 +113,13 @@ class Memo:
         self._claims.update(ref for held in collections for ref in held.refs)
 
     def shed(self, memory: float) -> None:
-        """Forget entries until they take no more than this of the process's memory."""
-        self._evict(lambda entry: entry.memory, min(memory, self._memory))
+        """Forget entries until they take no more than this of the process's memory, or than a small share of it.
+
+        Large ones go first, since a small one may stand for much that the engine holds.
+        """
+        limit = min(max(memory, self._memory / 4), self._memory)
+        self._evict(lambda entry: entry.memory, limit, least=limit / 4)
+        self._evict(lambda entry: entry.memory, limit)
 
     @contextmanager
     def scope(self) -> Iterator[None]:
@@ -134,10 +139,10 @@ class Memo:
             self._scopes[-1][key] = entry
             self._claims.update(entry.refs)
 
-    def _evict(self, size: Callable[[_Entry], int], limit: float) -> None:
+    def _evict(self, size: Callable[[_Entry], int], limit: float, least: float = 0) -> None:
         excess = sum(map(size, self._entries.values())) - max(limit, 0)
         for key, entry in list(self._entries.items()) if excess > 0 else ():
-            if excess > 0 and size(entry):
+            if excess > 0 and size(entry) > least:
                 excess -= size(entry)
                 self._unclaim(self._entries.pop(key))
 
