@@ -5,6 +5,7 @@ from collections.abc import Callable
 from benchmarks import costs, scale, tools
 from benchmarks.customers import Purchase, customers
 from benchmarks.panels import panel
+from benchmarks.study import study
 from benchmarks.track import PEERS, Track, cell, table
 from benchmarks.workflow import FIVE, IV, OLS, Step, in_every_form
 
@@ -63,5 +64,6 @@ RACES: dict[str, Callable[[Track], str]] = {
     "resampling": tools.resampling,
     "coverage": tools.coverage,
     "workflow": workflow,
+    "study": study,
     "separation": tools.separation,
 }

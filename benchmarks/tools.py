@@ -117,15 +117,12 @@ def _wild(track: Track) -> list[list[str]]:
 
     rows, folder = [], str(panel(track.data, "random", track.rows))
     for effects in ("firm + year", "worker + year"):
-        fitting, fit = timed(
-            lambda effects=effects: hd.feols(
-                f"y ~ {TERMS} | {effects}", folder, {"CRV1": "region"}, device=track.device
-            )
-        )
+        call = partial(hd.feols, f"y ~ {TERMS} | {effects}", vcov={"CRV1": "region"}, device=track.device)
+        fitting, fit = timed(partial(call, folder))[0], call(hd.dataset(folder, device=track.device))
         ours, _ = timed(lambda fit=fit: fit.wildboottest("x1", 9999, null=1, seed=1))
         rows.append(
             [
-                f"9,999 replications, {track.rows:,} rows, 50 regions, effects of {effects}",
+                f"9,999 replications, {track.rows:,} rows, 50 regions, effects of {effects}, on a dataset",
                 f"{ours:.2f} s",
                 f"the fit: {fitting:.1f} s",
                 f"{fitting / ours:.1f}×",
@@ -134,7 +131,10 @@ def _wild(track: Track) -> list[list[str]]:
     frame = grouped(track.rows // 10, track.rows // 500).assign(
         y=lambda f: np.random.default_rng(1).normal(size=len(f))
     )
-    fit, model = hd.feols(f"y ~ {TERMS}", frame, {"CRV1": "g"}, device=track.device), smf.ols(f"y ~ {TERMS}", frame)
+    fit, model = (
+        hd.feols(f"y ~ {TERMS}", hd.dataset(frame, device=track.device), {"CRV1": "g"}),
+        smf.ols(f"y ~ {TERMS}", frame),
+    )
     ours, test = timed(lambda: fit.wildboottest("x1", 9999, seed=1))
     theirs, other = timed(lambda: wildboottest(model, 9999, frame.g, "x1", seed=1, show=False))
     agrees = abs(test.pvalue - float(other["p-value"].iloc[0])) < 0.03
