@@ -82,13 +82,13 @@ def test_a_later_fit_pays_only_for_what_is_new(folder, work, monkeypatch):
         ("y ~ x1 | worker + firm", {}, ("firm worker x1 y", 2, 1)),
         (FORMULA, {}, ("worker x2", 1, 0)),
         ("x2 ~ y | worker + firm", {"vcov": "hetero"}, ("", 0, 0)),
-        ("y ~ 1 | worker + firm | x1 ~ x2", {"vcov": {"CRV1": "region"}}, ("region worker", 0, 0)),
-        (FORMULA, {"weights": "w"}, ("w worker", 3, 1)),
-        (FORMULA, {"subset": "year > 2001"}, ("subset worker", 3, 1)),
-        (FORMULA, {"subset": "not year <= 2001"}, ("subset worker", 0, 0)),
-        ("y + x2 ~ csw(x1, kind) | worker + firm", {}, ("kind worker", 2, 0)),
+        ("y ~ 1 | worker + firm | x1 ~ x2", {"vcov": {"CRV1": "region"}}, ("region", 0, 0)),
+        (FORMULA, {"weights": "w"}, ("w", 3, 1)),
+        (FORMULA, {"subset": "year > 2001"}, ("subset", 3, 1)),
+        (FORMULA, {"subset": "not year <= 2001"}, ("subset", 0, 0)),
+        ("y + x2 ~ csw(x1, kind) | worker + firm", {}, ("kind", 2, 0)),
         (FORMULA, {"split": "region"}, ("", 12, 4)),
-        (FORMULA, {"subset": "region == 1"}, ("subset worker", 0, 0)),
+        (FORMULA, {"subset": "region == 1"}, ("subset", 0, 0)),
     ]:
         hd.feols(formula, data, **options)
         assert (formula, options, work()) == (formula, options, expected)
