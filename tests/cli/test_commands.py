@@ -50,6 +50,23 @@ def test_several_models(path, tmp_path, capsys):
     assert "(6)" in (tmp_path / "fits.tex").read_text()
 
 
+def test_the_flags_of_a_study(frame, tmp_path):
+    frame, path, out = frame.drop_duplicates(["worker", "year"]), tmp_path / "panel.parquet", tmp_path / "fits.json"
+    frame.to_parquet(path)
+    formulas, subset = ["y ~ l(x1, 1) | year", "y ~ x2 | year"], "firm != 3"
+    flags = ["--subset", subset, "--panel-id", "worker,year", "--time-step", "2", "--fsplit", "kind"]
+    assert run(["fit", formulas[0], str(path), "--also", formulas[1], *flags, "--output", str(out)]) == 0
+    lagged = frame.merge(frame[["worker", "year", "x1"]].assign(year=frame.year + 2), "left", ["worker", "year"])
+    expected = hd.feols(["y ~ x1_y | year", formulas[1]], lagged.query(subset), fsplit="kind")
+    assert len(expected) == 8
+    for fit, wanted in zip(hd.load(out).values(), expected.values(), strict=True):
+        assert (fit.subset, fit.nobs, fit.coef().tolist()) == (
+            subset,
+            wanted.nobs,
+            pytest.approx(wanted.coef().tolist()),
+        )
+
+
 def test_output_spares_an_input_that_a_glob_names(frame, tmp_path, capsys):
     frame.to_csv(tmp_path / "2019.txt")
     assert run(["fit", "y ~ x1", f"{tmp_path}/*.txt", "--output", str(tmp_path / "2019.txt")]) == 2

@@ -12,7 +12,8 @@ def _parts(case, folder, suffix):
     frame = frame_of(case)
     words = f"{case['formula']} {case.get('options')}"
     used = frame[[name for name in frame if name in words]]
-    return write_parts(used.sample(frac=1, random_state=1), folder, 5, suffix), len(frame) // 4 + 1
+    rows = case["expect"]["nobs"] if "subset" in words else len(frame)
+    return write_parts(used.sample(frac=1, random_state=1), folder, 5, suffix), rows // 4 + 1
 
 
 @each_case

@@ -1,4 +1,4 @@
-"""Fits that the first release pickled or saved, from the table that `stored` makes."""
+"""Fits that were pickled or saved in format version 1, from the table that `stored` makes."""
 
 import json
 import os
@@ -47,3 +47,17 @@ def test_saved_fits_find_their_rows_though_levels_are_now_spelt_otherwise(stored
     assert (dated.coef().index[1], now.coef().index[1]) == ("C(when)[T.2001-01-01 00:00:00]", "C(when)[T.2001-01-01]")
     np.testing.assert_allclose(dated.predict().compute(), now.predict().compute(), rtol=1e-7)
     assert "their own analytical correction" in jackknife.partial_effects().notes[0]
+
+
+def test_a_pickle_of_records_opens_and_takes_its_rows_back(stored):
+    fits = pickle.loads((DATA / "records-v1.pickle").read_bytes())
+    now = {
+        "linear": hd.feols(
+            "y ~ I(x1 * k) | firm", stored, {"CRV1": "I(worker // 2)"}, subset="year > 2000", context={"k": 2}
+        ),
+        "logit": hd.feglm("b ~ x1 | year", stored, "logit"),
+    }
+    for name, fit in now.items():
+        pd.testing.assert_frame_equal(fits[name].tidy(), fit.tidy())
+        np.testing.assert_allclose(fits[name].with_data(stored).resid().compute(), fit.resid().compute(), atol=1e-7)
+    assert list(fits["several"]) == ["y ~ x1", "y ~ x2"]
