@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import difflib
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator
@@ -10,7 +11,7 @@ from dataclasses import dataclass, replace
 from hdfe_dask.errors import FormulaError
 from hdfe_dask.formula.compile import compile_column
 from hdfe_dask.formula.context import AS_COLUMN, Function
-from hdfe_dask.formula.expression import Call, Lag
+from hdfe_dask.formula.expression import LAGS, Call, Lag
 from hdfe_dask.formula.nodes import Apply, Column, Constant, Node, Whole, apply, inputs, uses, walk
 from hdfe_dask.formula.query import compile_subset
 from hdfe_dask.formula.scope import Scope
@@ -67,6 +68,16 @@ class Derived:
         return self.node is not None and any(isinstance(part, Whole) for part in walk(self.node))
 
     @property
+    def is_difference(self) -> bool:
+        return any(isinstance(own.rule, Shift) and own.name == self.name for own in self.inputs)
+
+    @property
+    def lagged(self) -> set[str]:
+        """The stored columns that it reads at another time."""
+        shifted = (own.inputs[0] for own in reached([self]) if isinstance(own.rule, Shift) and own.rule.steps)
+        return {own.name for own in reached(shifted, lambda own: own.key == PLACE) if own.rule is None}
+
+    @property
     def origin(self) -> Derived:
         """The column whose values it passes on unchanged."""
         return self.inputs[0].origin if isinstance(self.rule, Shift) else self
@@ -104,7 +115,14 @@ class Definer:
             if name in constants and not isinstance(constants[name], Function) and name not in self.stored():
                 raise FormulaError(f"{name!r} is in the context, and stands where a column would. {AS_COLUMN}.")
             return None
-        if outline_of(name) is None or name in self.stored():
+        if (outline := outline_of(name)) is None:
+            return None
+        if name in self.stored():
+            called = ast.unparse(outline.func) if isinstance(outline, ast.Call) else ""
+            if isinstance(constants.get(called), Function) or (called in LAGS and self.scope.panel_id):
+                raise FormulaError(
+                    f"{name!r} is both a column of the data and one that {called}() would compute. Rename the column."
+                )
             return None
         is_misspelt = bool(difflib.get_close_matches(name.casefold(), map(str.casefold, self.stored()), cutoff=0.85))
         try:
@@ -121,8 +139,8 @@ class Definer:
     def _lag(self, name: str, key: str, lag: Lag) -> Derived:
         if self.scope.panel_id is None:
             raise FormulaError(
-                f"{name!r} is taken along a panel. Pass panel_id=(unit, time), as in panel_id=('worker', 'year'); or "
-                "if the function is your own, pass it in context=."
+                f"{name!r} is taken along a panel. Pass the unit and the time, as in panel_id=('worker', 'year') "
+                "(--panel-id worker,year); or if the function is your own, pass it in context=."
             )
         outside = replace(self, scope=replace(self.scope, panel_id=None))
         keys = tuple(outside.column(own, is_early=True) for own in self.scope.panel_id)

@@ -100,7 +100,7 @@ class Dataset(Checked):
             raise DataError("The dataset is closed. Open the data again with hdfe_dask.dataset().")
         if self._source.changed():
             raise DataError(
-                "The files have changed since the dataset was opened, and one study should not mix two versions. "
+                "The data have changed since the dataset was opened, and one study should not mix two versions. "
                 "Open them again with hdfe_dask.dataset()."
             )
         return self._source

@@ -12,6 +12,7 @@ from hdfe_dask.formula.nodes import Node, inputs
 from hdfe_dask.formula.syntax import QUOTED, hidden, outline_of, reading
 
 _SIGN = re.compile(rf"{QUOTED}|[&|]|@([\w.]+)|\s")
+_HABITS = {"&&": "'and'", "||": "'or'", "!": "'not'", "%in%": "x in [1, 2]", "is.na(": "x.isna()"}
 
 
 def compile_subset(text: str, constants: Constants) -> Node:
@@ -20,6 +21,9 @@ def compile_subset(text: str, constants: Constants) -> Node:
     with reading(text, compiler.role):
         if outline_of(source) is None and re.search(r"(?<![=!<>])=(?!=)", re.sub(QUOTED, "", source)):
             raise compiler.refuse("'=' assigns", "Compare with '=='")
+        for habit, cure in _HABITS.items():
+            if habit in re.sub(rf"{QUOTED}|!=", "", text):
+                raise compiler.refuse(f"{habit!r} is not Python", f"Write {cure}")
         node = compiler.node(_Query(compiler).condition(ast.parse(source, mode="eval").body))
         if not inputs(node):
             raise compiler.refuse("it uses no column")
@@ -63,6 +67,8 @@ class _Query(ast.NodeTransformer):
     def _test(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> ast.expr:
         if isinstance(op, (ast.Eq, ast.NotEq)) and ast.unparse(left) == ast.unparse(right):
             return _called("notna" if isinstance(op, ast.Eq) else "isna", left)
+        if isinstance(op, (ast.Eq, ast.NotEq)) and "None" in map(ast.unparse, (left, right)):
+            raise self._compiler.refuse("nothing equals a missing value", "Write x.isna() or x.notna()")
         if isinstance(op, (ast.Eq, ast.NotEq, ast.In, ast.NotIn)):
             left, right = (right, left) if self._is_list(left) else (left, right)
             if self._is_list(right):

@@ -53,10 +53,12 @@ class Scope:
                 f"subset must be text such as 'age >= 25 and union == 1', and this is {given}. Write the condition "
                 "out, or store it as a true-or-false column and give that column's name."
             )
-        panel, variables, known = _panel(panel_id), _variables(context, "@" in (subset or "")), cache(columns)
+        panel, known = _panel(panel_id), cache(columns)
+        variables = {} if context is None else _variables(context)
+        signed = {**_variables(0), **variables} if "@" in (subset or "") else {}
         found: dict[str, Any] = {}
-        for sign, name, is_called in dict.fromkeys(_words([*texts, subset])):
-            value = _look_up(variables, name) if sign or context is not None else _ABSENT
+        for sign, name, is_called in dict.fromkeys(_words([*texts, subset, *(panel or ())])):
+            value = _look_up(signed if sign else variables, name)
             if _is_ours(name, value, is_called):
                 continue
             if sign and (value is _ABSENT or callable(value) != is_called):
@@ -91,7 +93,7 @@ class Scope:
 
     def with_context(self, context: Any) -> Scope:
         """With the functions that ``context`` has in place of these. The constants stay those of the fit."""
-        variables, found = _variables(context, False), dict(self.context)
+        variables, found = _variables(context), dict(self.context)
         for key, own in self.context.items():
             if isinstance(own, Function) and callable(value := _look_up(variables, own.name)):
                 found[key] = Function.of(own.name, value)
@@ -135,18 +137,16 @@ def _step(given: Any, panel: tuple[str, str] | None) -> str | int | float | None
     return int(float(given)) if float(given).is_integer() else float(given)
 
 
-def _variables(context: Any, has_sign: bool) -> Mapping[str, Any]:
+def _variables(context: Any) -> Mapping[str, Any]:
     """A number counts frames up from the first one outside this package."""
     if isinstance(context, Mapping):
         return context
-    if context is None and not has_sign:
-        return {}
-    if context is not None and (isinstance(context, bool) or not isinstance(context, Integral) or int(context) < 0):
+    if isinstance(context, bool) or not isinstance(context, Integral) or int(context) < 0:
         raise FormulaError("context must be a dict such as {'cutoff': 3}, or 0 for the caller's own variables.")
     frame, package = inspect.currentframe(), __name__.partition(".")[0]
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == package:
         frame = frame.f_back
-    for _ in range(int(context or 0)):
+    for _ in range(int(context)):
         frame = frame and frame.f_back
     if frame is None:
         raise FormulaError(f"context={context} goes up more calls than there are. Pass 0, or a dict.")

@@ -55,7 +55,8 @@ class Columns:
     def text_error(self, name: str) -> DataError:
         return DataError(
             f"Column {name!r} holds text, such as {self.example(name)!r}, where the model needs numbers. Convert it to "
-            "numbers or dates, with missing values for the entries that are none."
+            "numbers or dates, with missing values for the entries that are none. To compare it with a value, put "
+            "that in quotation marks."
         )
 
 

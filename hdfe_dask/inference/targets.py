@@ -13,7 +13,7 @@ import pyarrow as pa
 from hdfe_dask.backend import Host
 from hdfe_dask.columns.text import decimals
 from hdfe_dask.cpu import CPU
-from hdfe_dask.derived.definitions import Definer, Derived, Shift
+from hdfe_dask.derived.definitions import Derived, Shift
 from hdfe_dask.errors import FormulaError, suggest
 from hdfe_dask.formula.context import Function
 from hdfe_dask.formula.design import Design, named_base
@@ -107,9 +107,17 @@ class Variables:
         return [target for _, target in chosen]
 
     def _refuse_functions(self, moved: set[str]) -> None:
-        """What a function of the context gives cannot follow its argument, nor move without it."""
-        definer = Definer(self._panel.source.bound.catalog.view.scope, tuple)
+        """A difference, or what a function of the context gives, cannot follow its argument nor move without it."""
+        definer = self._panel.source.bound.catalog.definer
         reads = {name: variable.name for variable in self._used for name in inputs(variable.node)}
+        for name in (name for name in reads if definer.scope.panel_id and name.startswith("d(")):
+            column = definer.column(name)
+            for other in (other for other in reads if column.is_difference and other in _arguments(column.inputs[0])):
+                if moved & {name, other, reads[name], reads[other]}:
+                    raise FormulaError(
+                        f"{name!r} and {other!r} move together. Write the difference out, as in I(x - l(x, 1)), or "
+                        "name other variables=."
+                    )
         functions = tuple(f"{own.name}(" for own in definer.scope.context.values() if isinstance(own, Function))
         arguments = {name: _arguments(definer.column(name)) for name in reads if name.startswith(functions)}
         for name, own in arguments.items():

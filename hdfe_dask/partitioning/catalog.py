@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import pyarrow as pa
 
 from hdfe_dask.columns.marks import marked, marks
+from hdfe_dask.derived.definitions import Definer
 from hdfe_dask.derived.view import SUBSET, View
 from hdfe_dask.reduce.engine import Engine, Held
 from hdfe_dask.sources.base import Needs, Part, Scan
@@ -74,6 +75,11 @@ class Catalog:
                 )
             fields.append(field)
         return replace(scan, schema=pa.schema(fields), notes=tuple(notes))
+
+    @cached_property
+    def definer(self) -> Definer:
+        """Says what the needed columns are computed from."""
+        return self.view.definer(partial(self.view.readable, self.engine), self.needs.columns)
 
     def add_twin(self, name: str, word: str) -> None:
         """A column has been found to write ``word`` in two Unicode forms."""

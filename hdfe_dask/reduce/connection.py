@@ -56,7 +56,10 @@ def find_client(client: Any, stack: ExitStack) -> Any:
             return None
     if isinstance(client, Client):
         if client.status != "running":
-            raise DeviceError("The Dask client is closed. Connect again, or leave out client to run in this process.")
+            raise DeviceError(
+                "The Dask client is closed. Connect again, or leave out client to run in this process. A fit that was "
+                "made on it moves with fit.with_data(data)."
+            )
         return client
     try:
         return stack.enter_context(Client(client, timeout=_CONNECT_SECONDS, set_as_default=False))

@@ -20,6 +20,7 @@ from hdfe_dask.sources.device_frames import cudf_part
 from hdfe_dask.sources.schema import categorical_columns, observed_schema, unify
 
 _ORIGIN = "the table"
+_WITNESS_ROWS = 1000
 
 
 def frame_source(data: Any) -> Source | None:
@@ -34,6 +35,10 @@ def frame_source(data: Any) -> Source | None:
 @dataclass(frozen=True, eq=False)
 class _TableSource(Source):
     frame: Any
+    witness: pd.DataFrame | None = None
+
+    def changed(self) -> bool:
+        return self.witness is not None and not self.witness.equals(_some_numbers(self.frame))
 
     def names(self, engine: Engine, some: Sequence[str]) -> list[str]:
         return list(map(str, self.frame.columns)) if isinstance(self.frame, pd.DataFrame) else _names(self.frame)
@@ -42,9 +47,12 @@ class _TableSource(Source):
         return _names(self.frame)
 
     def snapshot(self) -> Source:
-        """pandas and Polars copy only what is written to later; Arrow's tables cannot change."""
+        """pandas and Polars copy only what is written to later; Arrow's tables cannot change.
+
+        A write to a NumPy array that a table was built on goes past that, so some rows are kept to show it.
+        """
         if isinstance(self.frame, pd.DataFrame):
-            return replace(self, frame=self.frame.copy(deep=False))
+            return replace(self, frame=self.frame.copy(deep=False), witness=_some_numbers(self.frame))
         copy = getattr(self.frame, "clone", None) or getattr(self.frame, "copy", None)
         return self if copy is None else replace(self, frame=copy())
 
@@ -97,6 +105,10 @@ def frame_table(frame: Any, needs: Needs) -> pa.Table:
 def _held(engine: Engine, needs: Needs, shapes: Held[Shape], parts: Held[Part]) -> Scan:
     found = [replace(shape, origin=f"partition {at}") for at, shape in enumerate(engine.fetch(shapes))]
     return held_scan(found, parts, needs)
+
+
+def _some_numbers(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.iloc[:: len(frame) // _WITNESS_ROWS + 1].select_dtypes(["number", "bool"]).copy()
 
 
 def library(data: Any) -> str:

@@ -96,3 +96,43 @@ def test_a_function_need_not_be_defined_outside_the_subset():
     with shard_rows(150):
         found = hd.feols("y ~ x + word(g)", dd.from_pandas(frame, 5), **options).resid().compute()
     np.testing.assert_allclose(found, hd.feols("y ~ x + g", frame.query("g != 'c'")).resid().reindex(frame.index))
+
+
+@pytest.fixture(scope="module")
+def choices():
+    rng, frame = np.random.default_rng(0), pd.DataFrame({"unit": np.arange(600) // 10, "year": np.arange(600) % 10})
+    frame["x"], frame["z (log)"] = rng.normal(size=(2, 600))
+    return frame.assign(b=1 * (frame.x + rng.logistic(size=600) > 0))
+
+
+def test_a_partial_effect_does_not_ignore_a_difference_of_its_variable(choices):
+    def effects(terms):
+        return hd.feglm(f"b ~ {terms}", choices, "logit", **PANEL).partial_effects().coef()
+
+    with pytest.raises(hd.FormulaError, match=r"'d\(x, 1\)' and 'x' move together"):
+        effects("x + d(x, 1)")
+    assert effects("x + I(x - l(x, 1))")["x"] == pytest.approx(effects("x + l(x, 1)")["x"])
+    assert len(effects("l(x, 1) + d(x, 1) + d(`z (log)`, 1)")) == 3
+
+
+def test_the_analytical_correction_refuses_a_lagged_outcome(choices):
+    fit = hd.feglm("b ~ x + I(2 * l(b, 1)) | unit", choices, "logit", **PANEL)
+    with pytest.raises(hd.FormulaError, match=r"'l\(b, 1\)' holds the outcome.*jackknife"):
+        fit.bias_corrected()
+    static = hd.feglm("b ~ l(x, 1) + `z (log)` | unit", choices, "logit", **PANEL)
+    assert static.bias_corrected().family.correction == "analytical"
+
+
+@pytest.mark.parametrize(("term", "options"), [("l(x, 1)", PANEL), ("own(x)", {"context": {"own": lambda x: 2 * x}})])
+def test_a_stored_column_does_not_stand_in_for_a_computed_one(choices, term, options):
+    stored = choices.assign(**{term: choices.year})
+    with pytest.raises(hd.FormulaError, match="both a column of the data and one that"):
+        hd.feols(f"b ~ {term}", stored, **options)
+    assert hd.feols(f"b ~ `{term}`", stored).coef()[term] == hd.feols("b ~ year", stored).coef()["year"]
+
+
+def test_a_context_leaves_the_callers_variables_to_the_subset_and_reaches_the_panel(choices):
+    first = 3
+    fit = hd.feols("b ~ l(x)", choices, subset="year >= @first", panel_id=("unit", "year - k"), context={"k": 2})
+    wanted = hd.feols("b ~ l(x)", choices, subset=f"year >= {first}", **PANEL)
+    pd.testing.assert_frame_equal(fit.tidy(), wanted.tidy())

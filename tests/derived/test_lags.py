@@ -119,7 +119,7 @@ def test_units_may_be_out_of_phase_and_time_may_be_computed():
         ([1, 2, np.inf], {}, "holds inf"),
         (["a", "b", "c"], {}, "must hold whole numbers, dates or periods"),
         ([1, 2, 3], {"time_step": "month"}, "needs dates"),
-        ([1, 2, 3], {"panel_id": None}, "Pass panel_id="),
+        ([1, 2, 3], {"panel_id": None}, "as in panel_id="),
         ([1, 2, 3], {"panel_id": ("unit", "yaer")}, "Did you mean 'year'"),
         (pd.date_range("2020-01-30", periods=3), {}, "holds dates, so a lag needs their step"),
         (pd.date_range("2020-01-30", periods=3), {"time_step": "month"}, "2020-01-30 and 2020-01-31, within one step"),

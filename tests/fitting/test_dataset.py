@@ -368,3 +368,12 @@ def test_a_partial_effect_does_not_ignore_a_function_of_its_variable(frame):
         fit.partial_effects()
     written = hd.feglm("b ~ x1 + x2 + I(x1 ** 2)", frame, "logit")
     assert_same(fit.partial_effects(variables="x2"), written.partial_effects(variables="x2"), rtol=1e-6)
+
+
+def test_a_write_to_the_array_under_a_table_is_noticed(frame):
+    values = frame[["y", "x1", "x2"]].to_numpy(copy=True)
+    data = hd.dataset(pd.DataFrame(values, columns=["y", "x1", "x2"], copy=False))
+    hd.feols("y ~ x1", data)
+    values[:, 1:] = values[::-1, 1:]
+    with pytest.raises(hd.DataError, match="changed since the dataset was opened"):
+        hd.feols("y ~ x1 + x2", data)

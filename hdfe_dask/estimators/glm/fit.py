@@ -69,6 +69,8 @@ class GlmFit(IndexFit):
 
         def work(maximum: Maximum) -> GlmFit:
             panel, notes = maximum.panel, list(self._notes)
+            if method == "analytical":
+                _refuse_lagged_outcome(panel)
             with panel.engine.tracker.stage("bias"):
                 if method != "analytical":
                     bias = split_panel_bias(maximum, problem, method)
@@ -207,6 +209,17 @@ class GlmFit(IndexFit):
     def _refuse_corrected_jackknife(kind: str, correction: str | None) -> None:
         if kind == "CRV3" and correction:
             raise FormulaError("CRV3 is not available for a bias-corrected fit. Use CRV1.")
+
+
+def _refuse_lagged_outcome(panel: Panel) -> None:
+    (formula,), definer = panel.model.formulas, panel.source.bound.catalog.definer
+    read = [name for term in formula.terms for own in term.variables for name in inputs(own.node)]
+    for name in read if definer.scope.panel_id else ():
+        if definer.column(name).lagged.intersection(inputs(formula.outcome.node)):
+            raise FormulaError(
+                f"The analytical correction needs strictly exogenous regressors, and {name!r} holds the outcome at "
+                "another time. Use method='jackknife'."
+            )
 
 
 def fit_likelihood(
