@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
 
 if TYPE_CHECKING:
     import numpy as np
@@ -33,6 +33,13 @@ FAMILIES = ("logit", "probit", "cloglog", "poisson", "gaussian", "gamma", "inver
 """The built-in likelihoods. Kernels know each by its position here."""
 
 WILD_WEIGHTS = ("rademacher", "webb", "mammen")
+
+
+Run: TypeAlias = tuple[Array, int, int]
+"""A row-major block, and the first and the number of some adjacent columns of it."""
+
+Unit: TypeAlias = Literal["rows", "copies", "groups", None]
+"""What has one score: a row, each copy of a row under frequency weights, or a demeaned group. None sums nothing."""
 
 
 @dataclass(frozen=True)
@@ -126,7 +133,7 @@ class Kernels(Protocol):
     def take(self, values: Array, rows: Array, /) -> Array:
         """``values[rows]``, for float32 or float64 rows."""
 
-    def gather(self, runs: Sequence[tuple[Array, int, int]], chosen: slice | Array, /) -> Array:
+    def gather(self, runs: Sequence[Run], chosen: slice | Array, /) -> Array:
         """Side by side, ``block[chosen, first : first + count]`` of each (block, first, count)."""
 
     def arrange(self, blocks: Sequence[Array], order: Array) -> Array:
@@ -265,6 +272,27 @@ class Draws(Protocol):
         """
 
 
+class Sweeper(Protocol):
+    """Passes over a shard's stored rows, or its ``chosen`` ones, that would take several kernels for each tile.
+
+    R stands for the rows that `Kernels.demean` would give. They are at most ``WIDEST`` columns, and have no slopes.
+    """
+
+    WIDEST: int
+
+    def project(
+        self, runs: Sequence[Run], chosen: Array | None, origin: Array, layout: Layout, effects: Array | None,
+        sums: Array, centre: Array | None,
+    ) -> tuple[Array, Array]:  # fmt: skip
+        """`Kernels.project`, and `Kernels.moments` about the ``centre``."""
+
+    def scores(
+        self, runs: Sequence[Run], chosen: Array | None, origin: Array, layout: Layout, effects: Array | None,
+        contrast: Array, unit: Unit, codes: Array, sums: Array,
+    ) -> Array:  # fmt: skip
+        """(K, K) Σ s s′ of the scores w (R @ ``contrast``) R, which are also added to ``sums`` by their ``codes``."""
+
+
 class Ingest(Protocol):
     """Reading straight onto a device. Each schema gives the types wanted, all of which it `supports`."""
 
@@ -310,6 +338,10 @@ class Backend(Protocol):
     @property
     def shard_bytes(self) -> int:
         """The size of shard that suits it, memory permitting."""
+
+    @property
+    def sweeper(self) -> Sweeper | None:
+        """For a device whose caches are smaller than its tiles."""
 
     @property
     def ingest(self) -> Ingest | None: ...

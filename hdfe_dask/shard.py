@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Protocol
 
-from hdfe_dask.backend import Array, Backend, Host, Key, Layout, Slopes, Table
+from hdfe_dask.backend import Array, Backend, Host, Key, Layout, Run, Slopes, Sweeper, Table
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,11 @@ class Values:
         """Some rows: a view if they are stored just so, and otherwise a copy."""
         if self.is_one_block:
             return self.blocks[0][chosen] if isinstance(chosen, slice) else backend.kernels.take(self.blocks[0], chosen)
-        return backend.kernels.gather([(self.blocks[block], first, count) for block, first, count in self.runs], chosen)
+        return backend.kernels.gather(self.placed, chosen)
+
+    @property
+    def placed(self) -> list[Run]:
+        return [(self.blocks[block], first, count) for block, first, count in self.runs]
 
     def column(self, at: int, chosen: slice | Array | None = None) -> Array:
         """Of some rows, or of all."""
@@ -82,6 +86,10 @@ class Columns(Protocol):
 
     @property
     def width(self) -> int: ...
+
+    @property
+    def is_stored(self) -> bool:
+        """Whether they are just the stored columns."""
 
     def expand(self, backend: Backend, values: Array, factors: Mapping[str, Array]) -> Array: ...
 
@@ -105,6 +113,12 @@ class Shard:
     columns: Columns
     rewrite: Callable[[Shard], Iterator[Tile]] | None = None
     """Gives the tiles of another problem on the same rows, such as a likelihood's working regression."""
+
+    @property
+    def sweeper(self) -> Sweeper | None:
+        """The device's, if it can stand in for a loop over these tiles."""
+        own, is_plain = self.backend.sweeper, self.rewrite is None and self.index.layout.slopes is None
+        return own if own and is_plain and self.columns.is_stored and self.columns.width <= own.WIDEST else None
 
     def tiles(self) -> Iterator[Tile]:
         """The model's columns, a cache-sized run of rows at a time."""

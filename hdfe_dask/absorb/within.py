@@ -162,15 +162,21 @@ def _sums(
     centre: Host, projection: Projection, shard: Shard, by_level: bool, is_again: bool
 ) -> tuple[Array, Host, Host]:
     """D′ W of the residuals if it is wanted, their Gram matrix, and the moments of the columns as they are."""
-    backend, xp, width = shard.backend, shard.backend.xp, shard.columns.width
-    (origin, effects), middle, weight = projection.on(shard), xp.asarray(centre), 0.0
+    backend, xp, width, index = shard.backend, shard.backend.xp, shard.columns.width, shard.index
+    (origin, effects), middle = projection.on(shard), xp.asarray(centre)
     sums, gram, moments = (
-        xp.zeros((len(shard.index.levels) * by_level, width)),
+        xp.zeros((len(index.levels) * by_level, width)),
         xp.zeros((width, width)),
         xp.zeros((2, width)),
     )
+    weight, sweeper = 0.0, None if is_again else shard.sweeper
     with np.errstate(over="ignore", invalid="ignore"):
-        for tile in shard.tiles():
+        if sweeper is not None:
+            gram, moments = sweeper.project(
+                shard.values.placed, index.rows, origin, index.layout, effects, sums, middle
+            )
+            weight = index.size if index.layout.weights is None else index.layout.weights.sum()
+        for tile in () if sweeper else shard.tiles():
             layout = tile.layout
             if is_again:
                 # Small residuals of large values have group means of rounding noise, which S cannot account for.

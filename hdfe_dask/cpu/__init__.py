@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.special
 
-from hdfe_dask.backend import Array, Draws, Host, Kernels, Tables
-from hdfe_dask.cpu import draws, kernels, tables
+from hdfe_dask.backend import Array, Draws, Host, Kernels, Sweeper, Tables
+from hdfe_dask.cpu import draws, kernels, sweeper, tables
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,10 @@ class Cpu:
     @property
     def kernels(self) -> Kernels:
         return kernels
+
+    @property
+    def sweeper(self) -> Sweeper:
+        return sweeper
 
     @property
     def draws(self) -> Draws:

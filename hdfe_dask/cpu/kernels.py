@@ -8,14 +8,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from hdfe_dask.backend import Array, Host, Layout
-from hdfe_dask.cpu import keys, rows, schur
+from hdfe_dask.backend import Array, Host, Layout, Run
+from hdfe_dask.cpu import keys, rows, schur, sweeper
 from hdfe_dask.cpu.lanes import WIDTH
-from hdfe_dask.cpu.project import project as fused_project
 
 _NO_WEIGHTS = np.empty(0)
 _NO_EFFECTS = np.empty((0, 0))
-_NARROW = 24
 _PACK_BYTES = 1 << 19
 
 
@@ -62,15 +60,11 @@ def take(values: Array, rows_in: Array, /) -> Array:
     return gather([(values, 0, values.shape[1])], rows_in)
 
 
-def gather(runs: Sequence[tuple[Array, int, int]], chosen: slice | Array, /) -> Array:
+def gather(runs: Sequence[Run], chosen: slice | Array, /) -> Array:
     listed = np.arange(*chosen.indices(len(runs[0][0])), dtype=np.int32) if isinstance(chosen, slice) else chosen
-    addresses, strides = list[int](), list[int]()
-    for block, first, count in runs:
-        start, (down, across) = block.__array_interface__["data"][0], block.strides
-        addresses += (start + across * column for column in range(first, first + count))
-        strides += [down] * count
+    addresses, strides = sweeper.columns(runs)
     out = np.empty((len(listed), len(addresses)), runs[0][0].dtype)
-    rows.collect(np.array(addresses, np.int64), np.array(strides, np.int64), listed.astype(np.int32, copy=False), out)
+    rows.collect(addresses, strides, listed.astype(np.int32, copy=False), out)
     return out
 
 
@@ -99,8 +93,8 @@ def demean(values: Array, origin: Array, layout: Layout, effects: Array | None) 
 
 
 def project(values: Array, origin: Array, layout: Layout, effects: Array | None, sums: Array) -> Array:
-    if values.shape[1] <= _NARROW:
-        return fused_project(values, origin[None], *_parts(layout), _NO_EFFECTS if effects is None else effects, sums)
+    if values.shape[1] <= sweeper.WIDEST:
+        return sweeper.project([(values, 0, values.shape[1])], None, origin, layout, effects, sums, None)[0]
     residuals, weights = demean(values, origin, layout, effects), layout.weights
     if len(sums):
         scatter(residuals, weights, layout.crossing, sums)
@@ -118,7 +112,7 @@ def scatter(values: Array, scale: Array | None, codes: Array, out: Array) -> Non
 
 
 def gram(values: Array, weights: Array | None) -> Array:
-    if values.shape[1] <= _NARROW:
+    if values.shape[1] <= sweeper.WIDEST:
         return rows.gram(values, _given(weights))
     if weights is not None and (weights < 0).any():
         return np.dot(values.T * weights, values)

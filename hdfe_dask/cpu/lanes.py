@@ -52,8 +52,7 @@ def _place(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple[
     return builder.gep(array.data, [builder.add(builder.mul(row, width), column)]), builder.sub(width, column)
 
 
-def _masked_load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    (address, left), dtype = _place(context, builder, signature, arguments), signature.args[0].dtype
+def _masked_load(context: Any, builder: Any, dtype: Any, address: Any, left: Any) -> Any:
     kind = ir.VectorType(context.get_data_type(dtype), WIDTH)
     mask = builder.icmp_signed("<", ir.VectorType(_INT64, WIDTH)(list(range(WIDTH))), _broadcast(builder, left))
     given = [builder.bitcast(address, kind.as_pointer()), _INT32(4), mask, ir.Constant(kind, None)]
@@ -94,7 +93,7 @@ def _lanes(builder: Any, vector: Any, picks: list[int]) -> Any:
 def _load(typing: Any, array: Any, row: Any, column: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         if not array.mutable and "+avx2" in context.codegen().magic_tuple()[2]:
-            return _masked_load(context, builder, signature, arguments)
+            return _masked_load(context, builder, array.dtype, *_place(context, builder, signature, arguments))
         result = cgutils.alloca_once(builder, _VECTOR)
         for count, address in _by_count(context, builder, signature, arguments):
             value = _lanes(builder, builder.load(address, align=4), [min(lane, count) for lane in range(WIDTH)])
@@ -164,6 +163,14 @@ def _peek(typing: Any, address: Any, like: Any) -> Any:
     return like.dtype(types.int64, like), generate
 
 
+def _peek_some(typing: Any, address: Any, count: Any, like: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        start = builder.inttoptr(arguments[0], cgutils.voidptr_t)
+        return _masked_load(context, builder, like.dtype, start, arguments[1])
+
+    return _LANES(types.int64, types.int64, like), generate
+
+
 def _spread(typing: Any, scalar: Any) -> Any:
     return _LANES(types.float64), lambda context, builder, signature, arguments: _broadcast(builder, arguments[0])
 
@@ -215,6 +222,8 @@ prefetch: Callable[[Any, int], None] = intrinsic(_prefetch)
 
 peek: Callable[[int, Any], Any] = intrinsic(_peek)
 """The number at an address, of the type of an array's entries."""
+peek_some: Callable[..., Any] = intrinsic(_peek_some)
+"""Up to eight adjacent numbers, likewise."""
 
 gather: Callable[[tuple[Any, ...], int], Any] = intrinsic(_gather)
 """One entry from each of ``WIDTH`` float64 columns."""

@@ -192,11 +192,17 @@ def combine(out: Host, keep: Host, other: Host, scale: Host) -> None:
 def sparse_product(data: Host, indices: Host, indptr: Host, values: Host) -> Host:
     out = np.empty((indptr.size - 1, values.shape[1]))
     for row in range(out.shape[0]):
-        for k in range(0, values.shape[1], WIDTH):
+        start, stop = np.uint64(indptr[row]), np.uint64(indptr[row + 1])
+        for at in range(start, stop if values.size > _SHARED_CACHE else start):
+            prefetch(values, indices[min(int(np.int64(at)) + AHEAD, indices.size - 1)])
+        for k in range(values.shape[1] if values.shape[1] <= 2 else 0):
+            single = 0.0
+            for at in range(start, stop):
+                single += values[np.uint64(indices[at]), k] * data[at]
+            out[row, k] = single
+        for k in range(0, values.shape[1] if values.shape[1] > 2 else 0, WIDTH):
             total = spread(0.0)
-            for at in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
-                if k == 0 and values.size > _SHARED_CACHE:
-                    prefetch(values, indices[min(int(np.int64(at)) + AHEAD, indices.size - 1)])
+            for at in range(start, stop):
                 total = add(total, multiply(load(values, indices[at], k), spread(data[at])))
             store(out, row, k, total)
     return out

@@ -166,6 +166,10 @@ class Design:
         bound: Host = float(np.finfo(np.float32).eps) * np.hypot(spread, distance * weight**0.5)
         return bound
 
+    @property
+    def is_stored(self) -> bool:
+        return self.products is None
+
     def expand(self, backend: Backend, values: Array, factors: Mapping[str, Array]) -> Array:
         if self.products is None:
             return values

@@ -44,6 +44,10 @@ class Cuda:
         return draws
 
     @property
+    def sweeper(self) -> None:
+        return None
+
+    @property
     def ingest(self) -> Ingest:
         return ingest
 

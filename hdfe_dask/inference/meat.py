@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -9,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from hdfe_dask.backend import Array, Backend, Host, Key
+from hdfe_dask.absorb.within import Projection
+from hdfe_dask.backend import Array, Backend, Host, Key, Unit
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.reduce.keyed import KeyedSums, reduce_by_key
 from hdfe_dask.reduce.summaries import LevelSums
@@ -18,10 +20,34 @@ from hdfe_dask.shard import Grouping, Index, Shard, Tile, group_codes
 
 @dataclass(frozen=True)
 class Scores:
-    """Row i's score is wᵢ eᵢ zᵢ, where ``tiles`` gives the (n, K) z of each tile and e = z @ ``contrast``."""
+    """Row i's score is wᵢ eᵢ zᵢ, where ``tiles`` gives the (n, K) z of each tile and e = z @ ``contrast``.
+
+    A ``projection`` says that z is just its residuals.
+    """
 
     tiles: Callable[[Shard], Iterator[tuple[Tile, Array]]]
     contrast: Host
+    projection: Projection | None = None
+
+    def add(self, shard: Shard, unit: Unit, codes: Array, sums: Array) -> Host:
+        """As `hdfe_dask.backend.Sweeper.scores`, on any device."""
+        backend, kernels, index = shard.backend, shard.backend.kernels, shard.index
+        contrast, meat = backend.xp.asarray(self.contrast), backend.xp.zeros((len(self.contrast),) * 2)
+        if self.projection is not None and shard.sweeper is not None:
+            (origin, effects), stored = self.projection.on(shard), (shard.values.placed, index.rows)
+            return backend.to_host(
+                shard.sweeper.scores(*stored, origin, index.layout, effects, contrast, unit, codes, sums)
+            )
+        for tile, rows in self.tiles(shard):
+            weights = tile.layout.weights
+            if unit == "groups":
+                meat += kernels.meat(rows, contrast, weights, tile.layout.offsets)
+            elif unit is not None:
+                squares = (rows @ contrast) ** 2
+                meat += kernels.gram(rows, squares if weights is None else squares * weights ** (1 + (unit == "rows")))
+            if len(sums):
+                kernels.scatter(rows, rows @ contrast * (1.0 if weights is None else weights), codes[tile.rows], sums)
+        return backend.to_host(meat)
 
 
 def row_meat(panel: Panel, scores: Scores) -> Host:
@@ -68,12 +94,8 @@ def is_inside(local: Key | None, key: Key) -> bool:
 
 
 def _row_meat(scores: Scores, frequency: bool, shard: Shard) -> Host:
-    backend, contrast = shard.backend, shard.backend.xp.asarray(scores.contrast)
-    meat = backend.xp.zeros((len(contrast), len(contrast)))
-    for tile, rows in scores.tiles(shard):
-        squares, weights = (rows @ contrast) ** 2, tile.layout.weights
-        meat += backend.kernels.gram(rows, squares if weights is None else squares * weights ** (1 if frequency else 2))
-    return backend.to_host(meat)
+    xp = shard.backend.xp
+    return scores.add(shard, "copies" if frequency else "rows", xp.zeros((0, 0), "int32"), xp.zeros((0, 0)))
 
 
 def _cluster_scores(
@@ -81,25 +103,20 @@ def _cluster_scores(
 ) -> tuple[tuple[tuple[Host, int], ...], list[Any]]:
     """``numbered`` has, for the keys that are crossing effects, their column of codes and their range of numbers."""
     backend, xp, kernels, index = shard.backend, shard.backend.xp, shard.backend.kernels, shard.index
-    contrast, layout = xp.asarray(scores.contrast), index.layout
-    width, demeaned = len(contrast), layout.inverse > 0
+    width, layout, demeaned = len(scores.contrast), index.layout, index.layout.inverse > 0
     loose = ~demeaned & (layout.offsets[1:] > layout.offsets[:-1])
     # Clusters that are the demeaned groups are runs of rows, and need no table of sums.
     runs = local if local in keys and not bool(loose.any()) else None
     groupings = {key: grouping(backend, index, local, key) for key in keys if key != runs and key not in numbered}
-    columns = {key: own.codes for key, own in groupings.items()} | {
-        k: layout.crossing[:, v[0]] for k, v in numbered.items()
-    }
-    sums = {key: xp.zeros((len(groupings[key].levels if key in groupings else index.levels), width)) for key in columns}
-    run_meat = xp.zeros((width, width))
-    for tile, rows in scores.tiles(shard):
-        weights = tile.layout.weights
-        if runs is not None:
-            run_meat += kernels.meat(rows, contrast, weights, tile.layout.offsets)
-        if columns:
-            scale = rows @ contrast if weights is None else (rows @ contrast) * weights
-            for key, codes in columns.items():
-                kernels.scatter(rows, scale, xp.ascontiguousarray(codes[tile.rows]).reshape(-1, 1), sums[key])
+    sizes = {key: len(own.levels) for key, own in groupings.items()} | dict.fromkeys(numbered, len(index.levels))
+    starts = dict(zip(sizes, itertools.accumulate(sizes.values(), initial=0), strict=False))
+    table, places = xp.zeros((sum(sizes.values()), width)), xp.empty((index.size, len(sizes)), "int32")
+    for at, key in enumerate(sizes):
+        places[:, at] = (groupings[key].codes if key in groupings else layout.crossing[:, numbered[key][0]]) + starts[
+            key
+        ]
+    run_meat = scores.add(shard, None if runs is None else "groups", places, table)
+    sums = {key: table[starts[key] : starts[key] + size] for key, size in sizes.items()}
 
     inside, across = [], list[Any]()
     for key in keys:
@@ -109,7 +126,7 @@ def _cluster_scores(
             across.append(LevelSums(index.levels[own], backend.to_host(sums.pop(key)[own])))
             continue
         if key == runs:
-            inside.append((backend.to_host(run_meat), int(xp.count_nonzero(demeaned))))
+            inside.append((run_meat, int(xp.count_nonzero(demeaned))))
             levels, leaving, sums[key] = index.local_levels, xp.zeros(0, "int64"), xp.zeros((0, width))
         else:
             codes, levels = groupings[key].codes.reshape(-1, 1), groupings[key].levels

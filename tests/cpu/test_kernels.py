@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hdfe_dask.cpu import kernels, tables
+from hdfe_dask.cpu import kernels, sweeper, tables
 from tests.support.layouts import dense_parts, random_layout
 
 SEEDS, WIDTHS = st.integers(0, 10**6), st.integers(1, 27)
@@ -44,6 +44,41 @@ def test_row_kernels(seed, width, weighted, dtype):
     upper = kernels.schur_matrix(layout, levels, 10**6)
     np.testing.assert_allclose(upper.toarray(), np.triu(schur), atol=1e-12)
     np.testing.assert_allclose(kernels.sparse_product(kernels.sparse(upper), effects), upper @ effects, atol=1e-12)
+
+
+@settings(max_examples=40)
+@given(SEEDS, st.integers(1, sweeper.WIDEST), st.booleans(), st.booleans(), st.sampled_from([np.float32, np.float64]))
+def test_sweeps_over_blocks_of_columns(seed, width, weighted, picks, dtype):
+    rng = np.random.default_rng(seed)
+    layout, levels = random_layout(rng, rng.choice([0, 1, 2, 7, 150], 14, p=[0.2, 0.2, 0.2, 0.3, 0.1]), weighted)
+    dummies, weights, within = dense_parts(layout, levels)
+    size, cuts = len(weights), np.unique([0, *rng.integers(0, width, 3), width])
+    runs = [
+        (rng.normal(size=(size + 5 * picks, count + 2)).astype(dtype), 1, count) for count in np.diff(cuts).tolist()
+    ]
+    chosen = np.sort(rng.choice(size + 5, size, replace=False)) if picks else None
+    values = np.hstack([block[:, 1:-1] for block, _, _ in runs]).astype(float)[
+        slice(None) if chosen is None else chosen
+    ]
+    effects, (origin, centre, contrast) = rng.normal(size=(levels, width)), rng.normal(size=(3, width))
+    rows, given = within @ (values - origin - dummies @ effects), (runs, chosen, origin, layout, effects)
+
+    sums = np.zeros((levels, width))
+    gram, moments = sweeper.project(*given, sums, centre)
+    np.testing.assert_allclose(gram, rows.T * weights @ rows, atol=1e-9)
+    np.testing.assert_allclose(sums, dummies.T * weights @ rows, atol=1e-10)
+    np.testing.assert_allclose(moments, [weights @ (values - centre) ** p for p in (1, 2)], atol=1e-10)
+
+    unweighted = rows * (rows @ contrast)[:, None]
+    scores = unweighted * weights[:, None]
+    for unit, meat in [(None, 0 * gram), ("rows", scores.T @ scores), ("copies", unweighted.T @ scores)]:
+        sums = np.zeros((levels, width))
+        np.testing.assert_allclose(sweeper.scores(*given, contrast, unit, layout.crossing, sums), meat, atol=1e-8)
+        np.testing.assert_allclose(sums, dummies.T @ scores, atol=1e-9)
+    if (np.diff(layout.offsets)[layout.inverse == 0] == 0).all():
+        totals = np.array([part.sum(axis=0) for part in np.split(scores, layout.offsets[1:-1])])
+        found = sweeper.scores(*given, contrast, "groups", layout.crossing, sums[:0])
+        np.testing.assert_allclose(found, totals.T @ totals, atol=1e-8)
 
 
 @given(SEEDS, st.sampled_from([3, 5000, 2**62]), st.sampled_from([0, 1, 9000]))

@@ -59,7 +59,7 @@ class Solution:
         """The bread, and the scores whose meat it goes around."""
         projection, bread = self.basis.within.projection, self.root @ self.projected.T
         if self.is_well_conditioned:
-            return bread @ self.instruments.T, Scores(projection.tiles, self.contrast)
+            return bread @ self.instruments.T, Scores(projection.tiles, self.contrast, projection)
         # The meat squares the condition number, so it is summed over orthonormal columns instead.
         tiles = partial(transformed, projection, np.c_[self.instruments, self.contrast])
         return np.c_[bread, np.zeros(len(bread))], Scores(tiles, np.eye(bread.shape[1] + 1)[-1])
