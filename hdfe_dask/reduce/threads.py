@@ -164,6 +164,12 @@ class ThreadEngine(Engine):
                 waiting.remove(key)
                 self.tracker.tasks(len(leaves) - len(waiting), len(leaves))
 
+        if len(leaves) == 1:  # a chain, in the order that it was built: scheduling it would cost more than small tasks
+            values: dict[Any, Any] = {}
+            for key, node in graph.items():
+                values[key] = node(values)
+                after(key)
+            return [values[key] for key in root] if isinstance(root, list) else values[root]
         return dask.threaded.get(graph, root, pool=self._pool, callbacks=[(None, None, None, after, None)])
 
 
