@@ -212,14 +212,10 @@ class Compiler(Syntax):
                 return _apply("divide", _apply("rint", _apply("multiply", node, unit)), unit)
         if function in ("C", "i", "poly", *SPLINES):
             raise self.refuse(f"{function}() gives several columns, so it cannot stand inside another function")
+        cure = "Change it, store its values as a column, or if it is your own pass it in context="
         if function in ("lag", "lead", "shift", "diff"):
-            raise self.refuse(
-                f"{function}() needs the order of a panel", "Write l(x, 1), f(x, 1) or d(x, 1), and pass panel_id="
-            )
-        raise self.refuse(
-            f"{function}() is not a function known to work a batch of rows at a time",
-            "Change it, store its values as a column, or if it is your own pass it in context=",
-        )
+            cure = "Write l(x, 1), f(x, 1) or d(x, 1), and pass panel_id="
+        raise self.refuse(f"{function}() is not a function known to work a batch of rows at a time", cure)
 
     def _search(self, method: str, call: ast.Call) -> Node:
         if method not in ("startswith", "endswith", "contains"):

@@ -14,6 +14,7 @@ import dask.threaded
 from dask.system import CPU_COUNT
 
 from hdfe_dask import scratch
+from hdfe_dask.cpu import CPU
 from hdfe_dask.progress.events import Tracker
 from hdfe_dask.reduce import memory
 from hdfe_dask.reduce.device_store import DeviceStore
@@ -164,7 +165,8 @@ class ThreadEngine(Engine):
                 waiting.remove(key)
                 self.tracker.tasks(len(leaves) - len(waiting), len(leaves))
 
-        if len(leaves) == 1:  # a chain, in the order that it was built: scheduling it would cost more than small tasks
+        # One leaf makes a chain, which costs more to schedule than a small task does. A GPU's streams are the pool's.
+        if len(leaves) == 1 and self.backend == CPU:
             values: dict[Any, Any] = {}
             for key, node in graph.items():
                 values[key] = node(values)
