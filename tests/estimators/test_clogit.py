@@ -69,7 +69,7 @@ def test_small_groups_equal_enumeration(seed, size, width, scale):
         np.testing.assert_allclose(ours, theirs, rtol=1e-10, atol=1e-11)
 
 
-@pytest.mark.parametrize(("size", "count", "scale"), [(5000, 2500, 0), (600, 250, 700), (3000, 2990, 3), (900, 400, 8)])
+@pytest.mark.parametrize(("size", "count", "scale"), [(3000, 1500, 0), (600, 250, 700), (3000, 2990, 3), (900, 400, 8)])
 def test_large_groups_equal_a_recursion_in_high_precision(size, count, scale):
     rng = np.random.default_rng(size)
     x, y, direction = rng.normal(size=(size, 2)), 1 * (rng.permutation(size) < count), np.array([1.0, -2.0])

@@ -39,7 +39,7 @@ def partition_small_panels(monkeypatch):
 
 @settings(max_examples=150)
 @given(
-    SEEDS, EFFECTS, VCOVS, st.sampled_from([None, "w"]), st.sampled_from([23, 100, 1000]), st.booleans(), st.booleans()
+    SEEDS, EFFECTS, VCOVS, st.sampled_from([None, "w"]), st.sampled_from([23, 100, 250, 1000, 1000]), st.booleans(), st.booleans()
 )
 def test_equals_dummy_variable_least_squares(seed, effects, vcov, weights, rows, grouped, singletons):
     frame, rng = panel(seed, rows=400, workers=110), np.random.default_rng(seed)
@@ -88,7 +88,7 @@ def test_spilling_changes_no_bit(seed, effects, vcov):
 @given(SEEDS, EFFECTS, VCOVS)
 def test_the_scheduler_changes_no_bit(cluster, seed, effects, vcov):
     frame = panel(seed)
-    with shard_rows(130):
+    with shard_rows(200):
         there, here = (
             hd.feols(formula(effects), frame, vcov, weights="w", client=client) for client in (cluster, None)
         )

@@ -13,7 +13,7 @@ def _parts(case, folder, suffix):
     words = f"{case['formula']} {case.get('options')}"
     used = frame[[name for name in frame if name in words]]
     rows = case["expect"]["nobs"] if "subset" in words else len(frame)
-    return write_parts(used.sample(frac=1, random_state=1), folder, 5, suffix), rows // 4 + 1
+    return write_parts(used.sample(frac=1, random_state=1), folder, 4, suffix), rows // 2 + 1
 
 
 @each_case

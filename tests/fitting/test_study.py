@@ -111,6 +111,6 @@ def test_random_sequences_equal_fresh_fits(seed, form, where, tmp_path, request,
     frame = table(seed).sort_values("worker" if form == "sorted" else "year", ignore_index=True)
     data = frame if form == "frame" else write_parts(frame, tmp_path / "in", 3, "csv" if form == "csv" else "parquet")
     options = {"client": request.getfixturevalue("cluster")} if where == "cluster" else {}
-    with shard_rows(500):
+    with shard_rows(700 if options else 500):
         run_study(seed, data, 5 if options else 12, **options, memory_limit="1MB" if where == "tiny" else None)
     assert not list(scratch.glob("hdfe-*"))

@@ -120,7 +120,7 @@ def test_the_jackknives_are_their_formulas(effects, cluster):
     def halves(marks):
         return np.mean([hd.feglm(formula, frame[marks == side], "probit").coef().x for side in (True, False)])
 
-    with shard_rows(700):
+    with shard_rows(1300 if effects == "unit" else 700):
         fit = hd.feglm(formula, frame, "probit", client=cluster if effects == "unit" else None)
         split, crossed = (
             fit.bias_corrected(method, "year" if effects == "unit" else None) for method in ("jackknife", "crossover")

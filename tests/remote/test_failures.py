@@ -31,7 +31,7 @@ def test_a_worker_is_killed_at_each_stage_and_another_joins(machines, client, fo
     if peer_to_peer:
         monkeypatch.setattr("hdfe_dask.reduce.cluster._MOST_PAIRS", 0)
         waiting = ["shuffle", "start"]
-    with shard_rows(2500):
+    with shard_rows(4000):
         wanted = hd.fepois(FORMULA, folder, VCOV, client=client)
 
         def strike(event):

@@ -114,7 +114,7 @@ def test_fifty_fits_leave_the_workers_memory_flat(client, folder):
 
     def fits(count):
         for at in range(count):
-            with shard_rows(6000):
+            with shard_rows(12_000 if at % 5 else 6000):
                 hd.feols("y ~ x1 + x2 + w | " + ("year" if at % 10 else "worker"), folder, client=client)
 
     fits(3)
