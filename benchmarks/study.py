@@ -21,6 +21,7 @@ class Study:
     library: str
     data: str
     options: dict[str, Any] = field(default_factory=dict)
+    other_outcome: str = "count"
 
     def run(self, data: str) -> tuple[float, float]:
         """Sums of the estimates and of the errors of x1, which the libraries must agree on."""
@@ -44,7 +45,7 @@ class Study:
         full.fixef()
         squares = (full.resid() ** 2).mean()
         found.append((squares.compute() if is_ours else squares, 0.0))
-        fit(9), fit(10, "count"), fit(8, stage=" | x9 ~ x10")
+        fit(9), fit(10, self.other_outcome), fit(8, stage=" | x9 ~ x10")
         fit(10, subset="year >= 2014") if is_ours else fit(10, rows=rows[rows.year >= 2014])
         estimates, errors = zip(*found, strict=True)
         return float(sum(estimates)), float(sum(errors))
@@ -66,7 +67,8 @@ def study(track: Track) -> str:
 
     limit = {"memory_limit": "3GB"}
     single = track.job("hdfe-dask", "ols3", "akm", 10, **limit)
-    whole, one = track.race([], once=[Study("hdfe-dask", single.data, device | limit), single], patience=30)
+    large = Study("hdfe-dask", single.data, device | limit, "I(y ** 2)")  # the large panels store one outcome
+    whole, one = track.race([], once=[large, single], patience=30)
     share = f" (the study is {whole.seconds / one.seconds:.1f} fits)" if whole and one else ""
     rows.append(
         [f'the study, {10 * track.rows:,} rows, `memory_limit="3GB"`', cell(whole), f"one fit: {cell(one)}{share}"]

@@ -39,7 +39,13 @@ def partition_small_panels(monkeypatch):
 
 @settings(max_examples=150)
 @given(
-    SEEDS, EFFECTS, VCOVS, st.sampled_from([None, "w"]), st.sampled_from([23, 100, 250, 1000, 1000]), st.booleans(), st.booleans()
+    SEEDS,
+    EFFECTS,
+    VCOVS,
+    st.sampled_from([None, "w"]),
+    st.sampled_from([23, 100, 250, 1000, 1000]),
+    st.booleans(),
+    st.booleans(),
 )
 def test_equals_dummy_variable_least_squares(seed, effects, vcov, weights, rows, grouped, singletons):
     frame, rng = panel(seed, rows=400, workers=110), np.random.default_rng(seed)
