@@ -163,6 +163,17 @@ class Kernels(Protocol):
     def gram(self, values: Array, weights: Array | None) -> Array:
         """(K, K) values′ W values."""
 
+    def coded_index(self, codes: Array, table: Array) -> Array:
+        """(n,) the sum of the entries of ``table`` that each row's (B, n) codes name."""
+
+    def coded_products(self, rows: Array, weights: Array | None, codes: Array, cross: Array, pairs: Array) -> None:
+        """With C the dummies of (B, n) codes that ascend within a row: ``cross`` += C′ W rows, and the upper triangle
+        of ``pairs`` += C′ W C.
+        """
+
+    def coded_sums(self, scale: Array | None, codes: Array, members: Array, owners: Array, out: Array) -> None:
+        """Add each row's scale to ``out[owner, level]`` for the (T, m) ``members`` of its codes; −1 is no level."""
+
     def triangle(self, values: Array, weights: Array | None) -> Array:
         """(min(n, K), K) the R of the QR factorisation of √W values."""
 

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from hdfe_dask.absorb import operators
+from hdfe_dask.absorb.coded import Coding, as_coded
 from hdfe_dask.absorb.conjugate import Goal
 from hdfe_dask.absorb.solver import Solver
 from hdfe_dask.absorb.within import Projection
@@ -67,9 +68,12 @@ class Sweep:
         return replace(self.projection, effects=effects)
 
 
-def sweep(panel: Panel, tiles: Tiles, projection: Projection, rotation: Host | None, *more: Held[Any]) -> Sweep:
+def sweep(
+    panel: Panel, tiles: Tiles, projection: Projection, rotation: Host | None, *more: Held[Any], coded: bool = False
+) -> Sweep:
+    """``coded`` says that ``tiles`` can do with `Coded` values."""
     engine, weighted = panel.engine, None
-    task, *inputs = panel.on_shards(partial(_sweep, tiles, projection, rotation, bool(panel.blocks)))
+    task, *inputs = panel.on_shards(partial(_sweep, tiles, projection, rotation, bool(panel.blocks), coded))
     if panel.blocks:
         summaries, indexes = engine.expand("sweep", partial(_as_list, task), *inputs, *more)
         gram, sums, totals = engine.total(summaries)
@@ -95,7 +99,7 @@ def project_on_effects(
 
 
 def with_weights_of(panel: Panel, tiles: Callable[[Shard], Iterator[Tile]]) -> Panel:
-    """The panel with indexes that carry the weights of some tiles, for a `Solver`."""
+    """The panel with indexes that carry the weights of some tiles, for a `Solver`. These get `Coded` values."""
     return replace(panel, indexes=panel.engine.transform("weights", *panel.on_shards(partial(_weighted, tiles))))
 
 
@@ -122,28 +126,47 @@ class _Optional:
 
 
 def _sweep(
-    tiles: Tiles, projection: Projection, rotation: Host | None, keep: bool, shard: Shard, *more: Any
+    tiles: Tiles, projection: Projection, rotation: Host | None, keep: bool, coded: bool, shard: Shard, *more: Any
 ) -> tuple[tuple[Host, LevelSums, _Optional], Index | None]:
     backend, xp, index, width = shard.backend, shard.backend.xp, shard.index, len(projection.origin)
     origin, effects = projection.on(shard)
     turn = None if rotation is None else xp.asarray(rotation)
-    gram, sums, totals, weights = xp.zeros((width, width)), xp.zeros((len(index.levels), width)), [], [xp.zeros(0)]
+    gram, sums, totals, weights = (
+        xp.zeros((width, width)),
+        xp.zeros((len(index.levels), width)),
+        list[_Optional](),
+        [xp.zeros(0)],
+    )
+
+    def noted(own: Shard) -> Iterator[Tile]:
+        del totals[:], weights[1:]
+        for tile, summary in tiles(own, *more):
+            totals.append(_Optional(summary))
+            weights.extend([tile.layout.weights] * keep)
+            yield tile
+
     with np.errstate(all="ignore"):  # a step that overflows is found by its totals, and shortened
-        for tile, summary in tiles(shard, *more):
+        coding, projected = Coding.of(shard) if coded and turn is None else None, None
+        if coding is not None:
+            products = coding.products(((tile.values, tile.layout) for tile in noted(coding.shard)), projection.origin)
+            projected = products.projected(projection.origin, projection.here(shard))
+        if projected is not None:
+            gram, sums = map(xp.asarray, projected)
+        for tile in noted(shard) if projected is None else ():
             if turn is None:
                 gram += operators.project(backend, tile.values, origin, tile.layout, effects, sums)
             else:
                 # Small residuals of large values have group means of rounding noise, so they are demeaned again.
                 rows = operators.residualise(backend, tile.values, origin, tile.layout, effects) @ turn
                 gram += operators.project(backend, rows, xp.zeros(width), tile.layout, None, sums)
-            totals.append(_Optional(summary))
-            weights += [tile.layout.weights] * keep
         found = backend.to_host(gram), LevelSums(index.levels, backend.to_host(sums)), _Optional.merge(totals)
         return found, _bare(backend, index, weights) if keep else None
 
 
 def _weighted(tiles: Callable[[Shard], Iterator[Tile]], shard: Shard) -> Index:
-    return _bare(shard.backend, shard.index, [shard.backend.xp.zeros(0), *(t.layout.weights for t in tiles(shard))])
+    return _bare(
+        shard.backend, shard.index, [shard.backend.xp.zeros(0), *(t.layout.weights for t in tiles(as_coded(shard)))]
+    )
 
 
 def _bare(backend: Backend, index: Index, weights: list[Array]) -> Index:

@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 
 from hdfe_dask.absorb import operators
+from hdfe_dask.absorb.coded import Coded, Coding
 from hdfe_dask.absorb.conjugate import Goal
 from hdfe_dask.absorb.solver import Solver
-from hdfe_dask.backend import Array, Host
+from hdfe_dask.backend import Array, Host, Layout
 from hdfe_dask.errors import DataError
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.reduce.summaries import TREE_COPIES, LevelSums
@@ -33,8 +34,12 @@ class Projection:
 
     def on(self, shard: Shard) -> tuple[Array, Array | None]:
         """The origin, and the effects of the shard's own levels, on its device."""
-        up, levels = shard.backend.xp.asarray, shard.index.levels
-        return up(self.origin), None if self.effects is None else up(np.take(self.effects, levels, axis=0))
+        up, own = shard.backend.xp.asarray, self.here(shard)
+        return up(self.origin), None if own is None else up(own)
+
+    def here(self, shard: Shard) -> Host | None:
+        """Those effects on the host."""
+        return None if self.effects is None else np.take(self.effects, shard.index.levels, axis=0)
 
     def tiles(self, shard: Shard) -> Iterator[tuple[Tile, Array]]:
         """Each tile, with its (n, K) residuals."""
@@ -162,6 +167,8 @@ def _sums(
     centre: Host, projection: Projection, shard: Shard, by_level: bool, is_again: bool
 ) -> tuple[Array, Host, Host]:
     """D′ W of the residuals if it is wanted, their Gram matrix, and the moments of the columns as they are."""
+    if not is_again and (found := _coded_sums(centre, projection, shard)) is not None:
+        return shard.backend.xp.asarray(found[0] if by_level else found[0][:0]), *found[1:]
     backend, xp, width, index = shard.backend, shard.backend.xp, shard.columns.width, shard.index
     (origin, effects), middle = projection.on(shard), xp.asarray(centre)
     sums, gram, moments = (
@@ -187,3 +194,22 @@ def _sums(
             moments += backend.kernels.moments(tile.values, middle, layout.weights)
             weight += len(tile.values) if layout.weights is None else layout.weights.sum()
     return sums, backend.to_host(gram), np.vstack([np.full(width, float(weight)), backend.to_host(moments)])
+
+
+def _coded_sums(centre: Host, projection: Projection, shard: Shard) -> tuple[Host, Host, Host] | None:
+    if (coding := Coding.of(shard)) is None:
+        return None
+    backend, middle = shard.backend, shard.backend.xp.asarray(centre[coding.numeric])
+    of_numbers = backend.xp.zeros((2, len(coding.numeric)))
+
+    def tiles() -> Iterator[tuple[Coded, Layout]]:
+        nonlocal of_numbers
+        for tile in coding.shard.tiles():
+            of_numbers += backend.kernels.moments(tile.values.numbers, middle, tile.layout.weights)
+            yield tile.values, tile.layout
+
+    with np.errstate(over="ignore", invalid="ignore"):
+        products = coding.products(tiles(), projection.origin)
+        found, moments = products.projected(projection.origin, projection.here(shard)), products.moments(centre)
+    moments[1:, coding.numeric] = backend.to_host(of_numbers)
+    return found and (found[1], found[0], moments)

@@ -120,6 +120,18 @@ def gram(values: Array, weights: Array | None) -> Array:
     return np.dot(rooted.T, rooted)
 
 
+def coded_index(codes: Array, table: Array) -> Array:
+    return compiled("coded").index(codes, table)
+
+
+def coded_products(rows: Array, weights: Array | None, codes: Array, cross: Array, pairs: Array) -> None:
+    compiled("coded").products(rows, np.ones(len(rows)) if weights is None else weights, codes, cross, pairs)
+
+
+def coded_sums(scale: Array | None, codes: Array, members: Array, owners: Array, out: Array) -> None:
+    compiled("coded").sums(np.ones(len(owners)) if scale is None else scale, codes, members, owners, out)
+
+
 def triangle(values: Array, weights: Array | None) -> Array:
     return np.linalg.qr(_rooted(values, weights), mode="r")
 

@@ -142,6 +142,30 @@ class Design:
             columns, int
         )
 
+    @cached_property
+    def plain_factors(self) -> dict[str, int]:
+        """For each factor, how many columns are made from it alone."""
+        found = Counter[str]()
+        for _, (block, *others) in self._runs:
+            found.update({} if others or isinstance(block, Stored) else {block.name: block.width})
+        return dict(found)
+
+    def apart(self, sizes: Mapping[str, int]) -> tuple[Design, list[int], Host]:
+        """The other columns, as in `part`; and (J, K) the row of each code of the `plain_factors`, of these sizes."""
+        runs, columns, start = [], list[int](), 0
+        firsts = dict(zip(sizes, itertools.accumulate(sizes.values(), initial=0), strict=False))
+        rows = np.zeros((sum(sizes.values()), self.width))
+        for scale, blocks in self._runs:
+            stop, block = start + math.prod(block.width for block in blocks), blocks[0]
+            if len(blocks) > 1 or isinstance(block, Stored):
+                runs.append((scale, blocks))
+                columns += range(start, stop)
+            else:
+                codes = np.arange(sizes[block.name])
+                rows[firsts[block.name] + codes, start:stop] = scale * block.rows(np, None, {block.name: codes})
+            start = stop
+        return replace(self, names=tuple(self.names[at] for at in columns), products=tuple(runs)), columns, rows
+
     def with_mixtures(self, shares: Mapping[str, Host]) -> Design:
         """With one more code for each factor, which stands for a mixture of its codes in these shares."""
 

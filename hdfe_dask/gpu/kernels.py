@@ -119,6 +119,24 @@ def gram(values: Array, weights: Array | None) -> Array:
     return rooted.T @ rooted if len(values) else cupy().zeros((values.shape[1],) * 2)
 
 
+def coded_index(codes: Array, table: Array) -> Array:
+    return cupy().take(table, codes).sum(axis=0)
+
+
+def coded_products(rows: Array, weights: Array | None, codes: Array, cross: Array, pairs: Array) -> None:
+    scatter(rows, weights, codes.T, cross)
+    for first in range(len(codes)):
+        pairs += totals((codes[first] * len(pairs) + codes[first:]).T, weights, pairs.size).reshape(pairs.shape)
+
+
+def coded_sums(scale: Array | None, codes: Array, members: Array, owners: Array, out: Array) -> None:
+    xp = cupy()
+    for own in range(len(codes)):
+        levels = xp.take(members, codes[own], axis=0)
+        places = xp.where(levels >= 0, levels + (owners * out.shape[1])[:, None], -1)
+        out += totals(places, scale, out.size).reshape(out.shape)
+
+
 def triangle(values: Array, weights: Array | None) -> Array:
     return cupy().linalg.qr(_rooted(values, weights), mode="r")
 

@@ -38,7 +38,10 @@ def sandwich_parts(found: Round, uncentre: Host) -> tuple[Host, Scores]:
     width = len(found.projection.origin)
     bread = np.zeros((len(found.columns), width))
     bread[:, found.columns] = uncentre @ found.plain_root @ found.root.T
-    return bread, Scores(partial(_scores, found), np.eye(1, width, found.working.outcome)[0])
+    scores = Scores(partial(_scores, found), np.eye(1, width, found.working.outcome)[0])
+    if found.rotation is not None or found.pull is not None:
+        return bread, scores
+    return bread, replace(scores, projection=found.projection, weighted=partial(_weighted_scores, found))
 
 
 def likelihood_variance(panel: Panel, found: Round, uncentre: Host, vcov: Vcov) -> Variance:
@@ -76,3 +79,8 @@ def _scores(found: Round, shard: Shard) -> Iterator[tuple[Tile, Array]]:
     for point, rows in residualised(found, shard):
         rows[:, found.working.outcome] = point.score
         yield replace(point.tile, layout=point.prior), rows
+
+
+def _weighted_scores(found: Round, shard: Shard) -> Iterator[tuple[Tile, Array]]:
+    for point in found.working.evaluate(shard):
+        yield point.tile, point.score if point.prior.weights is None else point.score * point.prior.weights

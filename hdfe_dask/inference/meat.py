@@ -10,8 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from hdfe_dask.absorb.coded import Coding
 from hdfe_dask.absorb.within import Projection
 from hdfe_dask.backend import Array, Backend, Host, Key, Unit
+from hdfe_dask.inference import coded_scores
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.reduce.keyed import KeyedSums, reduce_by_key
 from hdfe_dask.reduce.summaries import LevelSums
@@ -22,18 +24,27 @@ from hdfe_dask.shard import Grouping, Index, Shard, Tile, group_codes
 class Scores:
     """Row i's score is wᵢ eᵢ zᵢ, where ``tiles`` gives the (n, K) z of each tile and e = z @ ``contrast``.
 
-    A ``projection`` says that z is just its residuals.
+    A ``projection`` says that z is just its residuals. If that is under other weights than w, ``weighted`` gives the
+    tiles with those, each with its w e.
     """
 
     tiles: Callable[[Shard], Iterator[tuple[Tile, Array]]]
     contrast: Host
     projection: Projection | None = None
+    weighted: Callable[[Shard], Iterator[tuple[Tile, Array]]] | None = None
 
     def add(self, shard: Shard, unit: Unit, codes: Array, sums: Array) -> Host:
         """As `hdfe_dask.backend.Sweeper.scores`, on any device."""
         backend, kernels, index = shard.backend, shard.backend.kernels, shard.index
         contrast, meat = backend.xp.asarray(self.contrast), backend.xp.zeros((len(self.contrast),) * 2)
-        if self.projection is not None and shard.sweeper is not None:
+        if self.projection is not None and (coding := Coding.of(shard)) is not None:
+            own = self.weighted or partial(coded_scores.weighted_residuals, self.projection, self.contrast)
+            given = coding, own(coding.shard), self.projection, unit
+            is_by_row = unit in ("rows", "copies")
+            found = coded_scores.by_row(*given) if is_by_row else coded_scores.by_cluster(*given, codes, sums)
+            if found is not None:
+                return found
+        if self.projection is not None and self.weighted is None and shard.sweeper is not None:
             (origin, effects), stored = self.projection.on(shard), (shard.values.placed, index.rows)
             return backend.to_host(
                 shard.sweeper.scores(*stored, origin, index.layout, effects, contrast, unit, codes, sums)

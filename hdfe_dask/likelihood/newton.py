@@ -13,6 +13,7 @@ from functools import partial
 
 import numpy as np
 
+from hdfe_dask.absorb.coded import as_coded
 from hdfe_dask.absorb.reweighted import Sweep, sweep
 from hdfe_dask.absorb.solver import Solver
 from hdfe_dask.absorb.within import Projection
@@ -144,7 +145,7 @@ class Newton:
         self, deviance: float, working: Working, projection: Projection, rotation: Host | None
     ) -> Round | None:
         """The round at a starting point, if its deviance is finite and no more than the one given."""
-        swept = sweep(self.panel, working.tiles, projection, rotation)
+        swept = sweep(self.panel, working.tiles, projection, rotation, coded=True)
         if _is_finite(swept) and swept.totals.deviance <= deviance:
             return self._solved(working, swept, None)
         swept.release()
@@ -162,7 +163,10 @@ class Newton:
     def final_round(self, working: Working, near: Round) -> Round:
         """A round whose effects are solved for tightly, starting from a ``near`` one."""
         return self._solved(
-            working, sweep(self.panel, working.tiles, near.projection, near.next_rotation), near, is_final=True
+            working,
+            sweep(self.panel, working.tiles, near.projection, near.next_rotation, coded=True),
+            near,
+            is_final=True,
         )
 
     def _advance(self, last: Round) -> Round | None:
@@ -175,7 +179,7 @@ class Newton:
         slack = last.totals.rounding + 1e-3 * last.totals.dispersion * is_tiny
         for _ in range(_MOST_HALVINGS):
             working = replace(last.working, point=last.working.point.plus(last.step, length), information=information)
-            swept = sweep(self.panel, working.tiles, last.projection, last.next_rotation)
+            swept = sweep(self.panel, working.tiles, last.projection, last.next_rotation, coded=True)
             rise = swept.totals.deviance - before if _is_finite(swept) else np.inf
             if rise <= slack:
                 return self._solved(working, swept, last)
@@ -255,7 +259,7 @@ def not_converged(deviances: list[float], is_last: bool) -> ConvergenceError:
 
 
 def _move(found: Round, shard: Shard) -> float:
-    changes = found.step.predictor(shard, found.working.origin)
+    changes = found.step.predictor(as_coded(shard), found.working.origin)
     return max((float(shard.backend.xp.abs(change).max()) for _, change in changes), default=0.0)
 
 

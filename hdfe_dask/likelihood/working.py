@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdfe_dask.absorb import operators
+from hdfe_dask.absorb.coded import Coding, as_coded
 from hdfe_dask.absorb.reweighted import reweighted
 from hdfe_dask.backend import Array, Backend, Host, Layout
 from hdfe_dask.likelihood.families import Likelihood
@@ -35,6 +36,9 @@ class Point:
         backend, up = shard.backend, shard.backend.xp.asarray
         centre, coefficients = up(origin), up(self.coefficients)
         effects = up(self.effects[shard.index.levels]) if len(shard.index.levels) else None
+        if isinstance(shard.columns, Coding):
+            yield from shard.columns.predictor(shard, origin, self.coefficients, effects)
+            return
         for tile in shard.tiles():
             base = backend.kernels.predictor(tile.values, centre, coefficients, tile.layout.crossing, effects)
             if tile.layout.slopes is not None and effects is not None:
@@ -124,7 +128,7 @@ class Working:
     def totals(self, shard: Shard) -> Totals:
         with np.errstate(all="ignore"):
             return Totals.merge(
-                [Totals(0.0, 0.0, 0.0, 0.0, 0.0, np.inf), *(own.totals for own in self.evaluate(shard))]
+                [Totals(0.0, 0.0, 0.0, 0.0, 0.0, np.inf), *(own.totals for own in self.evaluate(as_coded(shard)))]
             )
 
     def indexes(self, shard: Shard) -> Iterator[Tile]:

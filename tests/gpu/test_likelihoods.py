@@ -86,3 +86,15 @@ def test_a_group_effect_far_from_its_start(gpu):
     )
     found, wanted = (hd.feglm("y ~ x1 | worker", frame, "cloglog", device=device) for device in ("cuda", "cpu"))
     assert found.coef().x1 == pytest.approx(wanted.coef().x1, rel=1e-7)
+
+
+@pytest.mark.parametrize(("effects", "vcov"), [("", "hetero"), (" | worker + year", {"CRV1": "cohort"})])
+def test_factors_that_stay_codes(gpu, effects, vcov):
+    frame = outcomes("logit", rows=700, workers=12).sort_values("worker")
+    formula = f"y ~ x1 + C(firm) + kind + C(n){effects}"
+    on_both(
+        lambda **where: [
+            hd.feglm(formula, frame, "logit", vcov, **where).tidy(),
+            hd.feols(formula, frame, vcov, **where).tidy(),
+        ]
+    )
