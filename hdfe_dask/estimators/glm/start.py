@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from hdfe_dask.absorb.preconditioners import DENSE_LEVELS
+from hdfe_dask.absorb import preconditioners
 from hdfe_dask.absorb.reweighted import with_weights_of
 from hdfe_dask.absorb.within import Projection
 from hdfe_dask.backend import Backend, Host
@@ -125,7 +125,7 @@ def _shape(panel: Panel) -> Host:
 def some_shards(panel: Panel) -> Panel | None:
     """A few shards from all over a large panel, on which the first steps are far cheaper."""
     count = len(panel.indexes)
-    if count < 8 or panel.sample.rows < _MANY_ROWS or panel.crossing_levels > DENSE_LEVELS:
+    if count < 8 or panel.sample.rows < _MANY_ROWS or panel.crossing_levels > preconditioners.DENSE_LEVELS:
         return None
     size = max(min(panel.engine.capacity.threads, count // 8), count // 40)
     chosen = np.linspace(0, count - 1, size).astype(int).tolist()
