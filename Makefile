@@ -13,8 +13,7 @@ demo: $(VENV)/.demo
 test test-rapids: export OPENBLAS_NUM_THREADS = 1
 test test-rapids: export PYTHONDONTWRITEBYTECODE =
 test: $(VENV)/.test-all $(VENV)/schemas
-	$(BIN)/python -c 'from hdfe_dask.cpu import likelihood, conditional' & \
-		$(BIN)/python -c 'from hdfe_dask.cpu import coded, simulation, subsets'; wait
+	$(BIN)/python -m hdfe_dask.cpu.precompile --usual & $(BIN)/python -m hdfe_dask.cpu.precompile; wait
 	$(BIN)/pytest -q -n 3 --dist loadgroup
 
 # The tests that depend on the versions that RAPIDS pins, or need its packages. The install is about 4 GB.

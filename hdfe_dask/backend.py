@@ -65,7 +65,7 @@ class Layout:
         inverse: (G,) one over the group's weight; 0 for a group that is not demeaned here.
         weights: (n,), or None for equal weights.
         crossing: (n, F) each row's crossing levels, as rows of an (L, K) array; −1 for none.
-        slopes: kernels ignore these; `hdfe_dask.absorb.operators` builds on the kernels to handle them.
+        slopes: most kernels ignore these; `hdfe_dask.absorb.operators` builds on the kernels to handle them.
     """
 
     offsets: Array
@@ -193,13 +193,7 @@ class Kernels(Protocol):
         """(L, m) some columns of D′ W M D."""
 
     def schur_matrix(self, layout: Layout, levels: int, limit: int) -> Any | None:
-        """The upper triangle of D′ W M D as a SciPy matrix; None past ``limit`` entries."""
-
-    def outer_sum(self, owners: Array, codes: Array, data: Array, scale: Array, levels: int, limit: int) -> Any | None:
-        """The upper triangle of Σ scale[o] v v′ as a SciPy matrix; None past ``limit`` entries.
-
-        The v of owner o adds up the (n, F) ``data`` of its rows on the levels that their ``codes`` name.
-        """
+        """The upper triangle of D′ W M D, slopes and all, as a SciPy matrix; None past ``limit`` entries."""
 
     def sparse(self, matrix: Any) -> Any:
         """A SciPy CSR matrix in the form that ``sparse_product`` takes."""

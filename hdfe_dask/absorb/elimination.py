@@ -83,9 +83,14 @@ def _core_inverse(matrix: Any, floor: Host) -> Callable[[Host], Host]:
         except np.linalg.LinAlgError:
             continue
         return lambda right: cho_solve(factor, right, check_finite=False)
+    return by_blocks(matrix, floor)
+
+
+def by_blocks(matrix: Any, floor: Host) -> Callable[[Host], Host]:
+    """The inverse of the blocks of levels that are strongly correlated, such as a firm's intercept and its slope."""
     blocks = sparse.csc_array(_strong_blocks(matrix) + sparse.diags_array(floor + (floor == 0)))
-    solve: Callable[[Host], Host] = splu(blocks, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
-    return solve
+    factor = splu(blocks, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    return lambda right: np.ascontiguousarray(factor.solve(right))
 
 
 def _strong_blocks(matrix: Any) -> Any:

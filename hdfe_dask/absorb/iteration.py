@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from hdfe_dask.absorb import preconditioners
+from hdfe_dask.absorb import coarse, preconditioners
 from hdfe_dask.absorb.conjugate import ConjugateGradients, Goal, Operator
-from hdfe_dask.absorb.elimination import eliminated
+from hdfe_dask.absorb.elimination import by_blocks, eliminated
 from hdfe_dask.absorb.matrix import Bordered, Spread
+from hdfe_dask.absorb.schur import Cost
 from hdfe_dask.backend import Backend, Host
 from hdfe_dask.errors import ConvergenceError
 
@@ -22,16 +23,32 @@ Report = Callable[[int, float, float], None]
 
 _LOOK_BACK = 6
 _LANES = 8
+_RANKS = {"sparse": 1, "two-level": 2, "approximate Cholesky": 3, "elimination": 3}
 
 
 @dataclass(frozen=True)
 class Method:
-    """``patience`` is the number of further iterations that cost about as much as setting up the next method."""
+    """The next method costs about ``patience`` iterations of this one, and ``setup`` more that have but one column."""
 
     name: str
     product: Operator
     precondition: Operator
     patience: float
+    setup: float = 0.0
+
+
+@dataclass
+class Lessons:
+    """What holds under any weights, and so passes from each of Newton's steps to the next.
+
+    Attributes:
+        cost: of forming S.
+        method: the last one used. Those before it are not tried again.
+    """
+
+    cost: Cost | None = None
+    method: str = "direct"
+    groups: Host | None = None
 
 
 @dataclass(frozen=True)
@@ -60,19 +77,27 @@ class Crew:
 
 
 def formed_methods(
-    backend: Backend, matrix: Bordered, ranges: Sequence[tuple[int, int]], spread: Spread = map
+    backend: Backend, matrix: Bordered, ranges: Sequence[tuple[int, int]], lessons: Lessons, spread: Spread = map
 ) -> Iterator[Method]:
-    """``ranges`` are the blocks that are graph Laplacians. With varying slopes there are none."""
-    definite = matrix.definite()
-    product = definite.operator(backend, spread)
-    if (band := preconditioners.banded(backend, definite)) is not None:
+    """``ranges`` are the effects' intercepts. Their blocks are graph Laplacians, unless there are slopes."""
+
+    def on_host(inverse: Callable[[Host], Host]) -> Operator:
+        return lambda rows: backend.xp.asarray(inverse(backend.to_host(rows)))
+
+    definite, ridge, first = matrix.definite(), matrix.ridge, _RANKS.get(lessons.method, 0)
+    product, scaling = definite.operator(backend, spread), preconditioners.diagonal(backend, definite.diagonal())
+    if first < 1 and (band := preconditioners.banded(backend, definite)) is not None:
         yield Method("banded", product, band, 50)
-    yield Method("sparse", product, preconditioners.diagonal(backend, definite.diagonal()), 150)
-    if matrix.ridge is None:
+    if first < 2:
+        yield Method("sparse", product, scaling, *((20, 30) if ridge is None else (35, 70)))
+    if first < 3:
+        lessons.groups = coarse.groups_of(definite.inner, ranges) if lessons.groups is None else lessons.groups
+        smooth = scaling if ridge is None else on_host(by_blocks(definite.inner, ridge))
+        yield Method("two-level", product, coarse.corrected(backend, definite.inner, lessons.groups, smooth), 120)
+    if ridge is None:
         yield Method("approximate Cholesky", product, preconditioners.by_effect(backend, matrix, ranges), np.inf)
     else:
-        inverse = eliminated(matrix.inner, matrix.ridge)
-        yield Method("elimination", product, lambda rows: backend.xp.asarray(inverse(backend.to_host(rows))), np.inf)
+        yield Method("elimination", product, on_host(eliminated(matrix.inner, ridge)), np.inf)
 
 
 class Iteration:
@@ -138,7 +163,7 @@ class Iteration:
                     f"The fixed effects did not converge in {self._limit:,} iterations: the relative error is still "
                     f"{goal.relative(state.error):.1e}. Raise fixef_maxiter, or loosen fixef_tol."
                 )
-            if _forecast(path, state.distance) > method.patience:
+            if _forecast(path, state.distance) > method.patience + method.setup / right.shape[1]:
                 method = self._method(at := at + 1)
                 state.restart(method.product, method.precondition)
                 path = [state.height]

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from hdfe_dask.backend import Array, Backend, Layout
 from hdfe_dask.shard import Index, group_codes, tile_layouts
 
@@ -86,30 +84,6 @@ def scale(backend: Backend, index: Index) -> Array:
             slopes.codes[:, c : c + 1].copy(), _weighted(layout, slopes.loadings[:, c] ** 2), levels
         )
     return out
-
-
-def matrix(backend: Backend, layout: Layout, levels: int, limit: int) -> Any | None:
-    """The upper triangle of D′ W M D; None past ``limit`` entries."""
-    if (slopes := layout.slopes) is None:
-        return backend.kernels.schur_matrix(layout, levels, limit)
-    xp, size = backend.xp, len(layout.crossing)
-    codes = xp.concatenate([layout.crossing, slopes.codes], axis=1)
-    data, weights = (
-        xp.concatenate([xp.ones(layout.crossing.shape), slopes.loadings], axis=1),
-        _weighted(layout, xp.ones(size)),
-    )
-    groups, demeaned = group_codes(backend, layout.offsets, size), layout.inverse > 0
-    inside = xp.where(demeaned[groups][:, None], codes, -1).astype("int32")
-    terms = [
-        (xp.arange(size, dtype="int32"), codes, data, weights),
-        (groups, inside, data * weights[:, None], -layout.inverse),
-    ]
-    terms += [
-        (groups, inside, data * (weights * slopes.basis[:, s])[:, None], -1.0 * demeaned)
-        for s in range(slopes.basis.shape[1])
-    ]
-    parts: list[Any] = [backend.kernels.outer_sum(*term, levels, limit) for term in terms]
-    return None if any(part is None for part in parts) else sum(parts[1:], parts[0])
 
 
 def _weighted(layout: Layout, column: Array) -> Array:

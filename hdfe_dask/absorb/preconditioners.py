@@ -74,15 +74,9 @@ def banded(backend: Backend, matrix: Bordered) -> Operator | None:
     The hubs are eliminated last, densely. A small ridge makes the band definite.
     """
     inner, hubs, size = matrix.inner, matrix.hubs, matrix.inner.shape[0]
-    widest = min((_BAND_FLOPS / size) ** 0.5, 8 * inner.nnz / size + 8)
-    if np.diff(inner.indptr).max() > 2 * widest + 1:
+    if (ordered := band_order(inner)) is None:
         return None
-    order = reverse_cuthill_mckee(inner, symmetric_mode=True)
-    place = np.argsort(order).astype(np.int32)
-    columns = place[inner.indices]
-    depths = np.repeat(place, np.diff(inner.indptr)) - columns
-    if depths.max(initial=0) > widest:
-        return None
+    order, place, columns, depths = ordered
     band, lower = np.zeros((depths.max(initial=0) + 1, size), order="F"), depths >= 0
     band[depths[lower], columns[lower]] = inner.data[lower]
     empty = band[0] <= 0
@@ -93,8 +87,8 @@ def banded(backend: Backend, matrix: Bordered) -> Operator | None:
         return None
 
     def band_solve(right: Host) -> Host:
-        ordered = np.where(empty[:, None], 0.0, right[order])
-        solved: Host = cho_solve_banded((factor, True), ordered, check_finite=False)[place] if right.size else right
+        rows = np.where(empty[:, None], 0.0, right[order])
+        solved: Host = cho_solve_banded((factor, True), rows, check_finite=False)[place] if right.size else right
         return solved
 
     reach = band_solve(matrix.border)
@@ -108,6 +102,19 @@ def banded(backend: Backend, matrix: Bordered) -> Operator | None:
         return backend.xp.asarray(np.ascontiguousarray(out))
 
     return solve
+
+
+def band_order(matrix: Any) -> tuple[Host, Host, Host, Host] | None:
+    """An order that makes a narrow band, its inverse, and each entry's column and depth below the diagonal there."""
+    size = matrix.shape[0]
+    widest = min((_BAND_FLOPS / size) ** 0.5, 8 * matrix.nnz / size + 8)
+    if np.diff(matrix.indptr).max() > 2 * widest + 1:
+        return None
+    order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
+    place = np.argsort(order).astype(np.int32)
+    columns = place[matrix.indices]
+    depths = np.repeat(place, np.diff(matrix.indptr)) - columns
+    return None if depths.max(initial=0) > widest else (order, place, columns, depths)
 
 
 def _reciprocal(entries: Host) -> Host:

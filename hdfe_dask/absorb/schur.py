@@ -20,6 +20,10 @@ from hdfe_dask.shard import Index
 ENTRY_BYTES = 60
 """Memory for each entry of the upper triangle, through merging and mirroring."""
 
+ENTRIES_PER_ROW = 2.0
+"""With more than this, a product with S costs more than a pass over the rows."""
+
+_FEW_SHARDS = 4
 _MOST_HUBS = 32
 _NOISE = 1e-11
 _RIDGE = 1e-13
@@ -27,7 +31,10 @@ _RIDGE = 1e-13
 
 @dataclass(frozen=True)
 class Cost:
-    """What forming S would take, for each row of the data: multiplications, and entries that shards send."""
+    """What forming S would take, for each row of the data: multiplications, and entries that shards send.
+
+    The entries are NaN while they are unknown.
+    """
 
     work: float
     entries: float
@@ -59,50 +66,56 @@ def diagonal(panel: Panel) -> Host:
 
 
 def implicit(panel: Panel, here: Backend) -> Operator:
-    """The product with S on the device ``here``, by a round over the indexes. Only its dense columns are formed."""
-    (hubs, others), size = _divide(panel), panel.crossing_levels
-    border, ridge = None, None if panel.plain is None else here.xp.asarray(_RIDGE * diagonal(panel))[:, None]
-    if len(hubs):
-        sums = panel.engine.reduce("schur-border", partial(_border, panel.backend, hubs), panel.indexes)
-        border = Bordered(sparse.csr_array((size, size)), hubs, sums.dense(size)).operator(here)
+    """The product with S on the device ``here``, by a round over the indexes."""
+    ridge = None if panel.plain is None else here.xp.asarray(_RIDGE * diagonal(panel))[:, None]
 
     def product(effects: Array) -> Array:
-        task = partial(_product, panel.backend, others, here.to_host(effects))
-        found = here.xp.asarray(panel.engine.reduce("schur-product", task, panel.indexes).dense(size))
-        found = found if ridge is None else found + ridge * effects
-        return found if border is None else found + border(effects)
+        sums = panel.engine.reduce(
+            "schur-product", partial(_product, panel.backend, here.to_host(effects)), panel.indexes
+        )
+        found = here.xp.asarray(sums.dense(panel.crossing_levels))
+        return found if ridge is None else found + ridge * effects
 
     return product
 
 
 def estimate_cost(panel: Panel) -> Cost:
-    task = partial(_probe, panel.backend, _divide(panel)[1])
+    """With few shards the entries are not counted, since that would be much of the work of forming S."""
+    task = partial(_probe, panel.backend, _divide(panel)[1], len(panel.indexes) > _FEW_SHARDS)
     cost: Cost = panel.engine.reduce("schur-probe", task, panel.indexes.pick([panel.fullest]))
     return cost
 
 
 def form(panel: Panel, expected: float = 0) -> Bordered | None:
-    """S, or None if it does not fit in the solver's memory. Room is made first for the entries ``expected``."""
-    capacity, size = panel.engine.capacity, panel.crossing_levels
+    """S, or None if it does not fit in the solver's memory. Room is made first for the entries ``expected``.
+
+    If those are NaN, it is also None if a shard has more than `ENTRIES_PER_ROW`.
+    """
+    capacity, size, is_trial = panel.engine.capacity, panel.crossing_levels, bool(np.isnan(expected))
     hubs, others = _divide(panel)
     limit, border_bytes = capacity.solver_bytes // ENTRY_BYTES, TREE_COPIES * 8 * size * len(hubs)
+    expected = ENTRIES_PER_ROW * panel.sample.rows if is_trial else expected
     panel.engine.make_room(ENTRY_BYTES * int(min(expected, size * size / 2, limit)) + border_bytes)
-    task = partial(_part, panel.backend, hubs, others, limit, capacity.task_bytes // 36)
+    task = partial(_part, panel.backend, hubs, others, limit, capacity.task_bytes // 36, is_trial)
     upper, border = panel.engine.reduce("schur-matrix", task, panel.indexes)
     if upper.matrix is None:
         return None
     panel.engine.make_room(ENTRY_BYTES * upper.matrix.nnz + border.sums.nbytes)
     half = _spread(upper.matrix, upper.levels.astype(np.int32), size)
     del upper
-    # The diagonal is in both halves.
-    half.data[half.indices == np.repeat(np.arange(size, dtype=np.int32), np.diff(half.indptr))] /= 2
+    half.sort_indices()
+    # The diagonal is in both halves, and starts each row that has it.
+    rows = np.flatnonzero(np.diff(half.indptr))
+    half.data[half.indptr[rows[half.indices[half.indptr[rows]] == rows]]] /= 2
     inner = sparse.csr_array(half + half.T)
     if panel.plain is None:
         return Bordered(inner, hubs, border.dense(size))
     scale = diagonal(panel)
     is_real = inner.diagonal() > _NOISE * scale  # a level that local slopes explain has only rounding noise left
-    real = sparse.diags_array(is_real.astype(float))
-    return Bordered(sparse.csr_array(real @ inner @ real), hubs, border.dense(size), _RIDGE * scale * is_real)
+    if not is_real.all():
+        inner.data *= np.repeat(is_real, np.diff(inner.indptr)) & is_real[inner.indices]
+        inner.eliminate_zeros()
+    return Bordered(inner, hubs, border.dense(size), _RIDGE * scale * is_real)
 
 
 def _divide(panel: Panel) -> tuple[Host, list[int]]:
@@ -131,9 +144,9 @@ def _diagonal(backend: Backend, index: Index) -> LevelSums:
     return LevelSums(index.levels, backend.to_host(entries)[:, None])
 
 
-def _product(backend: Backend, others: list[int], effects: Host, index: Index) -> LevelSums:
+def _product(backend: Backend, effects: Host, index: Index) -> LevelSums:
     here = backend.xp.asarray(effects if len(effects) == len(index.levels) else np.take(effects, index.levels, axis=0))
-    found = operators.product(backend, replace(index, layout=_only(backend, index.layout, others)), here)
+    found = operators.product(backend, index, here)
     return LevelSums(index.levels, backend.to_host(found))
 
 
@@ -149,26 +162,33 @@ def _border(backend: Backend, hubs: Host, index: Index) -> LevelSums:
 def _only(backend: Backend, layout: Layout, effects: list[int]) -> Layout:
     if len(effects) == layout.crossing.shape[1]:
         return layout
-    return replace(
-        layout, crossing=backend.xp.take(layout.crossing, backend.xp.asarray(np.array(effects, int)), axis=1)
-    )
+    crossing = backend.xp.empty((len(layout.crossing), len(effects)), "int32")
+    for at, effect in enumerate(effects):  # several times as fast as all at once
+        crossing[:, at] = layout.crossing[:, effect]
+    return replace(layout, crossing=crossing)
 
 
 def _part(
-    backend: Backend, hubs: Host, others: list[int], limit: int, task_limit: int, index: Index
+    backend: Backend, hubs: Host, others: list[int], limit: int, task_limit: int, is_trial: bool, index: Index
 ) -> tuple[_Upper, LevelSums]:
-    size = len(index.levels)
+    size, most = len(index.levels), min(limit, task_limit, _most_entries(index) if is_trial else limit)
     matrix = sparse.csr_array((size, size))
     if others:
-        matrix = operators.matrix(backend, _only(backend, index.layout, others), size, min(limit, task_limit))
+        matrix = backend.kernels.schur_matrix(_only(backend, index.layout, others), size, most)
     return _Upper(index.levels, matrix, limit), _border(backend, hubs, index)
 
 
-def _probe(backend: Backend, others: list[int], index: Index) -> Cost:
+def _most_entries(index: Index) -> int:
+    return int(ENTRIES_PER_ROW * index.size) + 100_000
+
+
+def _probe(backend: Backend, others: list[int], counts: bool, index: Index) -> Cost:
     """The work follows from the groups' sizes; the entries are counted by forming the part of one shard."""
-    layout, levels = _only(backend, index.layout, others), len(index.levels)
+    layout, levels = index.layout, len(index.levels)
     sizes = backend.to_host((layout.offsets[1:] - layout.offsets[:-1]) * (layout.inverse > 0))
     count = len(others) + (layout.slopes.codes.shape[1] if layout.slopes else 0)
     work = float((np.minimum(sizes * count, levels).astype(float) ** 2).sum()) / 2 / index.size
-    found = operators.matrix(backend, layout, levels, 2 * index.size + 100_000) if work < 1000 else None
+    if not others or not counts or work >= 1000:
+        return Cost(work, 0.0 if not others else np.nan if work < 1000 else np.inf)
+    found = backend.kernels.schur_matrix(_only(backend, layout, others), levels, _most_entries(index))
     return Cost(work, np.inf if found is None else found.nnz / index.size)

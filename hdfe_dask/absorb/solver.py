@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,7 +11,7 @@ from dask.system import CPU_COUNT
 
 from hdfe_dask.absorb import preconditioners, schur
 from hdfe_dask.absorb.conjugate import Goal, Operator
-from hdfe_dask.absorb.iteration import Crew, Iteration, Method, Solved, formed_methods
+from hdfe_dask.absorb.iteration import Crew, Iteration, Lessons, Method, Solved, formed_methods
 from hdfe_dask.absorb.matrix import Bordered
 from hdfe_dask.backend import Backend, Host
 from hdfe_dask.cpu import CPU
@@ -21,7 +22,6 @@ from hdfe_dask.sources.base import even_step
 _VECTORS = 9
 """Arrays of the solution's size that are alive during an iteration and its reduction."""
 
-_ENTRIES_PER_ROW = 2.0
 _WORK_PER_ROW = 4000
 
 
@@ -30,25 +30,25 @@ class Solver:
 
     ``remainder`` is (K, K) A′(B − S A) for the last iterative solve, if it took all columns at once.
 
-    What ``forming`` S costs does not depend on the weights, so one solver can pass it on to the next. Nothing is formed
-    before the first solve, at which ``weigh`` gives the panel indexes with other weights.
+    One solver can pass its ``lessons`` on to the next. Nothing is formed before the first solve, at which ``weigh``
+    gives the panel indexes with other weights.
     """
 
     def __init__(
         self,
         panel: Panel,
         most_iterations: int,
-        cost: schur.Cost | None = None,
+        lessons: Lessons | None = None,
         weigh: Callable[[Panel], Panel] | None = None,
     ) -> None:
         self.iterations, self.method = 0, "direct"
         self._panel, self._most, self._weigh = panel if weigh else panel.bare, most_iterations, weigh
-        self._ranges = [(block.start, block.stop) for block in panel.blocks if panel.plain is None]
+        self._ranges = [(block.start, block.stop) for block in panel.blocks]
         self.remainder: Host | None = None
         self._direct: Operator | None = None
         self._matrix: Bordered | None = None
         self._here: Iteration | None = None
-        self.forming, self.is_ready = cost, False
+        self.lessons, self.is_ready = lessons or Lessons(), False
 
     @property
     def cost(self) -> Cost:
@@ -65,10 +65,12 @@ class Solver:
     def _prepare(self) -> None:
         self._panel = panel = self._panel if self._weigh is None else self._weigh(self._panel)
         self.is_ready = True
-        self.forming = cost = self.forming or schur.estimate_cost(panel)
+        self.lessons.cost = cost = self.lessons.cost or schur.estimate_cost(panel)
         is_small = panel.crossing_levels <= preconditioners.DENSE_LEVELS
-        if cost.work <= _WORK_PER_ROW and (is_small or cost.entries <= _ENTRIES_PER_ROW):
-            self._matrix = schur.form(panel, cost.entries * panel.sample.rows)
+        if cost.work <= _WORK_PER_ROW and (is_small or not cost.entries > schur.ENTRIES_PER_ROW):
+            self._matrix = schur.form(panel, np.inf if is_small else cost.entries * panel.sample.rows)
+            if np.isnan(cost.entries):
+                self.lessons.cost = cost = replace(cost, entries=schur.ENTRIES_PER_ROW if self._matrix else np.inf)
         # A cluster's client may have no GPU: a formed S is then solved on a worker's, and an implicit one on the CPU.
         backend = panel.engine.own_backend
         if is_small and self._matrix is not None:
@@ -93,10 +95,21 @@ class Solver:
         if self._here is not None:
             solved = self._here.solve(right, goal, width, self.iterations)
         else:
-            task = partial(_solve_formed, engine.backend, self._ranges, self._most, right, goal, width, self.iterations)
+            task = partial(
+                _solve_formed,
+                engine.backend,
+                self._ranges,
+                self.lessons,
+                self._most,
+                right,
+                goal,
+                width,
+                self.iterations,
+            )
             solved = engine.reduce("solve", task, held := engine.hold([self._matrix]))
             engine.release(held)
         self.iterations, self.method, self.remainder = solved.iterations, solved.method, solved.remainder
+        self.lessons.method = solved.method
         return solved.effects, solved.error
 
     def _methods(self, backend: Backend, cost: schur.Cost, crew: Crew) -> Iterator[Method]:
@@ -111,12 +124,14 @@ class Solver:
             if self._matrix is None:
                 yield Method("implicit", product, scaling, np.inf)
                 return
-        yield from formed_methods(backend, self._matrix, self._ranges, crew)
+            self.lessons.cost = replace(cost, entries=schur.ENTRIES_PER_ROW)
+        yield from formed_methods(backend, self._matrix, self._ranges, self.lessons, crew)
 
 
 def _solve_formed(
     backend: Backend,
     ranges: list[tuple[int, int]],
+    lessons: Lessons,
     limit: int,
     right: Host,
     goal: Goal,
@@ -124,4 +139,6 @@ def _solve_formed(
     spent: int,
     matrix: Bordered,
 ) -> Solved:
-    return Iteration(backend, formed_methods(backend, matrix, ranges), limit).solve(right, goal, width, spent)
+    return Iteration(backend, formed_methods(backend, matrix, ranges, replace(lessons)), limit).solve(
+        right, goal, width, spent
+    )

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.special
 
 from hdfe_dask.backend import Array, Draws, Host, Kernels, Sweeper, Tables
-from hdfe_dask.cpu import draws, kernels, sweeper, tables
+from hdfe_dask.cpu import draws, kernels, subsets, sweeper, tables
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Cpu:
     @property
     def subsets(self) -> Any:
         """The search over subsets, which branches too much to suit a GPU."""
-        return kernels.compiled("subsets")
+        return subsets
 
     def to_host(self, array: Array) -> Host:
         return np.asarray(array)

@@ -1,15 +1,13 @@
 """The kernel protocol (`hdfe_dask.backend.Kernels`) on Numba and BLAS."""
 
-import functools
-import importlib
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from hdfe_dask.backend import Array, Host, Layout, Run
-from hdfe_dask.cpu import keys, rows, schur, sweeper
+from hdfe_dask.cpu import coded, keys, likelihood, rows, schur, sweeper
+from hdfe_dask.cpu.conditional import exact
 from hdfe_dask.cpu.lanes import WIDTH
 
 _NO_WEIGHTS = np.empty(0)
@@ -17,18 +15,8 @@ _NO_EFFECTS = np.empty((0, 0))
 _PACK_BYTES = 1 << 19
 
 
-@functools.cache
-def compiled(name: str) -> Any:
-    """Kernels that a linear fit does not need are compiled, or loaded, when they are first used."""
-    return importlib.import_module(f"hdfe_dask.cpu.{name}")
-
-
 def _given(weights: Array | None) -> Array:
     return _NO_WEIGHTS if weights is None else weights
-
-
-def _parts(layout: Layout) -> tuple[Array, Array, Array, Array]:
-    return layout.offsets, layout.inverse, _given(layout.weights), layout.crossing
 
 
 def _rooted(values: Array, weights: Array | None) -> Array:
@@ -36,7 +24,7 @@ def _rooted(values: Array, weights: Array | None) -> Array:
 
 
 def smallest(hashes: Array, count: int) -> Array:
-    return np.sort(keys.sample_smallest(hashes, count))[:count]
+    return keys.smallest(hashes, count)
 
 
 def sort_codes(codes: Array, levels: int) -> tuple[Array, Array]:
@@ -79,16 +67,18 @@ def arrange(blocks: Sequence[Array], order: Array) -> Array:
 
 
 def totals(codes: Array, weights: Array | None, levels: int) -> Array:
-    return keys.totals(codes, _given(weights), levels)
+    keys.totals(codes, _given(weights), sums := np.zeros(levels))
+    return sums
 
 
 def peel(codes: Array, repeated: Array | None, watched: Array, alive: Array) -> None:
-    keys.peel(codes, np.empty(0, bool) if repeated is None else repeated, watched, alive)
+    zeros = np.zeros((3, len(watched)), np.int32)
+    keys.peel(codes, np.empty(0, bool) if repeated is None else repeated, watched, alive, zeros)
 
 
 def demean(values: Array, origin: Array, layout: Layout, effects: Array | None) -> Array:
     out = np.empty(values.size + WIDTH)
-    rows.demean(values, origin[None], *_parts(layout), _NO_EFFECTS if effects is None else effects, out)
+    rows.demean(values, origin[None], *schur.parts(layout), _NO_EFFECTS if effects is None else effects, out)
     return out[: values.size].reshape(values.shape)
 
 
@@ -121,15 +111,15 @@ def gram(values: Array, weights: Array | None) -> Array:
 
 
 def coded_index(codes: Array, table: Array) -> Array:
-    return compiled("coded").index(codes, table)
+    return coded.index(codes, table)
 
 
 def coded_products(rows: Array, weights: Array | None, codes: Array, cross: Array, pairs: Array) -> None:
-    compiled("coded").products(rows, np.ones(len(rows)) if weights is None else weights, codes, cross, pairs)
+    coded.products(rows, np.ones(len(rows)) if weights is None else weights, codes, cross, pairs)
 
 
 def coded_sums(scale: Array | None, codes: Array, members: Array, owners: Array, out: Array) -> None:
-    compiled("coded").sums(np.ones(len(owners)) if scale is None else scale, codes, members, owners, out)
+    coded.sums(np.ones(len(owners)) if scale is None else scale, codes, members, owners, out)
 
 
 def triangle(values: Array, weights: Array | None) -> Array:
@@ -146,38 +136,21 @@ def run_sums(values: Array, scale: Array | None, offsets: Array) -> Array:
 
 
 def schur_diagonal(layout: Layout, levels: int) -> Array:
-    return schur.diagonal(*_parts(layout), levels)
+    return schur.diagonal(layout, levels)
 
 
 def schur_product(layout: Layout, effects: Array) -> Array:
-    return schur.product(*_parts(layout), effects)
+    return schur.product(layout, effects)
 
 
 def schur_columns(layout: Layout, chosen: Host, levels: int) -> Array:
-    columns = np.full(levels, -1, np.int32)
-    columns[chosen] = np.arange(len(chosen))
-    out, cells = schur.columns(*_parts(layout), columns, len(chosen))
+    out, cells = schur.columns(layout, chosen, levels)
     out[chosen] -= gram(cells, layout.inverse)
     return out
 
 
 def schur_matrix(layout: Layout, levels: int, limit: int) -> Any | None:
-    return _upper(schur.outer_sum(*schur.factors(*_parts(layout), levels), levels, limit), levels)
-
-
-def outer_sum(owners: Array, codes: Array, data: Array, scale: Array, levels: int, limit: int) -> Any | None:
-    held = codes >= 0
-    places = np.broadcast_to(owners[:, None], codes.shape)[held], codes[held]
-    terms = scipy.sparse.coo_array((data[held], places), (len(scale), levels)).tocsr()
-    found = schur.outer_sum(
-        scale, terms.data, terms.indices.astype(np.int32), terms.indptr.astype(np.int64), levels, limit
-    )
-    return _upper(found, levels)
-
-
-def _upper(found: tuple[Host, Host, Host], levels: int) -> Any | None:
-    data, indices, indptr = found
-    return scipy.sparse.csr_array((data, indices, indptr.astype(np.int32)), (levels, levels)) if len(indptr) else None
+    return schur.matrix(layout, levels, min(limit, 2**31 - 2 * levels - 2))
 
 
 def sparse(matrix: Any) -> Any:
@@ -202,20 +175,20 @@ def predictor(values: Array, origin: Array, coefficients: Array, crossing: Array
 
 
 def profile(family: int, outcome: Array, base: Array, layout: Layout) -> Array:
-    return compiled("likelihood").profile(family, outcome, base, layout.offsets, layout.inverse, _given(layout.weights))
+    return likelihood.profile(family, outcome, base, layout.offsets, layout.inverse, _given(layout.weights))
 
 
 def likelihood_terms(family: int, outcome: Array, eta: Array) -> Array:
-    return compiled("likelihood").terms(family, outcome, eta)
+    return likelihood.terms(family, outcome, eta)
 
 
 def inverse_link(family: int, eta: Array) -> Array:
-    return compiled("likelihood").inverse_link(family, eta)
+    return likelihood.inverse_link(family, eta)
 
 
 def conditional(values: Array, outcome: Array, eta: Array, offsets: Array) -> tuple[Array, Array, Array]:
     out = np.zeros(values.shape), np.zeros(len(eta)), np.zeros(len(offsets) - 1)
-    compiled("conditional").exact(values, outcome, eta, offsets, *out)
+    exact(values, outcome, eta, offsets, *out)
     return out
 
 
@@ -223,5 +196,5 @@ def working(
     terms: Array, curvature: Array, outcome: Array, eta: Array, prior: Array | None, bounds: Host
 ) -> tuple[Array, Array, Host]:
     weights, residuals = np.empty(len(eta)), np.empty(len(eta))
-    totals = compiled("likelihood").working(terms, curvature, outcome, eta, _given(prior), bounds, weights, residuals)
+    totals = likelihood.working(terms, curvature, outcome, eta, _given(prior), bounds, weights, residuals)
     return weights, residuals, totals

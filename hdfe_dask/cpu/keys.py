@@ -5,6 +5,8 @@ import numpy as np
 from hdfe_dask.backend import Host
 from hdfe_dask.cpu.jit import inline, kernel
 
+Pair = tuple[int, int]
+
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -23,14 +25,12 @@ def hash_words(words: Host, hashes: Host) -> None:
         hashes[i] = _mix((hashes[i] + GOLDEN) ^ words[i])
 
 
-@kernel("f8[1]")
-def float_words(values: Host) -> Host:
-    """A whole number as its integer, so that 7.0 hashes like 7; any other as its bits."""
-    words = values.view(np.int64).copy()
+@kernel("f8[1] !i8[1]")
+def whole_words(values: Host, words: Host) -> None:
+    """A whole number's bits become its integer, so that 7.0 hashes like 7."""
     for i in range(values.size):
         if abs(values[i]) < 2.0**63 and values[i] == np.floor(values[i]):
             words[i] = np.int64(values[i])
-    return words.view(np.uint64)
 
 
 @kernel("u1[1] i8[1] u8")
@@ -48,127 +48,118 @@ def text_words(data: Host, offsets: Host, seed: np.uint64) -> Host:
     return words
 
 
-@kernel("i8[1]")
 def factorize(words: Host) -> tuple[Host, Host]:
     """Codes in order of first appearance, and the first row of each."""
-    codes = np.empty(words.size, np.int32)
-    first = np.empty(words.size, np.int32)
-    count = 0
-    low, high = (words.min(), words.max()) if words.size else (0, 0)
-    if np.uint64(high) - np.uint64(low) < np.uint64(2 * words.size):
-        direct = np.full(high - low + 1, -1, np.int32)
-        for i in range(words.size):
-            code = direct[words[i] - low]
-            if code < 0:
-                code = direct[words[i] - low] = count
-                first[count] = i
-                count += 1
-            codes[i] = code
-        return codes, first[:count].copy()
-
-    distinct = np.empty(words.size, np.int64)
-    bits, i = 12, 0
-    while i < words.size:
-        # Open addressing, at most a quarter full; a table that fills up is replaced by a larger one.
-        slots = np.full(1 << bits, -1, np.int32)
-        mask, shift = slots.size - 1, np.uint64(64 - bits)
-        for code in range(count):
-            slot = np.int64(_mix(np.uint64(distinct[code])) >> shift)
-            while slots[slot] >= 0:
-                slot = np.int64((slot + 1) & mask)
-            slots[slot] = code
-        while i < words.size and 4 * count < slots.size:
-            word = words[i]
-            if i and word == words[i - 1]:
-                codes[i] = codes[i - 1]
-            else:
-                slot = np.int64(_mix(np.uint64(word)) >> shift)
-                while slots[slot] >= 0 and distinct[slots[slot]] != word:
-                    slot = np.int64((slot + 1) & mask)
-                if slots[slot] < 0:
-                    slots[slot], distinct[count], first[count] = count, word, i
-                    count += 1
-                codes[i] = slots[slot]
-            i += 1
+    codes, first = np.empty(len(words), np.int32), np.empty(len(words), np.int32)
+    low, high = (int(words.min()), int(words.max())) if len(words) else (0, 0)
+    if high - low < 2 * len(words):
+        return codes, first[: _code_directly(words, low, np.full(high - low + 1, -1, np.int32), codes, first)].copy()
+    bits, done, count = 12, 0, 0
+    while done < len(words):
+        done, count = _code_by_hash(words, done, count, bits, np.full(1 << bits, -1, np.int32), codes, first)
         bits += 2
     return codes, first[:count].copy()
 
 
-@kernel("u8[1] i8")
-def sample_smallest(hashes: Host, count: int) -> Host:
-    """Distinct hashes, in any order, among which are the ``count`` smallest."""
-    size = 8
-    while size < 8 * count:
-        size *= 2
-    slots, used = np.zeros(size, np.uint64), np.zeros(size, np.bool_)
-    found = np.empty(4 * count, np.uint64)
-    held, limit = 0, ~np.uint64(0)
-    for value in hashes:
-        if value > limit:
-            continue
-        slot = np.int64(value & np.uint64(size - 1))
-        while used[slot] and slots[slot] != value:
-            slot = np.int64((slot + 1) & (size - 1))
-        if used[slot]:
-            continue
-        used[slot], slots[slot], found[held] = True, value, value
-        held += 1
-        while held == found.size:
-            # Halve the range of hashes kept, unless that would lose some of the smallest.
-            step = (limit >> np.uint64(1)) + np.uint64(1)
-            while np.count_nonzero(found <= limit - step) < count:
-                step >>= np.uint64(1)
-            limit -= step
-            held = 0
-            used[:] = False
-            for kept in found:
-                if kept <= limit:
-                    slot = np.int64(kept & np.uint64(size - 1))
-                    while used[slot]:
-                        slot = np.int64((slot + 1) & (size - 1))
-                    used[slot], slots[slot], found[held] = True, kept, kept
-                    held += 1
-    return found[:held]
+@kernel("i8[1] i8 !i4[1] !i4[1] !i4[1]")
+def _code_directly(words: Host, low: int, table: Host, codes: Host, first: Host) -> int:
+    count = 0
+    for i in range(words.size):
+        place = np.uint64(words[i] - low)
+        if table[place] < 0:
+            table[place], first[count] = count, i
+            count += 1
+        codes[i] = table[place]
+    return count
 
 
-@kernel("i4[1] i8")
+@kernel("i8[1] i8 i8 i8 !i4[1] !i4[1] !i4[1]")
+def _code_by_hash(words: Host, done: int, count: int, bits: int, slots: Host, codes: Host, first: Host) -> Pair:
+    """Open addressing, until the table is a quarter full. Returns how many rows are done, and the codes given."""
+    mask, shift = slots.size - 1, np.uint64(64 - bits)
+    for code in range(count):
+        slot = np.int64(_mix(np.uint64(words[first[code]])) >> shift)
+        while slots[slot] >= 0:
+            slot = np.int64((slot + 1) & mask)
+        slots[slot] = code
+    for i in range(done, words.size):
+        if i and words[i] == words[i - 1]:
+            codes[i] = codes[i - 1]
+            continue
+        if 4 * count >= slots.size:
+            return i, count
+        slot = np.int64(_mix(np.uint64(words[i])) >> shift)
+        while slots[slot] >= 0 and words[first[slots[slot]]] != words[i]:
+            slot = np.int64((slot + 1) & mask)
+        if slots[slot] < 0:
+            slots[slot], first[count] = count, i
+            count += 1
+        codes[i] = slots[slot]
+    return words.size, count
+
+
+def smallest(hashes: Host, count: int) -> Host:
+    """The ``count`` smallest distinct hashes, ascending."""
+    slots, found = np.zeros(1 << (8 * count).bit_length(), np.uint64), np.empty(4 * count, np.uint64)
+    done, held, limit = 0, 0, ~np.uint64(0)
+    while True:
+        done, held = _gather_below(hashes, done, held, limit, slots, found)
+        least = np.unique(found[:held])[:count]
+        if done == len(hashes):
+            return least
+        slots[:], found[: len(least)], held, limit = 0, least, len(least), least[-1] if len(least) == count else limit
+
+
+@kernel("u8[1] i8 i8 u8 !u8[1] !u8[1]")
+def _gather_below(hashes: Host, done: int, held: int, limit: np.uint64, slots: Host, found: Host) -> Pair:
+    """Until ``found`` is full. ``slots`` remembers what was seen, so that few hashes are found twice."""
+    mask = np.uint64(slots.size - 1)
+    for i in range(done, hashes.size):
+        value = hashes[np.uint64(i)]
+        if value <= limit and (slots[value & mask] != value or value == 0):
+            if held == found.size:
+                return i, held
+            slots[value & mask] = found[held] = value
+            held += 1
+    return hashes.size, held
+
+
 def sort_codes(codes: Host, levels: int) -> tuple[Host, Host]:
-    offsets = np.zeros(levels + 1, np.int64)
+    order, offsets = np.empty(len(codes), np.int32), np.zeros(levels + 2, np.int64)
+    _sort_codes(codes, order, offsets)
+    return order, offsets[:-1]
+
+
+@kernel("i4[1] !i4[1] !i8[1]")
+def _sort_codes(codes: Host, order: Host, offsets: Host) -> None:
     for code in codes:
-        offsets[code + 1] += 1
-    for level in range(levels):
-        offsets[level + 1] += offsets[level]
-    cursor = offsets.copy()
-    order = np.empty(codes.size, np.int32)
+        offsets[np.uint32(code + 2)] += 1
+    for level in range(2, offsets.size):
+        offsets[level] += offsets[level - 1]
     for i in range(codes.size):
-        order[cursor[codes[i]]] = i
-        cursor[codes[i]] += 1
-    return order, offsets
+        at = np.uint32(codes[i] + 1)
+        order[np.uint64(offsets[at])] = i
+        offsets[at] += 1
 
 
-@kernel("i4[2] f8[1] i8")
-def totals(codes: Host, weights: Host, levels: int) -> Host:
-    sums = np.zeros(levels)
-    for i in range(codes.shape[0]):
-        weight = weights[i] if weights.size else 1.0
-        for f in range(codes.shape[1]):
+@kernel("i4[2] f8[1] !f8[1]")
+def totals(codes: Host, weights: Host, sums: Host) -> None:
+    for f in range(codes.shape[1]):
+        for i in range(codes.shape[0]):
             if codes[i, f] >= 0:
-                sums[codes[i, f]] += weight
-    return sums
+                sums[np.uint32(codes[i, f])] += weights[i] if weights.size else 1.0
 
 
-@kernel("i4[2] b1[1] b1[1] !b1[1]")
-def peel(codes: Host, repeated: Host, watched: Host, alive: Host) -> None:
+@kernel("i4[2] b1[1] b1[1] !b1[1] !i4[2]")
+def peel(codes: Host, repeated: Host, watched: Host, alive: Host, zeros: Host) -> None:
     """Each level keeps its count and the XOR of its rows' numbers, which names its last row."""
-    counts = np.zeros(watched.size, np.int32)
-    last = np.zeros(watched.size, np.int32)
+    counts, last, stack = zeros[0], zeros[1], zeros[2]
     for i in range(codes.shape[0]):
         if alive[i]:
             for f in range(codes.shape[1]):
                 if codes[i, f] >= 0:
-                    counts[codes[i, f]] += 2 if repeated.size and repeated[i] else 1
-                    last[codes[i, f]] ^= i
-    stack = np.empty(watched.size, np.int32)
+                    counts[np.uint32(codes[i, f])] += 2 if repeated.size and repeated[i] else 1
+                    last[np.uint32(codes[i, f])] ^= i
     top = 0
     for level in range(watched.size):
         if counts[level] == 1 and watched[level]:
@@ -180,7 +171,8 @@ def peel(codes: Host, repeated: Host, watched: Host, alive: Host) -> None:
             continue
         row = last[stack[top]]
         alive[row] = False
-        for level in codes[row]:
+        for f in range(codes.shape[1]):
+            level = codes[row, f]
             if level >= 0:
                 counts[level] -= 1
                 last[level] ^= row
@@ -189,10 +181,15 @@ def peel(codes: Host, repeated: Host, watched: Host, alive: Host) -> None:
                     top += 1
 
 
-@kernel("i4[1] i4[1] i8")
 def roots(left: Host, right: Host, count: int) -> Host:
-    """For each of ``count`` nodes, the least one that the links connect it to. Paths are halved as they are walked."""
-    parent = np.arange(count, dtype=np.int32)
+    """For each of ``count`` nodes, the least one that the links connect it to."""
+    _join(left, right, parent := np.arange(count, dtype=np.int32))
+    return parent
+
+
+@kernel("i4[1] i4[1] !i4[1]")
+def _join(left: Host, right: Host, parent: Host) -> None:
+    """Paths are halved as they are walked."""
     for i in range(left.size):
         a, b = left[i], right[i]
         while parent[a] != a:
@@ -201,7 +198,7 @@ def roots(left: Host, right: Host, count: int) -> Host:
         while parent[b] != b:
             parent[b] = parent[parent[b]]
             b = parent[b]
-        parent[max(a, b)] = min(a, b)
-    for node in range(count):
+        if a != b:
+            parent[max(a, b)] = min(a, b)
+    for node in range(parent.size):
         parent[node] = parent[parent[node]]
-    return parent

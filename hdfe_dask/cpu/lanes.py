@@ -24,23 +24,24 @@ _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 
 
 class _Lanes(types.Type):  # type: ignore[misc]
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+    def __init__(self, width: int = WIDTH) -> None:
+        self.width = width
+        super().__init__(name=f"Lanes{width}")
 
 
 class _Model(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, ir.VectorType(ir.DoubleType(), kind.width))
 
 
 register_model(_Lanes)(_Model)
 _LANES = _Lanes()
 
 
-def _broadcast(builder: Any, scalar: Any) -> Any:
-    empty = ir.Constant(ir.VectorType(scalar.type, WIDTH), None)
+def _broadcast(builder: Any, scalar: Any, width: int = WIDTH) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, width), None)
     first = builder.insert_element(empty, scalar, _INT32(0))
-    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, WIDTH), None))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, width), None))
 
 
 def _place(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple[Any, Any]:
@@ -131,6 +132,33 @@ def _store_whole(typing: Any, array: Any, at: Any, value: Any) -> Any:
     return types.none(array, at, _LANES), generate
 
 
+def _row(context: Any, builder: Any, signature: Any, arguments: Any, width: int) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    at = builder.mul(context.cast(builder, arguments[1], signature.args[1], types.int64), _INT64(width))
+    return builder.bitcast(builder.gep(array.data, [at]), ir.VectorType(ir.DoubleType(), width).as_pointer())
+
+
+def _load_row(typing: Any, array: Any, row: Any, like: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_row(context, builder, signature, arguments, like.count), align=8)
+
+    return _Lanes(like.count)(array, row, like), generate
+
+
+def _store_row(typing: Any, array: Any, row: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _row(context, builder, signature, arguments, value.width), align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, row, value), generate
+
+
+def _times(typing: Any, value: Any, scalar: Any) -> Any:
+    return value(value, types.float64), lambda context, builder, _, arguments: builder.fmul(
+        arguments[0], _broadcast(builder, arguments[1], value.width), flags=("contract",)
+    )
+
+
 def _from_bits(typing: Any, bits: Any) -> Any:
     return types.float64(types.int64), lambda context, builder, _, arguments: builder.bitcast(
         arguments[0], ir.DoubleType()
@@ -202,7 +230,7 @@ def _binary(instruction: str) -> Callable[..., Any]:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             return getattr(builder, instruction)(*arguments, flags=("contract",))
 
-        return _LANES(_LANES, _LANES), generate
+        return left(left, left), generate
 
     operation: Callable[..., Any] = intrinsic(typed)
     return operation
@@ -215,6 +243,10 @@ store: Callable[[Any, int, int, Any], None] = intrinsic(_store)
 load_whole: Callable[[Any, int], Any] = intrinsic(_load_whole)
 """``array[at : at + WIDTH]`` of a flat float64 array that is long enough."""
 store_whole: Callable[[Any, int, Any], None] = intrinsic(_store_whole)
+load_row: Callable[[Any, int, tuple[int, ...]], Any] = intrinsic(_load_row)
+"""A whole row of a float64 matrix that is as wide as the tuple is long."""
+store_row: Callable[[Any, int, Any], None] = intrinsic(_store_row)
+times: Callable[[Any, float], Any] = intrinsic(_times)
 from_bits: Callable[[int], float] = intrinsic(_from_bits)
 to_bits: Callable[[float], int] = intrinsic(_to_bits)
 prefetch: Callable[[Any, int], None] = intrinsic(_prefetch)

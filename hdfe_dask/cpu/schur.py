@@ -4,14 +4,38 @@ A crossing effect that is constant within a demeaned group (a worker who never m
 exactly. The kernels leave it out, which saves most of the work and keeps rounding noise out of S.
 """
 
+from typing import Any
+
 import numpy as np
+import scipy.sparse
 
-from hdfe_dask.backend import Host
-from hdfe_dask.cpu.jit import inline, kernel
-from hdfe_dask.cpu.lanes import AHEAD, WIDTH, add, load, multiply, prefetch, spread, store, subtract
+from hdfe_dask.backend import Host, Layout, Slopes
+from hdfe_dask.cpu.jit import kernel, piece
+from hdfe_dask.cpu.lanes import (
+    AHEAD,
+    WIDTH,
+    add,
+    load,
+    load_row,
+    multiply,
+    prefetch,
+    spread,
+    store,
+    store_row,
+    subtract,
+    times,
+)
+
+_WIDTHS = (2, 4, 8, 12)
+_CACHED = 1 << 16
+_NO_WEIGHTS = np.empty(0)
 
 
-@inline
+def parts(layout: Layout) -> tuple[Host, Host, Host, Host]:
+    return layout.offsets, layout.inverse, _NO_WEIGHTS if layout.weights is None else layout.weights, layout.crossing
+
+
+@piece
 def _varying(crossing: Host, start: int, stop: int, demeaned: bool, out: Host) -> int:
     """List in ``out`` the effects that M does not remove from a group, and count them."""
     count = 0
@@ -19,7 +43,7 @@ def _varying(crossing: Host, start: int, stop: int, demeaned: bool, out: Host) -
         varies = not demeaned
         i = start + 1
         while not varies and i < stop:
-            varies = crossing[i, f] != crossing[start, f]
+            varies = crossing[np.uint64(i), f] != crossing[np.uint64(start), f]
             i += 1
         if varies:
             out[count] = f
@@ -27,207 +51,271 @@ def _varying(crossing: Host, start: int, stop: int, demeaned: bool, out: Host) -
     return count
 
 
-@kernel("i8[1] f8[1] f8[1] i4[2] i8")
-def diagonal(offsets: Host, inverse: Host, weights: Host, crossing: Host, levels: int) -> Host:
-    out, cell = np.zeros(levels), np.zeros(levels)
-    varying = np.empty(crossing.shape[1], np.int64)
+def diagonal(layout: Layout, levels: int) -> Host:
+    _diagonal(*parts(layout), np.empty(layout.crossing.shape[1], np.int64), sums := np.zeros((levels + 1, 2)))
+    return sums[1:, 0].copy()
+
+
+@kernel("i8[1] f8[1] f8[1] i4[2] !i8[1] !f8[2]")
+def _diagonal(offsets: Host, inverse: Host, weights: Host, crossing: Host, varying: Host, sums: Host) -> None:
+    """``sums`` has a first row for no level, and a second column for a group's weight on each."""
     for g in range(inverse.size):
-        start, stop = offsets[g], offsets[g + 1]
-        for v in range(_varying(crossing, start, stop, inverse[g] > 0, varying)):
+        start, stop, share = np.uint64(offsets[g]), np.uint64(offsets[g + 1]), inverse[g]
+        for v in range(_varying(crossing, offsets[g], offsets[g + 1], share > 0, varying)):
+            f = np.uint64(varying[v])
             for i in range(start, stop):
-                if crossing[i, varying[v]] >= 0:
-                    cell[crossing[i, varying[v]]] += weights[i] if weights.size else 1.0
+                sums[np.uint32(crossing[i, f] + 1), 1] += weights[i] if weights.size else 1.0
             for i in range(start, stop):
-                level = crossing[i, varying[v]]
-                if level >= 0:
-                    out[level] += cell[level] * (1.0 - cell[level] * inverse[g])
-                    cell[level] = 0.0
+                row = np.uint32(crossing[i, f] + 1)
+                sums[row, 0] += sums[row, 1] * (1.0 - sums[row, 1] * share)
+                sums[row, 1] = 0.0
+
+
+def product(layout: Layout, effects: Host) -> Host:
+    """A few columns at a time, in tables whose rows are one vector. A first row of zeros stands for no level."""
+    out, varying = np.empty(effects.shape), np.empty(layout.crossing.shape[1], np.int64)
+    for first in range(0, effects.shape[1], _WIDTHS[-1]):
+        count = min(effects.shape[1] - first, _WIDTHS[-1])
+        width, columns = next(own for own in _WIDTHS if own >= count), slice(first, first + count)
+        spare = np.zeros(2 * (len(effects) + 1) * width + 8)
+        table, sums = spare[-spare.ctypes.data // 8 % 8 :][: len(spare) - 8].reshape(2, -1, width)
+        table[1:, :count] = effects[:, columns]
+        _product(*parts(layout), varying, table, sums, (0,) * width)
+        out[:, columns] = sums[1:, :count]
     return out
 
 
-@inline
-def _product_of_one(start: int, stop: int, share: float, weights: Host, codes: Host, effects: Host, out: Host) -> None:
-    """A group's part when there is one effect, with a level for every row."""
-    for i in range(start + AHEAD, min(stop + AHEAD, start + 4 * AHEAD, codes.size)):
-        prefetch(effects, codes[np.uint64(i)])
-        prefetch(out, codes[np.uint64(i)])
-    for k in range(0, effects.shape[1], WIDTH):
-        total = spread(0.0)
-        for i in range(np.uint64(start), np.uint64(stop)):
-            total = add(total, multiply(load(effects, codes[i], k), spread(weights[i] if weights.size else 1.0)))
-        mean = multiply(total, spread(share))
-        for i in range(np.uint64(start), np.uint64(stop)):
-            row = multiply(subtract(load(effects, codes[i], k), mean), spread(weights[i] if weights.size else 1.0))
-            store(out, codes[i], k, add(load(out, codes[i], k), row))
-
-
-@kernel("i8[1] f8[1] f8[1] i4[2] f8[2]")
-def product(offsets: Host, inverse: Host, weights: Host, crossing: Host, effects: Host) -> Host:
-    codes, is_simple = crossing.reshape(-1), crossing.shape[1] == 1 and crossing.size > 0 and crossing.min() >= 0
-    out = np.zeros(effects.shape)
-    varying = np.empty(crossing.shape[1], np.int64)
+@kernel(*(f"i8[1] f8[1] f8[1] i4[2] !i8[1] f8[2] !f8[2] *{width}" for width in _WIDTHS))
+def _product(
+    offsets: Host, inverse: Host, weights: Host, crossing: Host, varying: Host, table: Host, sums: Host, like: Any
+) -> None:
+    """The usual one or two effects are written out, which halves the instructions of a row."""
+    zero, last = load_row(table, 0, like), len(crossing) - 1
     for g in range(inverse.size):
-        start, stop = offsets[g], offsets[g + 1]
-        count = _varying(crossing, start, stop, inverse[g] > 0, varying)
-        if is_simple and count:
-            _product_of_one(start, stop, inverse[g], weights, codes, effects, out)
+        start, stop = np.uint64(offsets[g]), np.uint64(offsets[g + 1])
+        count = _varying(crossing, offsets[g], offsets[g + 1], inverse[g] > 0, varying)
+        if not count:
             continue
-        for i in range(start + AHEAD, min(stop + AHEAD, start + 4 * AHEAD, len(crossing))):
-            for v in range(count):
-                prefetch(effects, crossing[i, varying[v]])
-                prefetch(out, crossing[i, varying[v]])
-        for k in range(0, effects.shape[1], WIDTH):
-            mean = spread(0.0)
-            if inverse[g] > 0:
-                for i in range(start, stop):
-                    share = spread(inverse[g] * weights[i] if weights.size else inverse[g])
-                    for v in range(count):
-                        if crossing[i, varying[v]] >= 0:
-                            mean = add(mean, multiply(load(effects, crossing[i, varying[v]], k), share))
-            for i in range(start, stop):
-                row = subtract(spread(0.0), mean)
-                for v in range(count):
-                    if crossing[i, varying[v]] >= 0:
-                        row = add(row, load(effects, crossing[i, varying[v]], k))
-                if weights.size:
-                    row = multiply(row, spread(weights[i]))
-                for v in range(count):
-                    level = crossing[i, varying[v]]
-                    if level >= 0:
-                        store(out, level, k, add(load(out, level, k), row))
-    return out
+        one, two, total = np.uint64(varying[0]), np.uint64(varying[min(1, count - 1)]), zero
+        for i in range(start, stop if inverse[g] > 0 else start):
+            row = load_row(table, crossing[i, one] + 1, like)
+            if count > 1:
+                row = add(row, load_row(table, crossing[i, two] + 1, like))
+                for v in range(2, count):
+                    row = add(row, load_row(table, crossing[i, np.uint64(varying[v])] + 1, like))
+            total = add(total, times(row, weights[i]) if weights.size else row)
+        mean = times(total, inverse[g])
+        for i in range(start, stop):
+            if table.size > _CACHED:
+                ahead = crossing[np.uint64(min(int(np.int64(i)) + AHEAD, last)), one] + 1
+                prefetch(table, ahead)
+                prefetch(sums, ahead)
+            first, second = crossing[i, one] + 1, crossing[i, two] + 1
+            row = subtract(load_row(table, first, like), mean)
+            if count > 1:
+                row = add(row, load_row(table, second, like))
+                for v in range(2, count):
+                    row = add(row, load_row(table, crossing[i, np.uint64(varying[v])] + 1, like))
+            row = times(row, weights[i]) if weights.size else row
+            store_row(sums, first, add(load_row(sums, first, like), row))
+            if count > 1:
+                store_row(sums, second, add(load_row(sums, second, like), row))
+                for v in range(2, count):
+                    level = crossing[i, np.uint64(varying[v])] + 1
+                    store_row(sums, level, add(load_row(sums, level, like), row))
 
 
-@kernel("i8[1] f8[1] f8[1] i4[2] i4[1] i8")
-def columns(offsets: Host, inverse: Host, weights: Host, crossing: Host, column: Host, width: int) -> tuple[Host, Host]:
-    """The columns of S for the levels that have a ``column``, and (G, width) each group's weight on those levels.
+def columns(layout: Layout, chosen: Host, levels: int) -> tuple[Host, Host]:
+    """The ``chosen`` columns of S, and (G, m) each group's weight on those levels.
 
     Among those levels themselves, the groups' outer products are left for the caller to subtract.
     """
-    out, cells = np.zeros((column.size, width)), np.zeros((inverse.size, width))
-    varying = np.empty(crossing.shape[1], np.int64)
-    for g in range(inverse.size):
-        start, stop, has_others = offsets[g], offsets[g + 1], False
-        count = _varying(crossing, start, stop, inverse[g] > 0, varying)
-        for v in range(count):
-            for i in range(start, stop):
-                level = crossing[i, varying[v]]
-                if level < 0 or column[level] < 0:
-                    has_others |= level >= 0
-                    continue
-                weight, at = weights[i] if weights.size else 1.0, column[level]
-                cells[g, at] += weight
-                out[level, at] += weight
-                for other in range(count if count > 1 else 0):
-                    if other != v and crossing[i, varying[other]] >= 0:
-                        out[crossing[i, varying[other]], at] += weight
-        for v in range(count if has_others and inverse[g] > 0 else 0):
-            for i in range(start, stop):
-                level = crossing[i, varying[v]]
-                if level >= 0 and column[level] < 0:
-                    prefetch(out, crossing[min(i + AHEAD, len(crossing) - 1), varying[v]])
-                    share = spread(inverse[g] * weights[i] if weights.size else inverse[g])
-                    for k in range(0, width, WIDTH):
-                        store(out, level, k, subtract(load(out, level, k), multiply(load(cells, g, k), share)))
+    column, varying = np.full(levels, -1, np.int32), np.empty(layout.crossing.shape[1], np.int64)
+    column[chosen] = np.arange(len(chosen))
+    out, cells = np.zeros((levels, len(chosen))), np.zeros((len(layout.inverse), len(chosen)))
+    _columns(*parts(layout), varying, column, out, cells)
     return out, cells
 
 
-@kernel("i8[1] f8[1] f8[1] i4[2] i8")
-def factors(offsets: Host, inverse: Host, weights: Host, crossing: Host, levels: int) -> tuple[Host, Host, Host, Host]:
-    """S as a sum of terms c v v′ with sparse v: the c, and the v as CSR (data, indices, indptr).
-
-    A row gives its weight and its dummies; a demeaned group gives −1/(its weight) and its cell weights.
-    A row with one varying level adds only to the diagonal, so all such rows of a level share one term.
-    """
-    rows, most = crossing.shape[0], 2 * crossing.size + levels
-    scale = np.empty(rows + inverse.size + levels)
-    indptr = np.zeros(scale.size + 1, np.int64)
-    data, indices = np.empty(most), np.empty(most, np.int32)
-    cell, alone = np.zeros(levels), np.zeros(levels)
-    varying = np.empty(crossing.shape[1], np.int64)
-    terms = at = 0
+@kernel("i8[1] f8[1] f8[1] i4[2] !i8[1] i4[1] !f8[2] !f8[2]")
+def _columns(
+    offsets: Host, inverse: Host, weights: Host, crossing: Host, varying: Host, column: Host, out: Host, cells: Host
+) -> None:
     for g in range(inverse.size):
-        start, stop = offsets[g], offsets[g + 1]
-        count = _varying(crossing, start, stop, inverse[g] > 0, varying)
-        for i in range(start, stop):
-            weight = weights[i] if weights.size else 1.0
-            for v in range(count):
-                level = crossing[i, varying[v]]
-                if level >= 0:
-                    data[at], indices[at] = 1.0, level
-                    at += 1
-                    if inverse[g] > 0:
-                        cell[level] += weight
-            if at == indptr[terms] + 1:
-                at -= 1
-                alone[indices[at]] += weight
-            elif at > indptr[terms]:
-                scale[terms], indptr[terms + 1] = weight, at
-                terms += 1
-        if inverse[g] > 0 and count:
-            for v in range(count):
-                for i in range(start, stop):
-                    level = crossing[i, varying[v]]
-                    if level >= 0 and cell[level] != 0.0:
-                        data[at], indices[at] = cell[level], level
-                        at += 1
-                        cell[level] = 0.0
-            scale[terms], indptr[terms + 1] = -inverse[g], at
-            terms += 1
-    for level in range(levels):
-        if alone[level] != 0.0:
-            data[at], indices[at] = 1.0, level
-            at += 1
-            scale[terms], indptr[terms + 1] = alone[level], at
-            terms += 1
-    return scale[:terms], data[:at], indices[:at], indptr[: terms + 1]
+        start, stop, has_others = np.uint64(offsets[g]), np.uint64(offsets[g + 1]), False
+        count = _varying(crossing, offsets[g], offsets[g + 1], inverse[g] > 0, varying)
+        for v in range(count):
+            for i in range(start, stop):
+                level = crossing[i, np.uint64(varying[v])]
+                if level < 0 or column[np.uint32(level)] < 0:
+                    has_others |= level >= 0
+                    continue
+                weight, at = weights[i] if weights.size else 1.0, np.uint32(column[np.uint32(level)])
+                cells[g, at] += weight
+                out[np.uint32(level), at] += weight
+                for other in range(count if count > 1 else 0):
+                    if other != v and crossing[i, np.uint64(varying[other])] >= 0:
+                        out[np.uint32(crossing[i, np.uint64(varying[other])]), at] += weight
+        for v in range(count if has_others and inverse[g] > 0 else 0):
+            f, weight = np.uint64(varying[v]), 0.0
+            for i in range(start, stop):
+                level = crossing[i, f]
+                if level < 0 or column[np.uint32(level)] >= 0:
+                    continue
+                weight += weights[i] if weights.size else 1.0
+                if i + np.uint64(1) == stop or crossing[i + np.uint64(1), f] != level:
+                    prefetch(out, crossing[min(int(np.int64(i)) + AHEAD, len(crossing) - 1), f])
+                    share, weight = spread(inverse[g] * weight), 0.0
+                    for k in range(0, out.shape[1], WIDTH):
+                        store(out, level, k, subtract(load(out, level, k), multiply(load(cells, g, k), share)))
 
 
-@kernel("f8[1] !f8[1] !i4[1] i8[1] i8 i8")
-def outer_sum(scale: Host, data: Host, indices: Host, indptr: Host, levels: int, limit: int) -> tuple[Host, Host, Host]:
-    """The upper triangle of Σ c v v′ as CSR, a row at a time (Gustavson's algorithm).
+def matrix(layout: Layout, levels: int, limit: int) -> Any | None:
+    """The upper triangle of S with sorted indices, from a sum of terms ± v v′ with sparse v."""
+    size, count = layout.crossing.shape
+    slopes = layout.slopes or Slopes(np.empty((size, 0)), np.empty((size, 0), np.int32), np.empty((size, 0)))
+    most = (2 + slopes.basis.shape[1]) * size * (count + slopes.codes.shape[1] + 1) + 1
+    places, data, alone = np.empty(most, np.int32), np.empty(most), np.zeros(levels)
+    seen, touched, sums = np.full(levels, -1, np.int32), np.empty(levels + 1, np.int32), np.zeros(levels)
+    given, varying = (slopes.codes, slopes.loadings, slopes.basis), np.empty(count, np.int64)
+    used = _terms(*parts(layout), *given, varying, seen, touched, sums, places, data, alone)
+    starts, entries = np.zeros(levels + 3, np.int64), np.empty(used, np.int32)
+    _by_level(places[:used], data, starts, entries)
+    room = int(min(limit, levels * (levels + 1) // 2, _work(places[:used]) + levels)) + levels + 1
+    seen[:], lower = -1, (np.empty(room), np.empty(room, np.int32), np.zeros(levels + 1, np.int32))
+    if not _outer_sum(places, data, starts[1:], entries, alone, limit, seen, sums, *lower):
+        return None
+    found = scipy.sparse.csc_array((levels, levels))
+    found.data, found.indices, found.indptr = lower[0][: lower[2][-1]], lower[1][: lower[2][-1]], lower[2]
+    return found.tocsr()
 
-    Sorts each v in place. Past ``limit`` entries it gives up, and returns empty arrays.
+
+def _work(places: Host) -> int:
+    lengths = np.diff(np.flatnonzero(places < 0), append=len(places))
+    return int(lengths @ lengths) // 2
+
+
+@piece
+def _put(touched: Host, count: int, sums: Host, scale: float, places: Host, data: Host, alone: Host, at: int) -> int:
+    """Write at ``at`` the term ``scale`` v v′, where v is ``sums`` on some levels, which are cleared. Returns its end.
+
+    A term is a −1 with its sign, and then its entries by ascending level. One of a single entry goes to ``alone``.
     """
-    starts = np.zeros(levels + 1, np.int64)
-    for level in indices:
-        starts[level + 1] += 1
-    for level in range(levels):
-        starts[level + 1] += starts[level]
-    # Transposing twice sorts the terms, and leaves for each level the places where it occurs.
-    term_of, value_of = np.empty(indices.size, np.int32), np.empty(indices.size)
-    cursor = starts.copy()
-    for term in range(scale.size):
-        for at in range(indptr[term], indptr[term + 1]):
-            term_of[cursor[indices[at]]], value_of[cursor[indices[at]]] = term, data[at]
-            cursor[indices[at]] += 1
-    cursor = indptr.copy()
-    for level in range(levels):
-        for entry in range(starts[level], starts[level + 1]):
-            indices[cursor[term_of[entry]]], data[cursor[term_of[entry]]] = level, value_of[entry]
-            cursor[term_of[entry]] += 1
+    if count == 1:
+        alone[touched[0]] += scale * sums[touched[0]] * sums[touched[0]]
+        sums[touched[0]] = 0.0
+    if count < 2:
+        return at
+    places[at], data[at], root = -1, scale, np.sqrt(abs(scale))
+    for j in range(count):
+        level, k = touched[np.uint64(j)], np.uint64(at + 1 + j)
+        while places[k - np.uint64(1)] > level:
+            places[k] = places[k - np.uint64(1)]
+            k -= np.uint64(1)
+        places[k] = level
+    for i in range(np.uint64(at + 1), np.uint64(at + 1 + count)):
+        data[i], sums[np.uint32(places[i])] = root * sums[np.uint32(places[i])], 0.0
+    return at + 1 + count
 
-    cursor = indptr.copy()
-    sums, seen = np.zeros(levels), np.full(levels, -1, np.int32)
-    out_data, out_indices = np.empty(indices.size + levels), np.empty(indices.size + levels, np.int32)
-    out_indptr = np.zeros(levels + 1, np.int64)
-    used = 0
-    for level in range(levels):
-        if used + levels > out_data.size:
-            out_data, out_indices = np.concatenate((out_data, out_data)), np.concatenate((out_indices, out_indices))
+
+@kernel("i8[1] f8[1] f8[1] i4[2] i4[2] f8[2] f8[2] !i8[1] !i4[1] !i4[1] !f8[1] !i4[1] !f8[1] !f8[1]")
+def _terms(
+    offsets: Host, inverse: Host, weights: Host, crossing: Host, codes: Host, loadings: Host, basis: Host,
+    varying: Host, seen: Host, touched: Host, sums: Host, places: Host, data: Host, alone: Host,
+) -> int:  # fmt: skip
+    """Each row adds a term. A demeaned group takes one off for its mean, and one for each of its own slopes."""
+    at, stamp, sloped = 0, 0, codes.shape[1]
+    for g in range(inverse.size):
+        start, stop = np.uint64(offsets[g]), np.uint64(offsets[g + 1])
+        count, run, moment, square = (
+            _varying(crossing, offsets[g], offsets[g + 1], inverse[g] > 0, varying),
+            0.0,
+            0.0,
+            0.0,
+        )
+        for i in range(start, stop if count + sloped else start):
+            weight, following = weights[i] if weights.size else 1.0, i + np.uint64(1)
+            if count == 1 and not sloped:
+                if crossing[i, np.uint64(varying[0])] >= 0:
+                    alone[np.uint32(crossing[i, np.uint64(varying[0])])] += weight
+                continue
+            # Rows with the same levels are one term at their mean loading, and the spread about that.
+            run, goes_on = run + weight, following < stop and sloped < 2 and weight > 0
+            if sloped == 1:
+                moment, square = moment + weight * loadings[i, 0], square + weight * loadings[i, 0] ** 2
+                goes_on = goes_on and codes[following, 0] == codes[i, 0]
+            for v in range(count):
+                goes_on = goes_on and crossing[following, np.uint64(varying[v])] == crossing[i, np.uint64(varying[v])]
+            if goes_on and (not weights.size or weights[following] > 0):
+                continue
+            held = 0
+            for v in range(count + sloped if run else 0):
+                level = crossing[i, np.uint64(varying[v])] if v < count else codes[i, v - count]
+                if level >= 0:
+                    sums[level] = 1.0 if v < count else moment / run if sloped == 1 else loadings[i, v - count]
+                    alone[level] += square - moment * moment / run if v >= count else 0.0
+                    touched[held] = level
+                    held += 1
+            at, run, moment, square = _put(touched, held, sums, run, places, data, alone, at), 0.0, 0.0, 0.0
+        for s in range(-1, basis.shape[1] if inverse[g] > 0 and count + sloped else -1):
+            held, stamp = 0, stamp + 1
+            for v in range(count + sloped):
+                for i in range(start, stop):
+                    level = crossing[i, np.uint64(varying[v])] if v < count else codes[i, v - count]
+                    if level >= 0:
+                        value = (weights[i] if weights.size else 1.0) * (basis[i, s] if s >= 0 else 1.0)
+                        sums[np.uint32(level)] += value if v < count else value * loadings[i, v - count]
+                        touched[np.uint64(held)] = level
+                        held += seen[np.uint32(level)] != stamp
+                        seen[np.uint32(level)] = stamp
+            at = _put(touched, held, sums, -1.0 if s >= 0 else -inverse[g], places, data, alone, at)
+    return at
+
+
+@kernel("i4[1] f8[1] !i8[1] !i4[1]")
+def _by_level(places: Host, data: Host, starts: Host, entries: Host) -> None:
+    """Lists where each level occurs, from ``starts[level + 1]`` on. A negative term's places are inverted."""
+    for level in places:
+        starts[np.uint32(level + 3)] += level >= 0
+    for level in range(3, starts.size):
+        starts[level] += starts[level - 1]
+    flip = 0
+    for at in range(places.size):
+        if places[at] < 0:
+            flip = -(data[at] < 0)
+        else:
+            slot = np.uint32(places[at] + 2)
+            entries[np.uint64(starts[slot])] = at ^ flip
+            starts[slot] += 1
+
+
+@kernel("i4[1] f8[1] i8[1] i4[1] f8[1] i8 !i4[1] !f8[1] !f8[1] !i4[1] !i4[1]")
+def _outer_sum(
+    places: Host, data: Host, starts: Host, entries: Host, alone: Host, limit: int, seen: Host, sums: Host,
+    out: Host, indices: Host, indptr: Host,
+) -> bool:  # fmt: skip
+    """The lower triangle as CSR, a row at a time (Gustavson's algorithm). It gives up past ``limit`` entries."""
+    used, last = 0, starts[alone.size] - 1
+    for level in range(alone.size):
+        if alone[level] != 0.0:
+            sums[level], seen[level], indices[used] = alone[level], level, level
+            used += 1
         for entry in range(starts[level], starts[level + 1]):
-            term = term_of[entry]
-            factor = scale[term] * value_of[entry]
-            for at in range(cursor[term], indptr[term + 1]):
-                other = np.uint32(indices[np.uint64(at)])
-                sums[other] += factor * data[np.uint64(at)]
-                if seen[other] != level:
-                    seen[other], out_indices[used] = level, other
-                    used += 1
-            cursor[term] += 1
-        for at in range(out_indptr[level], used):
-            out_data[at], sums[out_indices[at]] = sums[out_indices[at]], 0.0
-        out_indptr[level + 1] = used
+            ahead, own = entries[np.uint64(min(entry + 8, last))], entries[np.uint64(entry)]
+            prefetch(places, max(ahead, ~ahead))
+            prefetch(data, max(ahead, ~ahead))
+            at = np.uint64(max(own, ~own))
+            factor = data[at] if own >= 0 else -data[at]
+            while places[at] >= 0:
+                other = np.uint32(places[at])
+                sums[other] += factor * data[at]
+                indices[np.uint64(used)] = other
+                used += seen[other] != level
+                seen[other] = level
+                at -= np.uint64(1)
+        for k in range(np.uint64(indptr[level]), np.uint64(used)):
+            out[k], sums[np.uint32(indices[k])] = sums[np.uint32(indices[k])], 0.0
+        indptr[level + 1] = used
         if used > limit:
-            return out_data[:0].copy(), out_indices[:0].copy(), out_indptr[:0].copy()
-    return out_data[:used].copy(), out_indices[:used].copy(), out_indptr
+            return False
+    return True

@@ -31,7 +31,7 @@ def _box_muller(radius: float, angle: float) -> tuple[float, float]:
     return length * (1 - 2 * sine * sine), length * 2 * sine * cosine
 
 
-@kernel("i8 i8 i8 !f8[1]")
+@inline
 def normals(seed: int, replication: int, column: int, out: Host) -> None:
     """Counter i gives entry i of each quarter of ``out``."""
     quarter = out.size // 4

@@ -90,7 +90,8 @@ def hash(table: Table, seed: int = 0) -> Array:
         if column.type in BYTE_STRINGS:
             words = kernels.text_words(*text_buffers(column), np.uint64(seed))
         elif pa.types.is_floating(column.type):
-            words = kernels.float_words(column.to_numpy())
+            words = column.to_numpy().view(np.uint64).copy()
+            kernels.whole_words(column.to_numpy(), words.view(np.int64))
         else:
             words = _words(column).view(np.uint64)
         kernels.hash_words(words, hashes)

@@ -202,19 +202,24 @@ def schur_columns(layout: Layout, chosen: Host, levels: int) -> Array:
 
 
 def schur_matrix(layout: Layout, levels: int, limit: int) -> Any | None:
-    """D′ W D − C′ diag(inverse) C, where C holds each group's weight on each level."""
-    xp, size = cupy(), len(layout.crossing)
-    groups, crossing = _varying(layout)
-    ones, weights = xp.ones(crossing.shape), xp.ones(size) if layout.weights is None else layout.weights
-    demeaned = xp.where((layout.inverse > 0)[groups][:, None], crossing, np.int32(-1))
-    within = outer_sum(groups, demeaned, ones * weights[:, None], -layout.inverse, levels, limit)
-    total = (
-        None if within is None else outer_sum(xp.arange(size, dtype="int32"), crossing, ones, weights, levels, limit)
-    )
-    return None if total is None else total + within
+    """D′ W D − C′ diag(inverse) C, where C holds each group's weight on each level; and likewise for its slopes."""
+    xp, size, slopes, demeaned = cupy(), len(layout.crossing), layout.slopes, layout.inverse > 0
+    groups, codes = _varying(layout)
+    data, weights = xp.ones(codes.shape), xp.ones(size) if layout.weights is None else layout.weights
+    if slopes is not None:
+        codes, data = xp.concatenate([codes, slopes.codes], axis=1), xp.concatenate([data, slopes.loadings], axis=1)
+    inside, shares = xp.where(demeaned[groups][:, None], codes, np.int32(-1)), [(weights, -layout.inverse)]
+    shares += [(weights * slopes.basis[:, s], -1.0 * demeaned) for s in range(slopes.basis.shape[1])] if slopes else []
+    total = _outer_sum(xp.arange(size, dtype="int32"), codes, data, weights, levels, limit)
+    for share, scale in shares:
+        if total is None or (part := _outer_sum(groups, inside, data * share[:, None], scale, levels, limit)) is None:
+            return None
+        total = total + part
+    return total
 
 
-def outer_sum(owners: Array, codes: Array, data: Array, scale: Array, levels: int, limit: int) -> Any | None:
+def _outer_sum(owners: Array, codes: Array, data: Array, scale: Array, levels: int, limit: int) -> Any | None:
+    """The upper triangle of Σ scale[o] v v′, where v adds up the (n, F) data of owner o's rows on their levels."""
     left = _by_level(owners, codes, data, len(scale), levels)
     if left is None:
         return scipy.sparse.csr_array((levels, levels))

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hdfe_dask.backend import FAMILIES, WILD_WEIGHTS, Backend, Host, Layout
+from hdfe_dask.backend import FAMILIES, WILD_WEIGHTS, Backend, Host, Layout, Slopes
 from hdfe_dask.cpu import CPU
 
 _TOLERANCE = 1e-10
@@ -130,10 +130,11 @@ def _row_results(backend: Backend, case: Case, rng: np.random.Generator) -> Iter
     assert upper is not None
     yield "schur_matrix", upper.toarray()
     yield "sparse_product", kernels.sparse_product(kernels.sparse(upper), effects)
-    owners, loadings = up(np.arange(size, dtype=np.int32) // 3), up(rng.normal(size=(size, 2)))
-    summed = kernels.outer_sum(owners, layout.crossing, loadings, up(rng.normal(size=size // 3 + 1)), levels, levels**2)
-    assert summed is not None
-    yield "outer_sum", summed.toarray()
+    basis, loadings = (up(rng.normal(size=(size, count))) for count in (1, 2))
+    slopes = Slopes(basis, xp.where(layout.crossing >= 0, layout.crossing + levels, -1).astype("int32"), loadings)
+    sloped = kernels.schur_matrix(replace(layout, slopes=slopes), 2 * levels, 4 * levels**2)
+    assert sloped is not None
+    yield "schur_matrix", sloped.toarray()
     yield "dots", kernels.dots(effects, sums)
     kernels.combine(sums, contrast, effects, up(origin))
     yield "combine", sums

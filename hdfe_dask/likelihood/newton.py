@@ -14,6 +14,7 @@ from functools import partial
 import numpy as np
 
 from hdfe_dask.absorb.coded import as_coded
+from hdfe_dask.absorb.iteration import Lessons
 from hdfe_dask.absorb.reweighted import Sweep, sweep
 from hdfe_dask.absorb.solver import Solver
 from hdfe_dask.absorb.within import Projection
@@ -91,11 +92,14 @@ class Newton:
         on_step: told of each point that is reached.
     """
 
-    def __init__(self, panel: Panel, columns: list[int], limits: Limits, held: bool = False) -> None:
+    def __init__(
+        self, panel: Panel, columns: list[int], limits: Limits, held: bool = False, lessons: Lessons | None = None
+    ) -> None:
         self.panel, self.columns, self.limits, self.held = panel, columns, limits, held
         self.path: list[float] = []
         self.on_step: Callable[[Working], None] = lambda _: None
         self.solver: Solver | None = None
+        self._lessons = lessons or Lessons()
 
     def maximise(self, found: Round, interrupt: Callable[[Round, bool], bool]) -> tuple[Round, bool]:
         """From a first round: the last one, and whether it is the maximum.
@@ -191,7 +195,7 @@ class Newton:
         """Solve for the effects loosely while the steps are long, and tightly once they are not."""
         totals, limits, used = swept.totals, self.limits, [*self.columns, working.outcome]
         if swept.weighted is not None:
-            self.solver = Solver(swept.weighted, limits.fixef_maxiter, self.solver.forming if self.solver else None)
+            self.solver = Solver(swept.weighted, limits.fixef_maxiter, self._lessons)
         norms = np.sqrt(np.abs(np.diag(swept.gram)[used]))
         norms[-1] = min(norms[-1], np.sqrt(totals.dispersion * self.panel.sample.rows))
         stride = 1.0 if last is None or not norms[-1] else min(np.sqrt(last.gain) / norms[-1], 1.0)

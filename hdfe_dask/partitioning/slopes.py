@@ -123,8 +123,14 @@ def _own_levels(backend: Backend, index: Index, at: int, block: Block) -> tuple[
 
 def _loading(xp: Array, slopes: Array, places: Array, means: Host, weights: Host) -> Array:
     """(n,) from the means and weights of a shard's own levels; 0 for a row that has no level."""
-    means, weights = (xp.asarray(np.vstack([np.zeros(part.shape[1]), part]))[places + 1] for part in (means, weights))
-    return weights[:, 0] + (weights[:, 1:] * (slopes - means)).sum(axis=1)
+
+    def by_row(column: Host) -> Array:
+        return xp.take(xp.asarray(np.r_[column, 0.0]), places)
+
+    found = by_row(weights[:, 0]) if weights[:, 0].any() else xp.zeros(len(places))
+    for s in np.flatnonzero(weights[:, 1:].any(axis=0)).tolist():
+        found += by_row(weights[:, 1 + s]) * (slopes[:, s] - by_row(means[:, s]))
+    return found
 
 
 def _inner(

@@ -10,12 +10,12 @@ from scipy import stats
 
 import hdfe_dask as hd
 from hdfe_dask.cli import run
-from hdfe_dask.cpu.kernels import compiled
+from hdfe_dask.cpu import simulation
 
 
 def normals(seed, replication, column, count):
     out = np.empty(-(-count // 4) * 4)
-    compiled("simulation").normals(seed, replication, column, out)
+    simulation.normals(seed, replication, column, out)
     return out[:count]
 
 

@@ -167,7 +167,9 @@ def _begin(
         early = few and conclusive_regression(few, problem.family, problem.tolerances, held)
         basis = early or first_regression(panel, problem.family, problem.tolerances)
         working, projection, rotation = starting_point(basis, problem.family, held)
-        newton = Newton(panel, list(basis.kept.exogenous), problem.limits, held is not None)
+        lessons = None if early or basis.within.solver is None else basis.within.solver.lessons
+        newton = Newton(panel, list(basis.kept.exogenous), problem.limits, held is not None, lessons)
+        basis = replace(basis, within=replace(basis.within, solver=None))
         if last is not None and last.columns == newton.columns:
             working, projection = replace(last.working, information=working.information), last.projection
         elif saved := problem.checkpoint and resumed(problem.checkpoint, panel, basis, working):

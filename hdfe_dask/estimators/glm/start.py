@@ -45,7 +45,7 @@ def first_regression(panel: Panel, family: Likelihood, limits: Tolerances) -> Ba
     )
     if basis.within.solver is not None:
         basis.within.solver.release()
-    return replace(basis, within=replace(basis.within, solver=None))
+    return basis
 
 
 def starting_point(
