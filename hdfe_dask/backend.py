@@ -139,8 +139,14 @@ class Kernels(Protocol):
     def arrange(self, blocks: Sequence[Array], order: Array) -> Array:
         """``concatenate(blocks)[order]``, where ``order`` is a permutation."""
 
+    def look_up(self, table: Array, codes: Array) -> Array:
+        """``table[codes]``, for vectors of any type."""
+
+    def run_codes(self, offsets: Array, size: int) -> Array:
+        """(size,) the run that each row lies in."""
+
     def totals(self, codes: Array, weights: Array | None, levels: int) -> Array:
-        """(levels,) the weight on each level of (n, F) codes; −1 is skipped."""
+        """(levels,) the weight on each level of (n, F) codes of any width; −1 is skipped."""
 
     def peel(self, codes: Array, repeated: Array | None, watched: Array, alive: Array) -> None:
         """Clear in ``alive`` (n,), until none is left, each row that is alone on a ``watched`` level.
@@ -168,7 +174,7 @@ class Kernels(Protocol):
 
     def coded_products(self, rows: Array, weights: Array | None, codes: Array, cross: Array, pairs: Array) -> None:
         """With C the dummies of (B, n) codes that ascend within a row: ``cross`` += C′ W rows, and the upper triangle
-        of ``pairs`` += C′ W C.
+        of ``pairs`` += C′ W C, unless it is empty.
         """
 
     def coded_sums(self, scale: Array | None, codes: Array, members: Array, owners: Array, out: Array) -> None:

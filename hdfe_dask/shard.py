@@ -16,6 +16,15 @@ class Grouping:
     codes: Array
     levels: Table
 
+    @property
+    def narrow(self) -> Grouping:
+        """With a byte for each code, if that is enough. Only stored factors are so."""
+        return Grouping(self.codes.astype("uint8"), self.levels) if len(self.levels) <= 256 else self
+
+    @property
+    def wide(self) -> Grouping:
+        return Grouping(self.codes.astype("int32", copy=False), self.levels)
+
 
 @dataclass(frozen=True)
 class Index:
@@ -67,12 +76,14 @@ class Values:
     def placed(self) -> list[Run]:
         return [(self.blocks[block], first, count) for block, first, count in self.runs]
 
-    def column(self, at: int, chosen: slice | Array | None = None) -> Array:
-        """Of some rows, or of all."""
+    def column(self, backend: Backend, at: int, chosen: slice | Array | None = None) -> Array:
+        """In float64, of some rows or of all."""
         for block, first, count in self.runs:
             if at < count:
-                whole = self.blocks[block][:, first + at]
-                return whole if chosen is None else whole[chosen]
+                found = backend.kernels.gather(
+                    [(self.blocks[block], first + at, 1)], slice(None) if chosen is None else chosen
+                )
+                return found.reshape(-1).astype("float64", copy=False)
             at -= count
         raise IndexError(at)
 
@@ -150,10 +161,3 @@ def tile_layouts(backend: Backend, index: Index) -> Iterator[tuple[slice, Layout
             slopes=slopes and Slopes(slopes.basis[rows], slopes.codes[rows], slopes.loadings[rows]),
         )
         yield rows, part
-
-
-def group_codes(backend: Backend, offsets: Array, size: int) -> Array:
-    """(size,) the run that each row lies in, given the runs' offsets."""
-    xp = backend.xp
-    starts = backend.kernels.totals(offsets[1:-1].astype("int32").reshape(-1, 1), None, size + 1)
-    return xp.cumsum(starts[:size].astype("int32"), dtype="int32")

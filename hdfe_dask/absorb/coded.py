@@ -18,7 +18,7 @@ from scipy import sparse
 from hdfe_dask.backend import Array, Backend, Host, Layout
 from hdfe_dask.formula.design import Design
 from hdfe_dask.partitioning.link import recut
-from hdfe_dask.shard import Shard, Tile, group_codes
+from hdfe_dask.shard import Shard, Tile
 
 LEAST_COLUMNS = 16
 """Fewer dummies than this are cheaper to expand."""
@@ -156,7 +156,7 @@ class Coding:
         """(G, J) the sum of ``scale`` on each level, in each run of rows."""
         out, owners = (
             self._backend.xp.zeros((len(offsets) - 1, self._levels)),
-            group_codes(self._backend, offsets, len(values)),
+            self._backend.kernels.run_codes(offsets, len(values)),
         )
         self._backend.kernels.coded_sums(scale, values.codes, self._on_device, owners, out)
         return out

@@ -21,7 +21,7 @@ from hdfe_dask.partitioning.dictionary import sorted_order
 from hdfe_dask.partitioning.forest import Forest
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.partitioning.slopes import SlopeColumns, local_basis
-from hdfe_dask.shard import Index, Shard, group_codes
+from hdfe_dask.shard import Index, Shard
 
 _BYTES_PER_LEVEL = 130
 
@@ -212,7 +212,7 @@ def _group_values(backend: Backend, layout: Layout, rows: Array, slopes: Array) 
     values = xp.zeros((len(layout.inverse), 1 + count, rows.shape[1]))
     values[:, 0] = means(rows)
     if count:
-        groups = group_codes(backend, layout.offsets, len(rows))
+        groups = backend.kernels.run_codes(layout.offsets, len(rows))
         transform, centred = local_basis(backend, layout, slopes)[1], rows - values[:, 0][groups]
         for s in range(count):
             values[:, 1:] += (

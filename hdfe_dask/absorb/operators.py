@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from hdfe_dask.backend import Array, Backend, Layout
-from hdfe_dask.shard import Index, group_codes, tile_layouts
+from hdfe_dask.shard import Index, tile_layouts
 
 
 def residualise(backend: Backend, values: Array, origin: Array, layout: Layout, effects: Array | None) -> Array:
@@ -12,7 +12,7 @@ def residualise(backend: Backend, values: Array, origin: Array, layout: Layout, 
     if slopes is None:
         return kernels.demean(values, origin, layout, effects)
     rows = kernels.demean(less_crossing_slopes(backend, values, origin, layout, effects), origin * 0.0, layout, effects)
-    groups = group_codes(backend, layout.offsets, len(rows))
+    groups = backend.kernels.run_codes(layout.offsets, len(rows))
     for s in range(slopes.basis.shape[1]):
         rows -= slopes.basis[:, s : s + 1] * kernels.take(along_basis(backend, rows, layout, groups, s), groups)
     return rows

@@ -15,7 +15,7 @@ from hdfe_dask.absorb.matrix import Bordered
 from hdfe_dask.backend import Array, Backend, Host, Layout
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.reduce.summaries import TREE_COPIES, LevelSums, union
-from hdfe_dask.shard import Index
+from hdfe_dask.shard import Index, tile_layouts
 
 ENTRY_BYTES = 60
 """Memory for each entry of the upper triangle, through merging and mirroring."""
@@ -188,7 +188,16 @@ def _probe(backend: Backend, others: list[int], counts: bool, index: Index) -> C
     sizes = backend.to_host((layout.offsets[1:] - layout.offsets[:-1]) * (layout.inverse > 0))
     count = len(others) + (layout.slopes.codes.shape[1] if layout.slopes else 0)
     work = float((np.minimum(sizes * count, levels).astype(float) ** 2).sum()) / 2 / index.size
-    if not others or not counts or work >= 1000:
-        return Cost(work, 0.0 if not others else np.nan if work < 1000 else np.inf)
-    found = backend.kernels.schur_matrix(_only(backend, layout, others), levels, _most_entries(index))
+    if not others or work >= 1000:
+        return Cost(work, np.inf if others else 0.0)
+    # Where rows make many entries each, the first few may have too many already.
+    most, offsets = _most_entries(index), backend.to_host(layout.offsets)
+    groups = int(np.searchsorted(offsets, 2 * most / max(work, 1.0)))
+    if groups < len(offsets) / 4:
+        _, first = next(tile_layouts(backend, replace(index, cuts=np.array([[0, offsets[groups], 0, groups]]))))
+        if backend.kernels.schur_matrix(_only(backend, first, others), levels, most) is None:
+            return Cost(work, np.inf)
+    if not counts:
+        return Cost(work, np.nan)
+    found = backend.kernels.schur_matrix(_only(backend, layout, others), levels, most)
     return Cost(work, np.inf if found is None else found.nnz / index.size)

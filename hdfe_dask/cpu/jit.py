@@ -25,6 +25,8 @@ _SCALARS = {
     "f4": types.float32,
     "i8": types.int64,
     "i4": types.int32,
+    "i2": types.int16,
+    "i1": types.int8,
     "u8": types.uint64,
     "u1": types.uint8,
     "b1": types.boolean,
@@ -65,24 +67,23 @@ _compiling = threading.Lock()
 
 
 def kernel(*signatures: str) -> Callable[[F], F]:
-    """A function with a signature such as ``"f8[2] i8 !f8[1]"``, or with several that differ in one place.
+    """A function with a signature such as ``"f8[2] i8 !f8[1]"``, or with several that differ in the sizes of numbers.
 
     The number in brackets is an array's rank, and ``!`` marks an array that is written to. The others are typed
     read-only, so that one compilation serves Arrow's buffers and NumPy's alike. ``*4`` is a tuple of four integers.
     """
     words = list(zip(*map(str.split, signatures), strict=True))
-    place = next((at for at, own in enumerate(words) if len(set(own)) > 1), 0)
+    places = [at for at, own in enumerate(words) if len(set(own)) > 1]
+    sizes = [tuple(int(re.findall(r"\d+", own.split()[at])[0]) for at in places) for own in signatures]
 
     def build(function: F) -> F:
         VARIANTS.extend(own := [Variant(function, signature, at) for at, signature in enumerate(signatures)])
-        by_size = {int(re.findall(r"\d+", word)[0]): variant for word, variant in zip(words[place], own, strict=True)}
+        by_size = dict(zip(sizes, own, strict=True))
 
         @functools.wraps(function)
-        def call(*arguments: Any) -> Any:
-            if len(own) == 1:
-                return own[0].compiled()(*arguments)
-            which = arguments[place]
-            return by_size[len(which) if isinstance(which, tuple) else which.itemsize].compiled()(*arguments)
+        def call(*given: Any) -> Any:
+            size = tuple(len(given[at]) if isinstance(given[at], tuple) else given[at].itemsize for at in places)
+            return by_size[size].compiled()(*given)
 
         return cast(F, call)
 

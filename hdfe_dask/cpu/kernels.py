@@ -66,8 +66,21 @@ def arrange(blocks: Sequence[Array], order: Array) -> Array:
     return out
 
 
+def look_up(table: Array, codes: Array) -> Array:
+    return keys.look_up(table, codes)
+
+
+def run_codes(offsets: Array, size: int) -> Array:
+    keys.run_codes(offsets, out := np.empty(size, np.int32))
+    return out
+
+
 def totals(codes: Array, weights: Array | None, levels: int) -> Array:
-    keys.totals(codes, _given(weights), sums := np.zeros(levels))
+    keys.totals(
+        codes if codes.dtype == np.uint8 else codes.astype(np.int32, copy=False),
+        _given(weights),
+        sums := np.zeros(levels),
+    )
     return sums
 
 
@@ -115,7 +128,10 @@ def coded_index(codes: Array, table: Array) -> Array:
 
 
 def coded_products(rows: Array, weights: Array | None, codes: Array, cross: Array, pairs: Array) -> None:
-    coded.products(rows, np.ones(len(rows)) if weights is None else weights, codes, cross, pairs)
+    weights = np.ones(len(rows)) if weights is None else weights
+    coded.cross(rows, weights, codes, cross)
+    if len(pairs) and len(rows):
+        coded.pairs(weights, codes, codes.min(axis=1), codes.max(axis=1), pairs)
 
 
 def coded_sums(scale: Array | None, codes: Array, members: Array, owners: Array, out: Array) -> None:

@@ -8,6 +8,7 @@ from hdfe_dask.cpu.jit import inline, kernel
 Pair = tuple[int, int]
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_LOOK_UPS = {(8, np.dtype("i4")), (4, np.dtype("i4")), (1, np.dtype("i4")), (1, np.dtype("u1"))}
 
 
 @inline
@@ -18,11 +19,11 @@ def _mix(word: np.uint64) -> np.uint64:
     return word ^ (word >> np.uint64(31))
 
 
-@kernel("u8[1] !u8[1]")
+@kernel(*(f"i{size}[1] !u8[1]" for size in (8, 4, 2, 1)))
 def hash_words(words: Host, hashes: Host) -> None:
     """Fold one word a row into ``hashes``."""
     for i in range(words.size):
-        hashes[i] = _mix((hashes[i] + GOLDEN) ^ words[i])
+        hashes[i] = _mix((hashes[i] + GOLDEN) ^ np.uint64(np.int64(words[i])))
 
 
 @kernel("f8[1] !i8[1]")
@@ -49,19 +50,19 @@ def text_words(data: Host, offsets: Host, seed: np.uint64) -> Host:
 
 
 def factorize(words: Host) -> tuple[Host, Host]:
-    """Codes in order of first appearance, and the first row of each."""
+    """For signed integers: codes in order of first appearance, and the first row of each."""
     codes, first = np.empty(len(words), np.int32), np.empty(len(words), np.int32)
     low, high = (int(words.min()), int(words.max())) if len(words) else (0, 0)
     if high - low < 2 * len(words):
         return codes, first[: _code_directly(words, low, np.full(high - low + 1, -1, np.int32), codes, first)].copy()
-    bits, done, count = 12, 0, 0
+    words, bits, done, count = words.astype(np.int64, copy=False), 12, 0, 0
     while done < len(words):
         done, count = _code_by_hash(words, done, count, bits, np.full(1 << bits, -1, np.int32), codes, first)
         bits += 2
     return codes, first[:count].copy()
 
 
-@kernel("i8[1] i8 !i4[1] !i4[1] !i4[1]")
+@kernel(*(f"i{size}[1] i8 !i4[1] !i4[1] !i4[1]" for size in (8, 4, 2, 1)))
 def _code_directly(words: Host, low: int, table: Host, codes: Host, first: Host) -> int:
     count = 0
     for i in range(words.size):
@@ -142,7 +143,28 @@ def _sort_codes(codes: Host, order: Host, offsets: Host) -> None:
         offsets[at] += 1
 
 
-@kernel("i4[2] f8[1] !f8[1]")
+def look_up(table: Host, codes: Host) -> Host:
+    if (table.itemsize, codes.dtype) not in _LOOK_UPS or not codes.flags.c_contiguous:
+        return np.take(table, codes)
+    out, kind = np.empty(len(codes), table.dtype), f"i{table.itemsize}"
+    _look_up(np.ascontiguousarray(table).view(kind), codes, out.view(kind))
+    return out
+
+
+@kernel("i8[1] i4[1] !i8[1]", "i4[1] i4[1] !i4[1]", "i1[1] i4[1] !i1[1]", "i1[1] u1[1] !i1[1]")
+def _look_up(table: Host, codes: Host, out: Host) -> None:
+    for i in range(codes.size):
+        out[i] = table[codes[i]]
+
+
+@kernel("i8[1] !i4[1]")
+def run_codes(offsets: Host, out: Host) -> None:
+    for run in range(offsets.size - 1):
+        for i in range(np.uint64(offsets[run]), np.uint64(offsets[run + 1])):
+            out[i] = run
+
+
+@kernel("i4[2] f8[1] !f8[1]", "u1[2] f8[1] !f8[1]")
 def totals(codes: Host, weights: Host, sums: Host) -> None:
     for f in range(codes.shape[1]):
         for i in range(codes.shape[0]):

@@ -102,13 +102,15 @@ def terms(family: int, outcome: Host, eta: Host) -> Host:
 @kernel("i8 f8[1]")
 def inverse_link(family: int, eta: Host) -> Host:
     out = np.empty((3, eta.size))
-    for i in range(eta.size):
+    means, slopes, bends = out[0], out[1], out[2]
+    for i in range(eta.size if family == LOGIT else 0):
+        odds = exp(-abs(eta[i]))
+        likely = 1 / (1 + odds)
+        means[i], slopes[i] = (odds if eta[i] < 0 else 1.0) * likely, odds * likely * likely
+        bends[i] = slopes[i] * (1 - 2 * means[i])
+    for i in range(0 if family == LOGIT else eta.size):
         at = eta[i]
-        if family == LOGIT:
-            odds = math.exp(-abs(at))
-            mean, slope = (odds if at < 0 else 1.0) / (1 + odds), odds / (1 + odds) ** 2
-            bend = 1 - 2 * mean
-        elif family == PROBIT:
+        if family == PROBIT:
             mean, slope, bend = math.erfc(-at / math.sqrt(2.0)) / 2, math.exp(-at * at / 2) / _ROOT_TWO_PI, -at
         elif family == CLOGLOG:
             rate = math.exp(min(at, 300.0))
@@ -118,29 +120,27 @@ def inverse_link(family: int, eta: Host) -> Host:
         else:
             mean = slope = math.exp(at)
             bend = 1.0
-        out[0, i], out[1, i], out[2, i] = mean, slope, slope * bend
+        means[i], slopes[i], bends[i] = mean, slope, slope * bend
     return out
 
 
 @inline
 def _closed_form(family: int, outcome: Host, base: Host, weights: Host, start: int, stop: int) -> float:
     """The group's effect, taken from the extreme row so that no exponential overflows."""
-    sign, extreme, above, below = 1.0 if family == POISSON else -1.0, -np.inf, 0.0, 0.0
+    extreme, above, below = -np.inf, 0.0, 0.0
     for i in range(start, stop):
-        extreme = max(extreme, sign * base[i])
+        extreme = max(extreme, -base[i])
     for i in range(start, stop):
         weight, y = weights[i] if weights.size else 1.0, outcome[i]
         if family == GAUSSIAN:
             above, below = above + weight * (y - base[i]), below + weight
             continue
-        scaled = exp(sign * base[i] - extreme)
-        if family == POISSON:
-            above, below = above + weight * y, below + weight * scaled
-        elif family == GAMMA:
+        scaled = exp(-base[i] - extreme)
+        if family == GAMMA:
             above, below = above + weight * y * scaled, below + weight
         else:
             above, below = above + weight * y * scaled * scaled, below + weight * scaled
-    return above / below if family == GAUSSIAN else math.log(above / below) - sign * extreme
+    return above / below if family == GAUSSIAN else math.log(above / below) + extreme
 
 
 @piece
@@ -216,16 +216,38 @@ def _logit_effects(outcome: Host, base: Host, offsets: Host, inverse: Host, weig
     return lift
 
 
+@inline
+def _poisson_effects(outcome: Host, base: Host, offsets: Host, weights: Host, scaled: Host, out: Host) -> None:
+    """Likewise in closed form, with the exponentials in one loop, which vectorises."""
+    for g in range(out.size):
+        extreme = -np.inf
+        for i in range(np.uint64(offsets[g]), np.uint64(offsets[g + 1])):
+            extreme = base[i] if base[i] > extreme else extreme
+        for i in range(np.uint64(offsets[g]), np.uint64(offsets[g + 1])):
+            scaled[i] = base[i] - extreme
+        out[g] = extreme
+    for i in range(scaled.size):
+        scaled[i] = exp(scaled[i])
+    for g in range(out.size):
+        above = below = 0.0
+        for i in range(np.uint64(offsets[g]), np.uint64(offsets[g + 1])):
+            weight = weights[i] if weights.size else 1.0
+            above, below = above + weight * outcome[i], below + weight * scaled[i]
+        out[g] = math.log(above / below) - out[g]
+
+
 @kernel("i8 f8[1] f8[1] i8[1] f8[1] f8[1]")
 def profile(family: int, outcome: Host, base: Host, offsets: Host, inverse: Host, weights: Host) -> Host:
     eta, found = np.empty(base.size), np.full(inverse.size, np.nan)
     if family == LOGIT:
         found = _logit_effects(outcome, base, offsets, inverse, weights, eta)
+    elif family == POISSON:
+        _poisson_effects(outcome, base, offsets, weights, eta, found)
     for g in range(inverse.size):
         start, stop, effect = offsets[g], offsets[g + 1], found[g] if inverse[g] > 0 else 0.0
         if np.isnan(effect) and family <= CLOGLOG:
             effect = _search(family, outcome, base, weights, start, stop)
-        elif np.isnan(effect):
+        elif np.isnan(effect) and family != POISSON:
             effect = _closed_form(family, outcome, base, weights, start, stop)
         for i in range(np.uint64(start), np.uint64(stop)):
             eta[i] = base[i] + effect

@@ -22,6 +22,8 @@ from hdfe_dask.cpu.lanes import (
 )
 
 _RUN = 96
+_NARROW = 2
+"""So few columns are faster one at a time than as part of a vector."""
 _CACHED, _SHARED_CACHE = 1 << 15, 1 << 19
 """Arrays of up to so many numbers stay in a core's cache, and in the one that cores share."""
 
@@ -114,8 +116,13 @@ def moments(values: Host, origin: Host, weights: Host) -> Host:
 @kernel("f8[2] f8[1] i4[2] !f8[2]")
 def scatter(values: Host, scale: Host, codes: Host, out: Host) -> None:
     """A run of rows with one code is added up before it is stored."""
-    size = values.shape[0]
-    for f in range(codes.shape[1]):
+    size, is_narrow = values.shape[0], values.shape[1] <= _NARROW
+    for f in range(codes.shape[1] if is_narrow else 0):
+        for k in range(values.shape[1]):
+            for i in range(size):
+                if codes[i, f] >= 0:
+                    out[np.uint32(codes[i, f]), k] += values[i, k] * scale[i] if scale.size else values[i, k]
+    for f in range(0 if is_narrow else codes.shape[1]):
         start = 0
         while start < size:
             code, stop = codes[np.uint64(start), f], start + 1
@@ -158,7 +165,12 @@ def gram(values: Host, weights: Host) -> Host:
 def run_sums(values: Host, scale: Host, offsets: Host) -> Host:
     """(G, K) the sum of ``scale[i] * values[i]`` over each run of rows."""
     out = np.empty((offsets.size - 1, values.shape[1]))
-    for g in range(out.shape[0]):
+    for g in range(out.shape[0] if values.shape[1] == 1 else 0):
+        single = 0.0
+        for i in range(np.uint64(offsets[g]), np.uint64(offsets[g + 1])):
+            single += values[i, 0] * scale[i] if scale.size else values[i, 0]
+        out[g, 0] = single
+    for g in range(out.shape[0] if values.shape[1] > 1 else 0):
         for k in range(0, values.shape[1], WIDTH):
             total = spread(0.0)
             for i in range(offsets[g], offsets[g + 1]):
@@ -195,12 +207,12 @@ def sparse_product(data: Host, indices: Host, indptr: Host, values: Host) -> Hos
         start, stop = np.uint64(indptr[row]), np.uint64(indptr[row + 1])
         for at in range(start, stop if values.size > _SHARED_CACHE else start):
             prefetch(values, indices[min(int(np.int64(at)) + AHEAD, indices.size - 1)])
-        for k in range(values.shape[1] if values.shape[1] <= 2 else 0):
+        for k in range(values.shape[1] if values.shape[1] <= _NARROW else 0):
             single = 0.0
             for at in range(start, stop):
                 single += values[np.uint64(indices[at]), k] * data[at]
             out[row, k] = single
-        for k in range(0, values.shape[1] if values.shape[1] > 2 else 0, WIDTH):
+        for k in range(0, values.shape[1] if values.shape[1] > _NARROW else 0, WIDTH):
             total = spread(0.0)
             for at in range(start, stop):
                 total = add(total, multiply(load(values, indices[at], k), spread(data[at])))
@@ -210,8 +222,12 @@ def sparse_product(data: Host, indices: Host, indptr: Host, values: Host) -> Hos
 
 @kernel("f8[2] f8[2] f8[2] i4[2] f8[1]", "f4[2] f8[2] f8[2] i4[2] f8[1]")
 def predictor(values: Host, origin: Host, coefficients: Host, crossing: Host, effects: Host) -> Host:
-    out = np.empty(values.shape[0])
-    for i in range(values.shape[0]):
+    out, is_narrow = np.zeros(values.shape[0]), values.shape[1] <= _NARROW
+    for k in range(values.shape[1] if is_narrow else 0):
+        base, coefficient = origin[0, k], coefficients[0, k]
+        for i in range(values.shape[0]):
+            out[i] += (values[i, k] - base) * coefficient
+    for i in range(0 if is_narrow else values.shape[0]):
         prefetch(values, i + AHEAD)
         products = spread(0.0)
         for k in range(0, values.shape[1], WIDTH):
@@ -221,5 +237,5 @@ def predictor(values: Host, origin: Host, coefficients: Host, crossing: Host, ef
     for f in range(crossing.shape[1] if effects.size else 0):
         for i in range(values.shape[0]):
             if crossing[i, f] >= 0:
-                out[i] += effects[crossing[i, f]]
+                out[i] += effects[np.uint32(crossing[i, f])]
     return out

@@ -88,12 +88,12 @@ def hash(table: Table, seed: int = 0) -> Array:
     hashes[:] = seed
     for column in map(_flat, table.columns if len(table) else []):
         if column.type in BYTE_STRINGS:
-            words = kernels.text_words(*text_buffers(column), np.uint64(seed))
+            words = kernels.text_words(*text_buffers(column), np.uint64(seed)).view(np.int64)
         elif pa.types.is_floating(column.type):
-            words = column.to_numpy().view(np.uint64).copy()
-            kernels.whole_words(column.to_numpy(), words.view(np.int64))
+            words = column.to_numpy().view(np.int64).copy()
+            kernels.whole_words(column.to_numpy(), words)
         else:
-            words = _words(column).view(np.uint64)
+            words = _words(column)
         kernels.hash_words(words, hashes)
     return hashes
 
@@ -136,10 +136,11 @@ def _canonical(column: pa.ChunkedArray) -> pa.ChunkedArray:
 
 
 def _words(column: pa.Array) -> Host:
-    """int64 words that are equal exactly where the column's values are."""
+    """Signed integers that are equal exactly where the column's values are."""
     if column.type in BYTE_STRINGS:
         column = column.dictionary_encode().indices
     elif not (pa.types.is_boolean(column.type) or pa.types.is_integer(column.type)):
         column = column.view(pa.int64() if column.type.bit_width == 64 else pa.int32())
-    words: Host = column.cast(pa.int64(), safe=False).to_numpy(zero_copy_only=False)
-    return words
+    column = column if pa.types.is_signed_integer(column.type) else column.cast(pa.int64(), safe=False)
+    words: Host = column.to_numpy(zero_copy_only=False)
+    return words if words.dtype.kind == "i" else words.view(np.int64)  # with nulls they are floats

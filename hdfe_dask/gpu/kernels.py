@@ -55,6 +55,16 @@ def arrange(blocks: Sequence[Array], order: Array) -> Array:
     return take(cupy().concatenate(blocks), order)
 
 
+def look_up(table: Array, codes: Array) -> Array:
+    return cupy().take(table, codes)
+
+
+def run_codes(offsets: Array, size: int) -> Array:
+    groups = cupy().empty(size, "int32")
+    for_each("rows.row_groups", size, typed(offsets, "int64"), len(offsets) - 1, size, groups)
+    return groups
+
+
 def totals(codes: Array, weights: Array | None, levels: int) -> Array:
     out = cupy().zeros(levels)
     _accumulate(
@@ -82,7 +92,7 @@ def demean(values: Array, origin: Array, layout: Layout, effects: Array | None) 
         typed(origin),
         offsets,
         inverse,
-        _groups(offsets, size),
+        run_codes(offsets, size),
         crossing,
         typed(effects),
     )
@@ -125,7 +135,7 @@ def coded_index(codes: Array, table: Array) -> Array:
 
 def coded_products(rows: Array, weights: Array | None, codes: Array, cross: Array, pairs: Array) -> None:
     scatter(rows, weights, codes.T, cross)
-    for first in range(len(codes)):
+    for first in range(len(codes) if len(pairs) else 0):
         pairs += totals((codes[first] * len(pairs) + codes[first:]).T, weights, pairs.size).reshape(pairs.shape)
 
 
@@ -172,7 +182,7 @@ def meat(values: Array, contrast: Array, weights: Array | None, offsets: Array) 
 
 def run_sums(values: Array, scale: Array | None, offsets: Array) -> Array:
     out = cupy().zeros((len(offsets) - 1, values.shape[1]))
-    scatter(values, scale, _groups(typed(offsets, "int64"), len(values)).reshape(len(values), 1), out)
+    scatter(values, scale, run_codes(typed(offsets, "int64"), len(values)).reshape(len(values), 1), out)
     return out
 
 
@@ -182,7 +192,7 @@ def schur_diagonal(layout: Layout, levels: int) -> Array:
     cells = _by_level(groups, crossing, data, len(layout.inverse), levels)
     if cells is None:
         return cupy().zeros(levels)
-    share = layout.inverse[_groups(typed(cells.indptr, "int64"), len(cells.data))]
+    share = layout.inverse[run_codes(typed(cells.indptr, "int64"), len(cells.data))]
     return totals(cells.indices.reshape(-1, 1), cells.data * (1.0 - cells.data * share), levels)
 
 
@@ -228,7 +238,7 @@ def _outer_sum(owners: Array, codes: Array, data: Array, scale: Array, levels: i
     if float((lengths * lengths).sum()) > _PRODUCTS_PER_ENTRY * limit:
         return None
     right = left.copy()
-    right.data *= scale[_groups(typed(left.indptr, "int64"), len(left.data))]
+    right.data *= scale[run_codes(typed(left.indptr, "int64"), len(left.data))]
     product = left.T.tocsr() @ right
     return scipy.sparse.csr_array(scipy.sparse.triu(product.get())) if product.nnz <= 2 * limit else None
 
@@ -310,17 +320,11 @@ def _accumulate(kernel: str, size: int, width: int, *arguments: Any, out: Array)
     launch(f"rows.{kernel}", blocks_for(size, block_rows) if out.size else 0, *arguments, block_rows, out)
 
 
-def _groups(offsets: Array, size: int) -> Array:
-    groups = cupy().empty(size, "int32")
-    for_each("rows.row_groups", size, offsets, len(offsets) - 1, size, groups)
-    return groups
-
-
 def _varying(layout: Layout) -> tuple[Array, Array]:
     """Each row's group, and its crossing codes with −1 where demeaning removes the effect from the group."""
     xp, (size, count) = cupy(), layout.crossing.shape
     offsets, crossing = typed(layout.offsets, "int64"), typed(layout.crossing, "int32")
-    groups, varies = _groups(offsets, size), xp.zeros((len(layout.inverse), count), "bool")
+    groups, varies = run_codes(offsets, size), xp.zeros((len(layout.inverse), count), "bool")
     for_each("rows.mark_varying", size * count, crossing, offsets, typed(layout.inverse), groups, count, size, varies)
     return groups, typed(xp.where(xp.take(varies, groups, axis=0), crossing, np.int32(-1)), "int32")
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 from hdfe_dask.absorb.coded import Coding
 from hdfe_dask.absorb.within import Projection
 from hdfe_dask.backend import Array, Host, Unit
-from hdfe_dask.shard import Shard, Tile, group_codes
+from hdfe_dask.shard import Shard, Tile
 
 _ROWS_IN_A_RUN = 4
 
@@ -57,7 +57,10 @@ def by_cluster(
         values, layout, size = tile.values, tile.layout, len(tile.values)
         starts = xp.concatenate([xp.zeros(1, "int64"), xp.flatnonzero(is_first[tile.rows][1:]) + 1])
         offsets = xp.concatenate([starts, xp.full(1, size, "int64")])
-        groups, levels = group_codes(backend, layout.offsets, size)[starts], coding.run_sums(values, scale, offsets)
+        groups, levels = (
+            backend.kernels.run_codes(layout.offsets, size)[starts],
+            coding.run_sums(values, scale, offsets),
+        )
         if bool((layout.inverse > 0).any()):
             means = coding.run_sums(values, layout.weights, layout.offsets) * layout.inverse[:, None]
             levels -= kernels.run_sums(scale.reshape(-1, 1), None, offsets) * xp.take(means, groups, axis=0)

@@ -19,7 +19,7 @@ from hdfe_dask.cpu import CPU
 from hdfe_dask.inference.meat import grouping, is_inside
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.reduce.summaries import Triangle, merge_all
-from hdfe_dask.shard import Shard, Tile, group_codes
+from hdfe_dask.shard import Shard, Tile
 
 _SINGULAR = 1e-9
 _BATCH_BYTES = 16 << 20
@@ -105,7 +105,9 @@ def _split(
     codes, keys = backend.to_host(found.codes), backend.tables.to_arrow(found.levels)
     crosses = np.ones(len(keys), bool)
     if is_inside(local, key):
-        loose = backend.to_host((index.layout.inverse == 0)[group_codes(backend, index.layout.offsets, index.size)])
+        loose = backend.to_host(
+            (index.layout.inverse == 0)[backend.kernels.run_codes(index.layout.offsets, index.size)]
+        )
         crosses = np.bincount(codes, loose, len(keys)) > 0
     moves, rows, owners = leave_out.moves(np.empty((0, width, width))), np.empty((0, width)), np.empty(0, np.int32)
     for tile, columns in tiles(shard):

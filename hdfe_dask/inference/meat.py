@@ -17,7 +17,7 @@ from hdfe_dask.inference import coded_scores
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.reduce.keyed import KeyedSums, reduce_by_key
 from hdfe_dask.reduce.summaries import LevelSums
-from hdfe_dask.shard import Grouping, Index, Shard, Tile, group_codes
+from hdfe_dask.shard import Grouping, Index, Shard, Tile
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ def cluster_meats(panel: Panel, scores: Scores, keys: Sequence[Key]) -> dict[Key
 
 def grouping(backend: Backend, index: Index, local: Key | None, key: Key) -> Grouping:
     if key == local:
-        return Grouping(group_codes(backend, index.layout.offsets, index.size), index.local_levels)
+        return Grouping(backend.kernels.run_codes(index.layout.offsets, index.size), index.local_levels)
     return index.clusters[key]
 
 
@@ -143,7 +143,7 @@ def _cluster_scores(
             codes, levels = groupings[key].codes.reshape(-1, 1), groupings[key].levels
             filled = shared = kernels.totals(codes, None, len(levels)) > 0
             if is_inside(local, key):
-                on_loose = xp.take(loose.astype("float64"), group_codes(backend, layout.offsets, index.size))
+                on_loose = xp.take(loose.astype("float64"), backend.kernels.run_codes(layout.offsets, index.size))
                 shared = kernels.totals(codes, on_loose, len(levels)) > 0
             staying, leaving = xp.flatnonzero(filled & ~shared), xp.flatnonzero(shared)
             inside.append((backend.to_host(kernels.gram(xp.take(sums[key], staying, axis=0), None)), len(staying)))

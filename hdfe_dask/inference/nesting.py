@@ -12,7 +12,7 @@ from hdfe_dask.backend import Array, Backend, Key
 from hdfe_dask.inference.meat import grouping
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.reduce.keyed import KeyedSums, reduce_by_key
-from hdfe_dask.shard import Index, group_codes
+from hdfe_dask.shard import Index
 
 _FIRST_ROWS = 20_000
 
@@ -51,7 +51,7 @@ def _pairs(
         clusters = grouping(backend, index, local, cluster)
         owners = xp.zeros(0, "int32")
         if effect == local:
-            groups = group_codes(backend, layout.offsets, index.size)
+            groups = backend.kernels.run_codes(layout.offsets, index.size)
             owners = _owners(xp, groups, clusters.codes, len(layout.inverse))
         if owners is not None:
             crossing = layout.crossing[:, columns[effect]] if effect in columns else xp.zeros(0, "int32")

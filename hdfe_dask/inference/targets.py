@@ -259,7 +259,7 @@ def _survey(origin: Host, sizes: Mapping[str, int], shard: Shard) -> Survey:
         totals[1] += kernels.moments(finite.astype("float64"), zero, weights)[0]
         totals[2] += ((values != 0) & (values != 1)).sum(axis=0)
     shares = {
-        name: backend.to_host(kernels.totals(shard.index.factors[name].astype("int32").reshape(-1, 1), prior, size))
+        name: backend.to_host(kernels.totals(shard.index.factors[name].reshape(-1, 1), prior, size))
         for name, size in sizes.items()
     }
     sums, weights, other = backend.to_host(totals)

@@ -63,8 +63,8 @@ def _sums(
     xp, out = backend.xp, np.zeros(5)
     for start, stop in index.cuts[:, :2].tolist():
         rows = slice(start, stop) if index.rows is None else index.rows[start:stop]
-        outcome, ones = values.column(column, rows).astype("float64"), xp.ones(stop - start)
-        base = 0.0 * ones if offset is None else values.column(offset, rows).astype("float64")
+        outcome, ones = values.column(backend, column, rows), xp.ones(stop - start)
+        base = 0.0 * ones if offset is None else values.column(backend, offset, rows)
         prior = ones if index.layout.weights is None else index.layout.weights[start:stop]
         with np.errstate(all="ignore"):
             terms = family.terms(backend, outcome, base + constant)

@@ -16,7 +16,7 @@ from hdfe_dask.absorb.coded import Coding, as_coded
 from hdfe_dask.absorb.reweighted import reweighted
 from hdfe_dask.backend import Array, Backend, Host, Layout
 from hdfe_dask.likelihood.families import Likelihood
-from hdfe_dask.shard import Shard, Tile, group_codes
+from hdfe_dask.shard import Shard, Tile
 
 _PROFILE_ROUNDS = 200
 
@@ -167,7 +167,7 @@ def _profiled(backend: Backend, family: Likelihood, outcome: Array, base: Array,
     eta = family.profile(backend, outcome, base, layout)
     if eta is not None and (layout.slopes is None or not layout.slopes.basis.shape[1]):
         return eta
-    groups = group_codes(backend, layout.offsets, len(base))
+    groups = backend.kernels.run_codes(layout.offsets, len(base))
 
     def fitted(rows: Array, weighted: Layout) -> Array:
         rest = operators.residualise(backend, rows.reshape(-1, 1), xp.zeros(1), weighted, None)

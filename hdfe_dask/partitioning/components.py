@@ -16,12 +16,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from hdfe_dask.backend import Backend, Host
+from hdfe_dask.backend import Array, Backend, Host
 from hdfe_dask.partitioning.forest import Forest
 from hdfe_dask.partitioning.partitioned import Partitioned
 from hdfe_dask.partitioning.singletons import restrict
 from hdfe_dask.reduce.engine import Held
-from hdfe_dask.shard import Index, Values, group_codes
+from hdfe_dask.shard import Index, Values
 
 _MANY_LEVELS = 1000
 
@@ -36,40 +36,38 @@ class _Pair:
     second: int
     loose: int | None
 
-    def links(self, index: Index, values: Values) -> tuple[Host, Host, Host, Host]:
-        """The rows whose two levels differ: their places, those levels' global numbers, and which are positive.
+    def links(self, index: Index, values: Values) -> tuple[Array, Array, Array]:
+        """(n,) each row's two levels, by their places in the shard, and whether its outcome is positive.
 
         A demeaned group stands for the second level of one of its positive rows, to which it is joined anyway.
         """
         backend, xp, layout = self.backend, self.backend.xp, index.layout
-        positive, ends = values.column(self.outcome, index.rows) > 0, layout.crossing[:, self.second]
-        if self.first is None:
-            groups, anchors = group_codes(backend, layout.offsets, index.size), xp.zeros(len(layout.inverse), "int32")
-            rows = xp.flatnonzero(positive)
-            anchors[groups[rows]] = ends[rows]
-            starts = xp.take(anchors, groups)
-            if self.loose is not None:
-                starts = xp.where(layout.crossing[:, self.loose] >= 0, layout.crossing[:, self.loose], starts)
-        else:
-            starts = layout.crossing[:, self.first]
-        rows = xp.flatnonzero(starts != ends)
-        found = [backend.to_host(part) for part in (rows, starts[rows], ends[rows], positive[rows])]
-        return found[0], index.levels[found[1]], index.levels[found[2]], found[3]
+        positive, ends = values.column(backend, self.outcome, index.rows) > 0, layout.crossing[:, self.second].copy()
+        if self.first is not None or not index.size:
+            return layout.crossing[:, self.first or 0].copy(), ends, positive
+        rows = xp.concatenate([xp.flatnonzero(positive), xp.zeros(1, "int64")])
+        anchors = ends[rows[xp.searchsorted(rows[:-1], layout.offsets[:-1])]]
+        starts = backend.kernels.look_up(anchors, backend.kernels.run_codes(layout.offsets, index.size))
+        if self.loose is not None:
+            starts = xp.where(layout.crossing[:, self.loose] >= 0, layout.crossing[:, self.loose], starts)
+        return starts, ends, positive
 
     def forest(self, index: Index, values: Values) -> Forest:
-        _, starts, ends, positive = self.links(index, values)
-        return Forest.of(starts[positive], ends[positive])
+        starts, ends, positive = self.links(index, values)
+        return Forest.among(index.levels, *map(self.backend.to_host, (ends + (starts - ends) * positive, ends)))
 
     def arrows(self, labels: Host, index: Index, values: Values) -> list[Host]:
-        _, starts, ends, _ = self.links(index, values)
-        apart = labels[starts] != labels[ends]
-        return [np.unique(np.c_[labels[starts[apart]], labels[ends[apart]]], axis=0)]
+        starts, ends = self._labelled(labels, index, values)
+        apart = self.backend.xp.flatnonzero(starts != ends)
+        return [np.unique(np.column_stack([self.backend.to_host(own[apart]) for own in (starts, ends)]), axis=0)]
 
     def without(self, labels: Host, tile_rows: int, index: Index, values: Values) -> Index:
-        rows, starts, ends, _ = self.links(index, values)
-        alive = self.backend.xp.ones(index.size, "bool")
-        alive[self.backend.xp.asarray(rows[labels[starts] != labels[ends]])] = False
-        return restrict(self.backend, index, alive, tile_rows)
+        starts, ends = self._labelled(labels, index, values)
+        return restrict(self.backend, index, starts == ends, tile_rows)
+
+    def _labelled(self, labels: Host, index: Index, values: Values) -> list[Array]:
+        table = self.backend.xp.asarray(labels[index.levels].astype(np.int32))
+        return [self.backend.kernels.look_up(table, own) for own in self.links(index, values)[:2]]
 
 
 def without_separated_pairs(source: Partitioned, indexes: Held[Index], outcome: int) -> Held[Index]:

@@ -66,12 +66,14 @@ def occupied(backend: Backend, grouping: Grouping, places: Array | None) -> Arra
     """The positions of the levels that have some of the rows at these ``places``."""
     if places is None:
         return backend.xp.arange(len(grouping.levels))
-    codes = backend.xp.take(grouping.codes, places).reshape(-1, 1)
+    codes = backend.kernels.look_up(grouping.codes, places).reshape(-1, 1)
     return backend.xp.flatnonzero(backend.kernels.totals(codes, None, len(grouping.levels)))
 
 
 def _present(backend: Backend, grouping: Grouping, places: Array | None) -> Table:
-    return backend.tables.take(grouping.levels, occupied(backend, grouping, places))
+    return (
+        grouping.levels if places is None else backend.tables.take(grouping.levels, occupied(backend, grouping, places))
+    )
 
 
 def _sketches(backend: Backend, identities: list[str], marks: Marks, places: Array | None) -> dict[str, Sketch]:
@@ -92,7 +94,7 @@ def _codes(
     for identity, dictionary in dictionaries.items():
         grouping, narrow = marks.groupings[identity], np.min_scalar_type(len(dictionary))
         used, by_level = occupied(backend, grouping, places), xp.zeros(len(grouping.levels), narrow)
-        numbers, place = dictionary.look_up(backend, backend.tables.take(grouping.levels, used))
+        numbers, place = dictionary.look_up(backend, _present(backend, grouping, places))
         by_level[used] = xp.asarray(numbers.astype(narrow))[place]
-        codes[identity] = xp.take(by_level, grouping.codes)
+        codes[identity] = backend.kernels.look_up(by_level, grouping.codes)
     return codes

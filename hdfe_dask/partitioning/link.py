@@ -23,7 +23,7 @@ from hdfe_dask.partitioning.plan import Plan
 from hdfe_dask.partitioning.shuffle import Marks, is_among
 from hdfe_dask.reduce.engine import Engine, Held
 from hdfe_dask.reduce.keyed import KeyedSums, reduce_by_key
-from hdfe_dask.shard import Grouping, Index, group_codes
+from hdfe_dask.shard import Grouping, Index
 
 
 @dataclass(frozen=True)
@@ -45,9 +45,12 @@ class Draft:
     @staticmethod
     def of(backend: Backend, keys: Mapping[Key, str], weights: str | None, marks: Marks, rows: Array | None) -> Draft:
         """``keys`` has the identities of the crossing effects, and ``weights`` is that of the weights."""
-        xp, take, spine = backend.xp, backend.tables.take, marks.spine
+        xp, take, look_up, spine = backend.xp, backend.tables.take, backend.kernels.look_up, marks.spine
         assert spine is not None
-        groupings, own = {key: marks.groupings[name] for key, name in keys.items()}, marks.weights.get(weights or "")
+        groupings, own = (
+            {key: marks.groupings[name].wide for key, name in keys.items()},
+            marks.weights.get(weights or ""),
+        )
         if rows is None:
             return Draft(spine.size, None, spine.offsets, spine.levels, groupings, own)
         offsets, levels = xp.searchsorted(rows, spine.offsets.astype("int32")).astype("int64"), spine.levels
@@ -57,8 +60,8 @@ class Draft:
         for key, found in groupings.items():
             used, renumbered = occupied(backend, found, rows), xp.zeros(len(found.levels), "int32")
             renumbered[used] = xp.arange(len(used), dtype="int32")
-            groupings[key] = Grouping(xp.take(renumbered, xp.take(found.codes, rows)), take(found.levels, used))
-        return Draft(len(rows), rows, offsets, levels, groupings, None if own is None else xp.take(own, rows))
+            groupings[key] = Grouping(look_up(renumbered, look_up(found.codes, rows)), take(found.levels, used))
+        return Draft(len(rows), rows, offsets, levels, groupings, None if own is None else look_up(own, rows))
 
 
 @dataclass(frozen=True)
@@ -100,10 +103,12 @@ class Linker:
                 numbers, place = effects[key].look_up(backend, backend.tables.take(draft.local_levels, groups))
                 by_group = xp.full(len(loose), -1, "int32")
                 by_group[groups] = place + held
-                crossing[:, column] = xp.take(by_group, group_codes(backend, draft.offsets, draft.size))
+                crossing[:, column] = backend.kernels.look_up(
+                    by_group, backend.kernels.run_codes(draft.offsets, draft.size)
+                )
             else:
                 numbers, place = effects[key].look_up(backend, draft.groupings[key].levels)
-                crossing[:, column] = xp.take(place + held, draft.groupings[key].codes)
+                crossing[:, column] = backend.kernels.look_up(place + held, draft.groupings[key].codes)
             levels.append(numbers + first)
             held, first = held + len(numbers), first + len(effects[key])
         layout, cuts = lay_out(backend, draft.offsets, loose, draft.weights, crossing, self.tile_rows)
@@ -118,7 +123,7 @@ def lay_out(
     if weights is None:
         total = (offsets[1:] - offsets[:-1]).astype("float64")
     else:
-        total = backend.kernels.totals(group_codes(backend, offsets, size).reshape(-1, 1), weights, len(loose))
+        total = backend.kernels.totals(backend.kernels.run_codes(offsets, size).reshape(-1, 1), weights, len(loose))
     skipped = loose | (total == 0)
     inverse = xp.where(skipped, 0.0, 1.0 / xp.where(skipped, 1.0, total))
     layout = Layout(offsets, inverse, weights, crossing)

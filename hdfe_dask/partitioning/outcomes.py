@@ -19,7 +19,7 @@ from hdfe_dask.partitioning.partitioned import Partitioned
 from hdfe_dask.partitioning.singletons import restrict
 from hdfe_dask.reduce.engine import Engine, Held
 from hdfe_dask.reduce.summaries import LevelSums
-from hdfe_dask.shard import Index, Values, group_codes
+from hdfe_dask.shard import Index, Values
 
 _RANGES = {
     "binary": (
@@ -96,7 +96,7 @@ class Outcomes:
     def _survivors(self, dead: Host, index: Index, values: Values) -> tuple[Array, Array]:
         """(n,) the outcome, and (n, 2) 1 and the outcome for each row that stays."""
         backend, xp, layout = self.backend, self.backend.xp, index.layout
-        outcome = values.column(self.column, index.rows).astype("float64")
+        outcome = values.column(backend, self.column, index.rows)
         self._check(outcome)
         marks = xp.ones((index.size, 2))
         marks[:, 1] = outcome
@@ -105,7 +105,7 @@ class Outcomes:
         counts = backend.kernels.run_sums(marks, None, layout.offsets)
         lost = self._constant(counts[:, 0], counts[:, 1]) & (layout.inverse > 0)
         if bool(lost.any()):
-            marks *= xp.take(~lost, group_codes(backend, layout.offsets, index.size))[:, None]
+            marks *= xp.take(~lost, backend.kernels.run_codes(layout.offsets, index.size))[:, None]
         return outcome, marks
 
     def _count(self, dead: Host, index: Index, values: Values) -> Iterator[tuple[tuple[Host, LevelSums], Array]]:

@@ -187,7 +187,7 @@ def _dressed(
     *codes: Mapping[str, Array],
 ) -> Index:
     stored = {name: codes[at][identity] for name, (at, identity) in factors.items()}
-    groupings = {key: marks.groupings[identity] for key, identity in clusters.items()}
+    groupings = {key: marks.groupings[identity].wide for key, identity in clusters.items()}
     return replace(
         index,
         cuts=cuts_of(backend, index.layout, tile_rows),
@@ -204,7 +204,7 @@ class _OnRows(Mapping[Any, Any]):
 
     def __getitem__(self, key: Any) -> Any:
         if key not in self._taken:
-            own, take = self._stored[key], partial(self._backend.xp.take, indices=self._rows)
+            own, take = self._stored[key], partial(self._backend.kernels.look_up, codes=self._rows)
             self._taken[key] = replace(own, codes=take(own.codes)) if isinstance(own, Grouping) else take(own)
         return self._taken[key]
 
@@ -231,8 +231,8 @@ def _rounded(bound: Bound, rows: Hashable, indexes: Held[Index], values: Held[Va
 
 def _inexact(backend: Backend, columns: list[int], origin: Host, index: Index, values: Values) -> Host:
     def is_rounded(at: int, count: int | None) -> bool:
-        stored = values.column(at, slice(count) if index.rows is None else index.rows[:count])
-        own = backend.xp.abs(stored.astype("float64") + float(origin[at]))
+        stored = values.column(backend, at, slice(count) if index.rows is None else index.rows[:count])
+        own = backend.xp.abs(stored + float(origin[at]))
         return bool(((own > backend.xp.floor(own)) | (own > 2.0**24)).any())
 
     return np.array([is_rounded(at, _LEAST_TILE_ROWS) or is_rounded(at, None) for at in columns], int)

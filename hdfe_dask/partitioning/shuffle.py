@@ -143,12 +143,13 @@ class Shuffler:
         backend, xp, order = self.reader.backend, self.reader.backend.xp, spine.order
 
         def ordered(column: Array) -> Array:
-            return column if order is None else xp.take(column, order)
+            return column if order is None else backend.kernels.look_up(column, order)
 
         def coded(key: Key) -> Grouping:
             keys = backend.tables.concat([backend.tables.select(parcel.keys, key) for parcel in parcels])
             codes, levels = backend.tables.factorize(keys)
-            return Grouping(ordered(codes), levels)
+            found = Grouping(ordered(codes), levels)
+            return found.narrow if any(key == factor.key for factor in self.request.encoder.factors) else found
 
         def absent(identity: str) -> Array:
             return ordered(xp.concatenate([p.absent.get(identity, xp.zeros(p.size, "bool")) for p in parcels]))

@@ -17,7 +17,7 @@ from hdfe_dask.backend import Array, Backend, Host
 from hdfe_dask.partitioning.link import lay_out
 from hdfe_dask.reduce.engine import Engine, Held
 from hdfe_dask.reduce.summaries import LevelSums
-from hdfe_dask.shard import Grouping, Index, group_codes
+from hdfe_dask.shard import Grouping, Index
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Sampler:
         codes = xp.empty((index.size, layout.crossing.shape[1] + 1), "int32")
         for column in range(layout.crossing.shape[1]):  # several times as fast as all at once
             codes[:, column] = layout.crossing[:, column]
-        codes[:, -1] = group_codes(backend, layout.offsets, index.size) + len(here)
+        codes[:, -1] = backend.kernels.run_codes(layout.offsets, index.size) + len(here)
         alive = xp.ones(index.size, "bool")
         repeated = layout.weights > 1 if self.frequency and layout.weights is not None else None
         backend.kernels.peel(codes, repeated, xp.concatenate([here, demeaned]), alive)
@@ -78,7 +78,7 @@ class Sampler:
         if alive is not None:
             share = alive.astype("float64")
             weights = None if weights is None else weights * share
-            offsets = _offsets_among(xp, alive, layout.offsets)
+            offsets = _offsets_among(backend, alive, layout.offsets)
             filled = filled & (offsets[1:] > offsets[:-1])
         rows = index.size if alive is None else int(xp.count_nonzero(alive))
         counted = weights if self.frequency else share
@@ -93,22 +93,22 @@ class Sampler:
 
 def factor_counts(backend: Backend, sizes: Mapping[str, int], index: Index) -> dict[str, Host]:
     """The rows on each code of some factors."""
-    codes = {name: index.factors[name].astype("int32").reshape(-1, 1) for name in sizes}
+    codes = {name: index.factors[name].reshape(-1, 1) for name in sizes}
     return {name: backend.to_host(backend.kernels.totals(codes[name], None, size)) for name, size in sizes.items()}
 
 
 def restrict(backend: Backend, index: Index, alive: Array, tile_rows: int) -> Index:
     """The index of some of a shard's rows. Levels keep their numbers, even those that are left empty."""
-    xp, old = backend.xp, index.layout
+    xp, old, look_up = backend.xp, index.layout, backend.kernels.look_up
     rows = xp.flatnonzero(alive).astype("int32")
-    weights = None if old.weights is None else old.weights[rows]
-    offsets, crossing = _offsets_among(xp, alive, old.offsets), xp.take(old.crossing, rows, axis=0)
+    weights = None if old.weights is None else look_up(old.weights, rows)
+    offsets, crossing = _offsets_among(backend, alive, old.offsets), xp.take(old.crossing, rows, axis=0)
     layout, cuts = lay_out(backend, offsets, old.inverse == 0, weights, crossing, tile_rows)
-    factors = {name: xp.take(codes, rows) for name, codes in index.factors.items()}
-    clusters = {key: Grouping(xp.take(found.codes, rows), found.levels) for key, found in index.clusters.items()}
-    stored = rows if index.rows is None else index.rows[rows]
+    factors = {name: look_up(codes, rows) for name, codes in index.factors.items()}
+    clusters = {key: Grouping(look_up(found.codes, rows), found.levels) for key, found in index.clusters.items()}
+    stored = rows if index.rows is None else look_up(index.rows, rows)
     return Index(layout, index.levels, stored, cuts, index.local_levels, factors, clusters)
 
 
-def _offsets_among(xp: Array, alive: Array, offsets: Array) -> Array:
-    return xp.concatenate([xp.zeros(1, "int64"), xp.cumsum(alive, dtype="int64")])[offsets]
+def _offsets_among(backend: Backend, alive: Array, offsets: Array) -> Array:
+    return offsets - backend.xp.searchsorted(backend.xp.flatnonzero(~alive), offsets)

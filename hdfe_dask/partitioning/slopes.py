@@ -17,7 +17,7 @@ import numpy as np
 from hdfe_dask.backend import Array, Backend, Host, Key, Layout, Slopes
 from hdfe_dask.partitioning.panel import Block, Panel, SlopeBlock
 from hdfe_dask.reduce.summaries import LevelSums
-from hdfe_dask.shard import Index, Values, group_codes
+from hdfe_dask.shard import Index, Values
 
 _EXPLAINED = 1e-20
 
@@ -41,7 +41,7 @@ class SlopeColumns:
         columns = self.columns.get(key or (), [])
         found = backend.xp.empty((index.size, len(columns)))
         for at, column in enumerate(columns):
-            found[:, at] = values.column(column, index.rows).astype("float64") + float(self.origin[column])
+            found[:, at] = values.column(backend, column, index.rows) + float(self.origin[column])
         return found
 
 
@@ -66,23 +66,31 @@ def with_slopes(panel: Panel) -> Panel:
 def _crossing_basis(panel: Panel, where: SlopeColumns, at: int, block: Block) -> tuple[Host, Host]:
     """Gram-Schmidt on each level across shards, twice over: the (L, S) means, and (L, 1 + S, 1 + S) weights."""
     size, count = block.stop - block.start, len(where.columns[block.key])
-    means, basis = np.zeros((size, count)), np.tile(np.eye(1 + count), (size, 1, 1))
+    basis = np.tile(np.eye(1 + count), (size, 1, 1))
 
     def inner(s: int) -> Host:
-        """(L, 2 + s) the level's weight, and column s's inner products with the columns up to it."""
-        task = partial(_inner, panel.backend, where, at, block, means.copy(), basis[:, : s + 1].copy())
+        """(L, 1 + s) column s's inner products with the columns up to it."""
+        task = partial(_inner, panel.backend, where, at, block, means, basis[:, : s + 1].copy())
         sums: LevelSums = panel.engine.reduce("slope-basis", task, panel.indexes, panel.source.values)
         return sums.dense(block.stop)[block.start :]
 
+    sums = panel.engine.reduce(
+        "slope-basis", partial(_sums, panel.backend, where, at, block), panel.indexes, panel.source.values
+    )
+    weight, totals = np.hsplit(sums.dense(block.stop)[block.start :], [1])
+    weight = (
+        np.where(weight[:, 0] > 0, weight[:, 0], 1.0) if block.key in panel.sample.levels else np.full(size, np.inf)
+    )
+    means = totals / weight[:, None]
     for s in range(1, 1 + count):
-        weight, total = inner(s)[:, :2].T
-        weight = np.where(weight > 0, weight, 1.0) if block.key in panel.sample.levels else np.inf
-        means[:, s - 1] = total / weight
-        before = products = inner(s)[:, 1:]
+        before = products = inner(s)
         for _ in range(2):
-            basis[:, s] -= np.einsum("lt,ltu->lu", np.c_[products[:, 0] / weight, products[:, 1:s]], basis[:, :s])
-            products = inner(s)[:, 1:]
-        left = products[:, s]
+            shares = np.c_[products[:, 0] / weight, products[:, 1:s]]
+            basis[:, s] -= np.einsum("lt,ltu->lu", shares, basis[:, :s])
+            left = products[:, s] - (shares * products[:, :s]).sum(axis=1)
+            if (left >= products[:, s] / 2).all():  # so little cancelled that the rows need not be asked
+                break
+            left = (products := inner(s))[:, s]
         basis[:, s] *= ((left > _EXPLAINED * before[:, s]) / np.sqrt(np.where(left > 0, left, 1.0)))[:, None]
     return means, basis
 
@@ -93,14 +101,16 @@ def local_basis(backend: Backend, layout: Layout, slopes: Array) -> tuple[Array,
     Returns the (n, S) basis, and the (G, S, S) T with basis[:, s] = Σₜ T[g, s, t] (slopes[:, t] − its group's mean).
     """
     xp, (size, count), groups = backend.xp, slopes.shape, len(layout.inverse)
-    codes = group_codes(backend, layout.offsets, size)
+    if not count:
+        return slopes, xp.zeros((groups, 0, 0))
+    codes = backend.kernels.run_codes(layout.offsets, size)
     weights = (layout.inverse > 0)[codes] * (1.0 if layout.weights is None else layout.weights)
 
     def inner(left: Array, right: Array) -> Array:
         return backend.kernels.totals(codes.reshape(size, 1), weights * left * right, groups)
 
     basis, transform = xp.zeros((size, count)), xp.zeros((groups, count, count))
-    centred = backend.kernels.demean(slopes, xp.zeros(count), layout, None) if count else slopes
+    centred = backend.kernels.demean(slopes, xp.zeros(count), layout, None)
     for s in range(count):
         column = centred[:, s]
         before, transform[:, s, s] = inner(column, column), 1.0
@@ -118,14 +128,16 @@ def _own_levels(backend: Backend, index: Index, at: int, block: Block) -> tuple[
     """The block's levels in this shard, from its start, and (n,) each row's place among them, or −1."""
     first, end = map(int, np.searchsorted(index.levels, [block.start, block.stop]))
     codes = index.layout.crossing[:, at]
-    return index.levels[first:end] - block.start, backend.xp.where(codes >= 0, codes - first, -1).astype("int32")
+    return index.levels[first:end] - block.start, backend.xp.maximum(codes - np.int32(first), np.int32(-1))
 
 
-def _loading(xp: Array, slopes: Array, places: Array, means: Host, weights: Host) -> Array:
+def _loading(backend: Backend, slopes: Array, places: Array, means: Host, weights: Host) -> Array:
     """(n,) from the means and weights of a shard's own levels; 0 for a row that has no level."""
 
+    xp = backend.xp
+
     def by_row(column: Host) -> Array:
-        return xp.take(xp.asarray(np.r_[column, 0.0]), places)
+        return backend.kernels.look_up(xp.asarray(np.r_[column, 0.0]), places)
 
     found = by_row(weights[:, 0]) if weights[:, 0].any() else xp.zeros(len(places))
     for s in np.flatnonzero(weights[:, 1:].any(axis=0)).tolist():
@@ -133,18 +145,28 @@ def _loading(xp: Array, slopes: Array, places: Array, means: Host, weights: Host
     return found
 
 
+def _sums(backend: Backend, where: SlopeColumns, at: int, block: Block, index: Index, values: Values) -> LevelSums:
+    """Each level's weight, and its weighted sum of each slope."""
+    (own, places), weights = _own_levels(backend, index, at, block), index.layout.weights
+    columns = list(where.read(backend, block.key, index, values).T)
+    return _by_level(
+        backend, own + block.start, places, [weights, *(c.copy() if weights is None else c * weights for c in columns)]
+    )
+
+
 def _inner(
     backend: Backend, where: SlopeColumns, at: int, block: Block, means: Host, basis: Host, index: Index, values: Values
 ) -> LevelSums:
     (own, places), weights = _own_levels(backend, index, at, block), index.layout.weights
     slopes = where.read(backend, block.key, index, values)
-    columns = [_loading(backend.xp, slopes, places, means[own], basis[own, t]) for t in range(basis.shape[1])]
+    columns = [_loading(backend, slopes, places, means[own], basis[own, t]) for t in range(1, basis.shape[1])]
     last = columns[-1] if weights is None else columns[-1] * weights
-    sums = (
-        backend.kernels.totals(places.reshape(-1, 1), part, len(own))
-        for part in [weights, *(last * c for c in columns)]
-    )
-    return LevelSums(own + block.start, np.column_stack(list(map(backend.to_host, sums))))
+    return _by_level(backend, own + block.start, places, [last, *(last * column for column in columns)])
+
+
+def _by_level(backend: Backend, levels: Host, places: Array, columns: Sequence[Array | None]) -> LevelSums:
+    sums = (backend.kernels.totals(places.reshape(-1, 1), column, len(levels)) for column in columns)
+    return LevelSums(levels, np.column_stack(list(map(backend.to_host, sums))))
 
 
 def _attach(
@@ -163,7 +185,7 @@ def _attach(
         own, places = _own_levels(backend, index, at, found.block)
         slopes = where.read(backend, found.block.key, index, values)
         codes[:, column] = xp.where(places >= 0, places + sum(map(len, levels)), -1)
-        loadings[:, column] = _loading(xp, slopes, places, found.means[own], found.weights[own])
+        loadings[:, column] = _loading(backend, slopes, places, found.means[own], found.weights[own])
         levels.append(own + found.start)
     basis, _ = local_basis(backend, layout, where.read(backend, local, index, values))
     layout = replace(layout, crossing=layout.crossing.copy()) if bare else layout

@@ -23,7 +23,7 @@ from hdfe_dask.reduce.engine import Engine
 from hdfe_dask.reduce.held import Held, joined
 from hdfe_dask.reduce.memo import Cost
 from hdfe_dask.reduce.runtime import Runtime
-from hdfe_dask.shard import Grouping, Values, group_codes
+from hdfe_dask.shard import Grouping, Values
 from hdfe_dask.sources.base import Needs, Part, Reader
 from hdfe_dask.sources.numbered import spans_of
 
@@ -258,7 +258,7 @@ def _together(backend: Backend, local: str | None, first: Marks, *others: Marks)
     assert spine is not None
     groupings = {identity: own for marks in every for identity, own in marks.groupings.items()}
     if local is not None:
-        groupings[local] = Grouping(group_codes(backend, spine.offsets, spine.size), spine.levels)
+        groupings[local] = Grouping(backend.kernels.run_codes(spine.offsets, spine.size), spine.levels)
     weights = {identity: own for marks in every for identity, own in marks.weights.items()}
     return replace(
         first, groupings=groupings, weights=weights, absent={k: v for m in every for k, v in m.absent.items()}

@@ -54,6 +54,8 @@ class LevelSums:
 
     @staticmethod
     def merge(parts: list[LevelSums]) -> LevelSums:
+        if all(np.array_equal(part.levels, parts[0].levels) for part in parts[1:]):
+            return LevelSums(parts[0].levels, sum((part.sums for part in parts[1:]), parts[0].sums))
         levels, places = union([part.levels for part in parts])
         sums = np.zeros((len(levels), parts[0].sums.shape[1]))
         for part, place in zip(parts, places, strict=True):

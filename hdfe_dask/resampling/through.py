@@ -18,7 +18,7 @@ from hdfe_dask.partitioning.dictionary import Dictionary
 from hdfe_dask.partitioning.link import recut
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.reduce.summaries import LevelSums
-from hdfe_dask.shard import Shard, Tile, group_codes
+from hdfe_dask.shard import Shard, Tile
 
 Rows = Callable[[Shard], Iterator[tuple[Tile, Array]]]
 """Each tile, with its base columns and then the other regressors, which are orthonormal."""
@@ -112,7 +112,7 @@ class _Columns:
         for tile, rows in self.rows(replace(shard, index=narrow)):
             layout, own, base = tile.layout, cluster[tile.rows][:, None], rows[:, : self.count].copy()
             filled, known = xp.flatnonzero(layout.offsets[1:] > layout.offsets[:-1]), layout.crossing >= 0
-            group = group_codes(backend, xp.concatenate([layout.offsets[filled], layout.offsets[-1:]]), len(rows))[
+            group = backend.kernels.run_codes(xp.concatenate([layout.offsets[filled], layout.offsets[-1:]]), len(rows))[
                 :, None
             ]
             by_group = xp.zeros((len(filled) * clusters, self.count))

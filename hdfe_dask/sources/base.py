@@ -20,6 +20,7 @@ from hdfe_dask.reduce.engine import Engine, Held
 from hdfe_dask.sources.schema import categorical_columns, category_order, conform, observed_schema, stored, unify
 
 _USUAL_SHARDS = 256
+_FEW_WAVES = 3
 _LEAST_SHARD_ROWS = 200_000
 _COPIES_IN_A_TASK = 6
 
@@ -241,7 +242,10 @@ def shard_rows(engine: Engine, rows: int, row_bytes: int) -> int:
     capacity = engine.capacity
     usual = engine.backend.shard_bytes * capacity.shard_scale
     size = min(max(usual, rows * row_bytes // _USUAL_SHARDS), capacity.task_bytes // _COPIES_IN_A_TASK)
-    return max(min(size // row_bytes, max(-(-rows // capacity.threads), _LEAST_SHARD_ROWS)), 1)
+    most = max(size // row_bytes, 1)
+    waves = -(-rows // (most * capacity.threads))
+    even = -(-rows // (max(waves, 1) * capacity.threads))
+    return min(most, max(even, _LEAST_SHARD_ROWS)) if waves <= _FEW_WAVES else most
 
 
 def even_step(rows: int, limit: int) -> int:

@@ -12,7 +12,7 @@ import numpy as np
 from hdfe_dask.backend import FAMILIES, Array, Backend, Host, Layout
 from hdfe_dask.errors import DataError
 from hdfe_dask.partitioning.panel import Panel
-from hdfe_dask.shard import Shard, Tile, group_codes
+from hdfe_dask.shard import Shard, Tile
 
 METHODS = ("exact", "efron", "breslow")
 MOST_WORK = 2_000_000_000
@@ -124,7 +124,7 @@ def _approximate(
     backend: Backend, is_efron: bool, rows: Array, outcome: Array, base: Array, layout: Layout
 ) -> tuple[Array, Array, Array]:
     """The l-th of k successes is drawn from all rows, less the share φ = l / k of the successes under Efron's rule."""
-    xp, groups = backend.xp, group_codes(backend, layout.offsets, len(base))
+    xp, groups = backend.xp, backend.kernels.run_codes(layout.offsets, len(base))
 
     def by_group(columns: Array, scale: Array | None = None) -> Array:
         return backend.kernels.run_sums(columns, scale, layout.offsets)
@@ -168,7 +168,7 @@ def _survey(column: int, is_exact: bool, weights: str | None, shard: Shard) -> t
             )
         own = 1.0 * (sizes > 0) if layout.weights is None else _first(xp, layout.weights, layout)
         if layout.weights is not None:
-            groups = group_codes(backend, layout.offsets, len(outcome))
+            groups = backend.kernels.run_codes(layout.offsets, len(outcome))
             for group in backend.to_host(groups[layout.weights != own[groups]][:1]).tolist():
                 raise DataError(
                     f"The weights in column {weights!r} vary within the group with {named(first + group)}. A "

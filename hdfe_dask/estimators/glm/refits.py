@@ -23,7 +23,7 @@ from hdfe_dask.partitioning.samples import narrowed
 from hdfe_dask.partitioning.singletons import restrict
 from hdfe_dask.reduce.engine import Held
 from hdfe_dask.reduce.summaries import LevelSums
-from hdfe_dask.shard import Index, group_codes
+from hdfe_dask.shard import Index
 
 PERIOD = "\0period"
 
@@ -148,7 +148,7 @@ def _half(
     backend: Backend, order: Host, tile_rows: int, way: str, side: bool, index: Index, first: Host | None
 ) -> Index:
     xp, offsets = backend.xp, index.layout.offsets
-    groups = group_codes(backend, offsets, index.size)
+    groups = backend.kernels.run_codes(offsets, index.size)
     places = groups.astype("int64") * len(order) + xp.take(xp.asarray(order), index.factors[PERIOD])
     periods, starts = xp.unique(places), groups.astype("int64") * len(order)
     # A period is early if no more of its unit's periods come before it than after it.

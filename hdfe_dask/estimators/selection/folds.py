@@ -18,7 +18,7 @@ from hdfe_dask.errors import DataError
 from hdfe_dask.partitioning.samples import narrowed
 from hdfe_dask.partitioning.singletons import restrict
 from hdfe_dask.reduce.summaries import LevelSums, Triangle
-from hdfe_dask.shard import Index, Shard, Tile, group_codes
+from hdfe_dask.shard import Index, Shard, Tile
 
 FOLD = "\0fold"
 
@@ -174,7 +174,7 @@ def _held_out(
             operators.residualise(backend, tile.values, origin, layout, effects), xp.asarray(np.array(columns)), axis=1
         )
         is_known = xp.abs(operators.residualise(backend, probes, zero, layout, arbitrary)[:, 0]) < 1e-6
-        is_known &= ~((own.inverse > 0) & (layout.inverse == 0))[group_codes(backend, own.offsets, len(rows))]
+        is_known &= ~((own.inverse > 0) & (layout.inverse == 0))[backend.kernels.run_codes(own.offsets, len(rows))]
         is_known &= _is_visible(backend, rows, blind) if blind.size else True
         train, test = (
             _extend(backend, train, rows, tile, ~is_test),
