@@ -172,10 +172,11 @@ class Kernels(Protocol):
     def coded_index(self, codes: Array, table: Array) -> Array:
         """(n,) the sum of the entries of ``table`` that each row's (B, n) codes name."""
 
-    def coded_products(self, rows: Array, weights: Array | None, codes: Array, cross: Array, pairs: Array) -> None:
-        """With C the dummies of (B, n) codes that ascend within a row: ``cross`` += C′ W rows, and the upper triangle
-        of ``pairs`` += C′ W C, unless it is empty.
-        """
+    def coded_cross(self, rows: Array, weights: Array | None, codes: Array, out: Array) -> None:
+        """``out`` += C′ W rows, where C is the dummies of (B, n) codes."""
+
+    def coded_pairs(self, weights: Array | None, left: Array, right: Array | None, out: Array) -> None:
+        """``out`` += C′ W E for the dummies of two sets of codes; or of codes that ascend, the upper half of C′ W C."""
 
     def coded_sums(self, scale: Array | None, codes: Array, members: Array, owners: Array, out: Array) -> None:
         """Add each row's scale to ``out[owner, level]`` for the (T, m) ``members`` of its codes; −1 is no level."""

@@ -2,7 +2,9 @@
 
 A row is its numbers and a 1 for each level that it has, of the factors and of the few crossing effects. Products of
 levels are counts, which cost one addition for each pair of factors. Small factors are bundled into one code, so that
-the pairs are few. A linear map then turns the sums over levels into those over the design's residualised columns.
+the pairs are few. In a term such as ``C(state):x``, the number takes the place of the 1.
+
+A linear map then turns the sums over levels into those over the design's residualised columns.
 """
 
 from __future__ import annotations
@@ -10,12 +12,14 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import reduce
+from operator import mul
 
 import numpy as np
-from scipy import sparse
 
+from hdfe_dask.absorb.bundles import Bundles, Cells, coded_runs
 from hdfe_dask.backend import Array, Backend, Host, Layout
+from hdfe_dask.formula.blocks import Stored
 from hdfe_dask.formula.design import Design
 from hdfe_dask.partitioning.link import recut
 from hdfe_dask.shard import Shard, Tile
@@ -23,10 +27,10 @@ from hdfe_dask.shard import Shard, Tile
 LEAST_COLUMNS = 16
 """Fewer dummies than this are cheaper to expand."""
 
-_BUNDLE_VALUES = 48
 _MOST_CROSSING = 256
 _MOST_LEVELS = 1500  # a task holds about eight square tables of them
 _LEAST_LEFT = 1e-3
+_BUNDLED = "\0bundles"
 
 
 @dataclass(frozen=True)
@@ -35,11 +39,13 @@ class Coded:
 
     Attributes:
         codes: (B, n) each bundle's value, numbered among those of all bundles.
+        loadings: for each run of bundles, its (n,) number, or None for 1.
     """
 
     coding: Coding
     numbers: Array
     codes: Array
+    loadings: Sequence[tuple[slice, Array | None]]
 
     dtype = np.dtype("float64")
 
@@ -54,37 +60,49 @@ class Coded:
 
 
 class Coding:
-    """One shard's design as d columns of numbers and J levels, which lie in bundles of T values in all.
+    """One shard's design as d columns of numbers and J levels.
 
     Attributes:
         numeric: (d,) the design's columns that are held as numbers.
-        first: the number of levels of the first factor, which together stand for the constant.
+        first: the number of levels of the first term, which together stand for the constant.
     """
 
     is_stored = False
 
-    def __init__(self, shard: Shard, design: Design, sizes: Mapping[str, int]) -> None:
-        backend, index = shard.backend, shard.index
-        self._numbers, self.numeric, self._columns = design.apart(sizes)
-        self._backend, self._crossing, self.width = backend, len(index.levels), design.width
-        # A crossing code is shifted by one, so that a row without a level has one too.
-        crossing = {
-            f"\0crossing {at}": index.layout.crossing[:, at] + 1 for at in range(index.layout.crossing.shape[1])
-        }
-        factors, sizes = {**index.factors, **crossing}, {**sizes, **dict.fromkeys(crossing, self._crossing + 1)}
-        starts = np.cumsum([0, *sizes.values()])
-        self.first, self._levels, self._repeats = starts[1], int(starts[-1]), len(crossing)
-        self._sizes, self._bundles = sizes, _bundles(sizes)
-        self._members = _members(self._bundles, sizes, dict(zip(sizes, starts.tolist(), strict=False)))
-        values, places = np.nonzero(self._members >= 0)
-        self._unbundle = sparse.csr_array(
-            (np.ones(len(values)), (values, self._members[values, places])), (len(self._members), self._levels)
+    def __init__(self, shard: Shard, design: Design, runs: Mapping[Cells, list[int]], sizes: Mapping[str, int]) -> None:
+        backend, xp, index = shard.backend, shard.backend.xp, shard.index
+        taken = {at for own in runs.values() for at in own}
+        self._numbers, numeric = design.only([at for at in range(len(design.runs)) if at not in taken])
+        self._backend, self._crossing, self.width, self.numeric = (
+            backend,
+            len(index.levels),
+            design.width,
+            numeric.tolist(),
         )
-        self._on_device = backend.xp.asarray(self._members)
-        groups = int(backend.xp.count_nonzero(index.layout.inverse > 0)) / index.size
-        row_bytes = 8 * (2 * len(self.numeric) + len(self._bundles) + groups * self._levels)
-        rows = max(int(2 * backend.tile_bytes / row_bytes), 256)
-        self._shard = replace(shard, index=recut(backend, replace(index, factors=factors), rows))
+        terms = sorted(runs, key=lambda cells: len(cells.loading))
+        codes, rows = [cells.codes(index.factors, sizes) for cells in terms], []
+        for cells in terms:
+            part, columns = design.only(runs[cells])
+            rows.append(np.zeros((math.prod(map(sizes.__getitem__, cells.factors)), design.width)))
+            rows[-1][:, columns] = cells.rows(part, sizes)
+        if terms[0].loading:
+            terms, codes, rows = (
+                [Cells(()), *terms],
+                [xp.zeros(index.size, "uint8"), *codes],
+                [np.zeros((1, design.width)), *rows],
+            )
+        self._columns, self._repeats, self.first = np.vstack(rows), index.layout.crossing.shape[1], len(rows[0])
+        # A crossing code is shifted by one, so that a row without a level has one too.
+        codes += [index.layout.crossing[:, at] + 1 for at in range(self._repeats)]
+        counts = (*map(len, rows), *[self._crossing + 1] * self._repeats)
+        self._bundles = Bundles.of(counts, (*(cells.loading for cells in terms), *[()] * self._repeats))
+        self._levels, self._members = sum(counts), xp.asarray(self._bundles.members)
+        groups = int(xp.count_nonzero(index.layout.inverse > 0)) / index.size
+        row_bytes = 8 * (2 * len(self.numeric) + len(self._bundles.terms) + groups * self._levels)
+        needed = {block.name for _, blocks in self._numbers.runs for block in blocks if not isinstance(block, Stored)}
+        factors = {name: index.factors[name] for name in needed} | {_BUNDLED: self._bundles.codes(xp, codes, counts).T}
+        tile_rows = max(int(2 * backend.tile_bytes / row_bytes), 256)
+        self._shard = replace(shard, index=recut(backend, replace(index, factors=factors), tile_rows))
 
     @property
     def shard(self) -> Shard:
@@ -95,24 +113,32 @@ class Coding:
     def of(shard: Shard) -> Coding | None:
         """None where dense tiles serve as well."""
         design, index = shard.columns, shard.index
-        if not isinstance(design, Design) or not index.size or index.layout.slopes is not None:
+        if not isinstance(design, Design) or design.width < LEAST_COLUMNS or len(index.levels) > _MOST_CROSSING:
             return None
-        if sum(design.plain_factors.values()) < LEAST_COLUMNS or len(index.levels) > _MOST_CROSSING:
+        runs = coded_runs(design)
+        columns = len(design.only([at for own in runs.values() for at in own])[1])
+        if columns < LEAST_COLUMNS or not index.size or index.layout.slopes is not None:
             return None
-        sizes = {name: int(index.factors[name].max()) + 1 for name in design.plain_factors}
-        is_compact = sum(sizes.values()) <= min(2 * design.width + _MOST_CROSSING, _MOST_LEVELS)
-        return Coding(shard, design, sizes) if is_compact else None
+        sizes = {
+            name: int(index.factors[name].max()) + 1 for name in {name for cells in runs for name in cells.factors}
+        }
+        levels = sum(math.prod(map(sizes.__getitem__, cells.factors)) for cells in runs)
+        return (
+            Coding(shard, design, runs, sizes)
+            if levels <= min(2 * design.width + _MOST_CROSSING, _MOST_LEVELS)
+            else None
+        )
 
     def expand(self, backend: Backend, values: Array, factors: Mapping[str, Array]) -> Coded:
-        codes, start = backend.xp.empty((len(self._bundles), len(values)), "int32"), 0
-        for at, names in enumerate(self._bundles):
-            value = factors[names[0]]
-            for name in names[1:]:
-                value = value * self._sizes[name] + factors[name]
-            codes[at] = value
-            codes[at] += start
-            start += math.prod(self._sizes[name] for name in names)
-        return Coded(self, self._numbers.expand(backend, values, factors), codes)
+        def number(at: int) -> Array:
+            return values[:, at].astype("float64") + float(self._numbers.origin[at])
+
+        loadings = [
+            (own, reduce(mul, map(number, columns)) if columns else None)
+            for columns, own in self._bundles.loadings.items()
+        ]
+        codes = backend.xp.ascontiguousarray(factors[_BUNDLED].T, "int32")
+        return Coded(self, self._numbers.expand(backend, values, factors), codes, loadings)
 
     def of_levels(self, origin: Host, effects: Host | None) -> Host:
         """(J, K) what each level adds to the columns less their ``origin`` and the shard's (L, K) ``effects``."""
@@ -130,10 +156,12 @@ class Coding:
         """Each tile, with its `hdfe_dask.backend.Kernels.predictor`."""
         kernels, up = self._backend.kernels, self._backend.xp.asarray
         centre, own = up(origin[self.numeric]), up(coefficients[self.numeric])
-        table = up(self._unbundle @ (self.of_levels(origin, None) @ coefficients))
+        table = up(self._bundles.summing.T @ (self.of_levels(origin, None) @ coefficients))
         for tile in shard.tiles():
             base = kernels.predictor(tile.values.numbers, centre, own, tile.layout.crossing, effects)
-            yield tile, base + kernels.coded_index(tile.values.codes, table)
+            for bundles, loading in tile.values.loadings:
+                base += _product(kernels.coded_index(tile.values.codes[bundles], table), loading)
+            yield tile, base
 
     def products(self, tiles: Iterator[tuple[Coded, Layout]], origin: Host) -> Products:
         backend, xp, kernels = self._backend, self._backend.xp, self._backend.kernels
@@ -143,23 +171,43 @@ class Coding:
         for values, layout in tiles:
             rows = kernels.demean(values.numbers, own, layout, None)
             numbers += kernels.gram(rows, layout.weights)
-            kernels.coded_products(rows, layout.weights, values.codes, cross, pairs)
+            for at, (bundles, loading) in enumerate(values.loadings):
+                kernels.coded_cross(rows, scale := _product(layout.weights, loading), values.codes[bundles], cross)
+                for others, second in values.loadings[at:]:
+                    right = None if others is bundles else values.codes[others]
+                    kernels.coded_pairs(_product(scale, second), values.codes[bundles], right, pairs)
             if bool((layout.inverse > 0).any()):
-                between += kernels.gram(self.run_sums(values, layout.weights, layout.offsets), layout.inverse)
-        upper = backend.to_host(pairs)
-        counts = self._unbundle.T @ (self._unbundle.T @ (upper + upper.T - np.diag(upper.diagonal()))).T
-        along = self._unbundle.T @ backend.to_host(cross)
-        gram = np.block([[backend.to_host(numbers), along.T], [along, counts - backend.to_host(between)]])
-        return Products(self, gram, counts)
+                sums = self.run_sums(values, layout.weights, layout.offsets)
+                sums *= xp.sqrt(layout.inverse)[:, None]
+                between += kernels.gram(sums, None)
+        upper, summing = backend.to_host(pairs), self._bundles.summing
+        upper.reshape(-1)[:: size + 1] /= 2
+        half, along = summing @ (summing @ upper).T, summing @ backend.to_host(cross)
+        gram = np.block([[backend.to_host(numbers), along.T], [along, half + half.T - backend.to_host(between)]])
+        return Products(self, gram, half + half.T)
 
     def run_sums(self, values: Coded, scale: Array | None, offsets: Array) -> Array:
         """(G, J) the sum of ``scale`` on each level, in each run of rows."""
-        out, owners = (
-            self._backend.xp.zeros((len(offsets) - 1, self._levels)),
-            self._backend.kernels.run_codes(offsets, len(values)),
-        )
-        self._backend.kernels.coded_sums(scale, values.codes, self._on_device, owners, out)
+        kernels, out = self._backend.kernels, self._backend.xp.zeros((len(offsets) - 1, self._levels))
+        owners = kernels.run_codes(offsets, len(values))
+        for bundles, loading in values.loadings:
+            kernels.coded_sums(_product(scale, loading), values.codes[bundles], self._members, owners, out)
         return out
+
+    def along(self, values: Coded, layout: Layout, origin: Host, rows: Array) -> Host:
+        """(d + J, m) the products of the demeaned numbers and levels with (n, m) ``rows``, which have their weights."""
+        backend, xp, kernels = self._backend, self._backend.xp, self._backend.kernels
+        if bool((layout.inverse > 0).any()):
+            means = kernels.run_sums(rows, None, layout.offsets) * layout.inverse[:, None]
+            shares = kernels.take(means, kernels.run_codes(layout.offsets, len(rows)))
+            rows = rows - (shares if layout.weights is None else shares * layout.weights[:, None])
+        cross, numbers = (
+            xp.zeros((len(self._members), rows.shape[1])),
+            values.numbers - xp.asarray(origin[self.numeric]),
+        )
+        for bundles, loading in values.loadings:
+            kernels.coded_cross(rows, loading, values.codes[bundles], cross)
+        return np.vstack([backend.to_host(numbers.T @ rows), self._bundles.summing @ backend.to_host(cross)])
 
     def to_design(self, origin: Host, effects: Host | None) -> Host:
         """(d + J, K) turns demeaned numbers and levels into the residualised columns."""
@@ -193,7 +241,7 @@ class Products:
 
     def moments(self, centre: Host) -> Host:
         """(3, K) the weight, and the sums and squares about the ``centre``, which are zero for the numbers."""
-        turn, weights = self.coding.of_levels(centre, None), self.counts.diagonal()
+        turn, weights = self.coding.of_levels(centre, None), self.counts[: self.coding.first].sum(axis=0)
         weight = np.full(len(centre), weights[: self.coding.first].sum())
         return np.array([weight, weights @ turn, (turn * (self.counts @ turn)).sum(axis=0)])
 
@@ -203,24 +251,5 @@ def as_coded(shard: Shard) -> Shard:
     return shard if (coding := Coding.of(shard)) is None else coding.shard
 
 
-def _bundles(sizes: Mapping[str, int]) -> list[list[str]]:
-    """First fit, from the largest factor down."""
-    bundles: list[list[str]] = []
-    for name in sorted(sizes, key=lambda name: -sizes[name]):
-        fitting = (own for own in bundles if math.prod(map(sizes.__getitem__, [*own, name])) <= _BUNDLE_VALUES)
-        if (found := next(fitting, None)) is None:
-            bundles.append([name])
-        else:
-            found.append(name)
-    return bundles
-
-
-def _members(bundles: Sequence[Sequence[str]], sizes: Mapping[str, int], starts: Mapping[str, int]) -> Any:
-    """(T, m) the levels that each value of a bundle stands for, followed by −1."""
-    parts = []
-    for names in bundles:
-        codes = np.indices([sizes[name] for name in names]).reshape(len(names), -1).T
-        part = np.full((len(codes), max(map(len, bundles))), -1, np.int32)
-        part[:, : len(names)] = codes + [starts[name] for name in names]
-        parts.append(part)
-    return np.vstack(parts)
+def _product(one: Array | None, other: Array | None) -> Array | None:
+    return other if one is None else one if other is None else one * other

@@ -39,13 +39,16 @@ def cross(rows: Host, weights: Host, codes: Host, out: Host) -> None:
             store_whole(totals, value * WIDTH, spread(0.0))
 
 
-@kernel("f8[1] i4[2] i4[1] i4[1] !f8[2]")
-def pairs(weights: Host, codes: Host, lows: Host, highs: Host, out: Host) -> None:
-    """Two small bundles are counted in a block of their own, which stays in the first cache."""
+@kernel("f8[1] i4[2] i8 i4[1] i4[1] !f8[2]")
+def pairs(weights: Host, codes: Host, split: int, lows: Host, highs: Host, out: Host) -> None:
+    """Of the bundles before the ``split`` with those after it; if that is 0, of each with itself and the later ones.
+
+    Two small bundles are counted in a block of their own, which stays in the first cache.
+    """
     block, starts = np.zeros(_BLOCK), np.empty(weights.size, np.int32)
-    for a in range(len(codes)):
+    for a in range(split or len(codes)):
         one, height = codes[a], highs[a] - lows[a] + 1
-        for b in range(a, len(codes)):
+        for b in range(split or a, len(codes)):
             two, width, low = codes[b], highs[b] - lows[b] + 1, np.int64(lows[b])
             if height * width > min(_BLOCK, weights.size):
                 for i in range(weights.size):

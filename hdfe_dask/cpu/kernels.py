@@ -127,11 +127,16 @@ def coded_index(codes: Array, table: Array) -> Array:
     return coded.index(codes, table)
 
 
-def coded_products(rows: Array, weights: Array | None, codes: Array, cross: Array, pairs: Array) -> None:
-    weights = np.ones(len(rows)) if weights is None else weights
-    coded.cross(rows, weights, codes, cross)
-    if len(pairs) and len(rows):
-        coded.pairs(weights, codes, codes.min(axis=1), codes.max(axis=1), pairs)
+def coded_cross(rows: Array, weights: Array | None, codes: Array, out: Array) -> None:
+    coded.cross(rows, np.ones(len(rows)) if weights is None else weights, codes, out)
+
+
+def coded_pairs(weights: Array | None, left: Array, right: Array | None, out: Array) -> None:
+    if size := left.shape[1]:
+        codes, split = (left, 0) if right is None else (np.vstack([left, right]), len(left))
+        coded.pairs(
+            np.ones(size) if weights is None else weights, codes, split, codes.min(axis=1), codes.max(axis=1), out
+        )
 
 
 def coded_sums(scale: Array | None, codes: Array, members: Array, owners: Array, out: Array) -> None:

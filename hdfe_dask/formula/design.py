@@ -123,48 +123,24 @@ class Design:
         return replace(
             self,
             names=(*self.names, *(f"{name}[{code}]" for code in codes)),
-            products=(*self._runs, (1.0, (Dummies(name, codes),))),
+            products=(*self.runs, (1.0, (Dummies(name, codes),))),
             rounding=np.r_[self.rounding, np.zeros(len(codes))],
             inputs=(*self.inputs, *[frozenset[str]()] * len(codes)),
             constant=np.r_[self.constant, np.ones(len(codes), bool)],
         )
 
     def part(self, stored: Collection[int], factors: Collection[str]) -> tuple[Design, Host]:
-        """The columns that hold some stored columns or factors: a design that only expands, and their positions."""
-        runs, columns, start = [], list[int](), 0
-        for scale, blocks in self._runs:
-            stop = start + math.prod(block.width for block in blocks)
-            if any(_holds(block, stored, factors) for block in blocks):
-                runs.append((scale, blocks))
-                columns += range(start, stop)
-            start = stop
-        return replace(self, names=tuple(self.names[at] for at in columns), products=tuple(runs)), np.array(
-            columns, int
-        )
+        """`only` the columns that hold some stored columns or factors."""
+        holds = (any(_holds(block, stored, factors) for block in blocks) for _, blocks in self.runs)
+        return self.only(list(itertools.compress(itertools.count(), holds)))
 
-    @cached_property
-    def plain_factors(self) -> dict[str, int]:
-        """For each factor, how many columns are made from it alone."""
-        found = Counter[str]()
-        for _, (block, *others) in self._runs:
-            found.update({} if others or isinstance(block, Stored) else {block.name: block.width})
-        return dict(found)
-
-    def apart(self, sizes: Mapping[str, int]) -> tuple[Design, list[int], Host]:
-        """The other columns, as in `part`; and (J, K) the row of each code of the `plain_factors`, of these sizes."""
-        runs, columns, start = [], list[int](), 0
-        firsts = dict(zip(sizes, itertools.accumulate(sizes.values(), initial=0), strict=False))
-        rows = np.zeros((sum(sizes.values()), self.width))
-        for scale, blocks in self._runs:
-            stop, block = start + math.prod(block.width for block in blocks), blocks[0]
-            if len(blocks) > 1 or isinstance(block, Stored):
-                runs.append((scale, blocks))
-                columns += range(start, stop)
-            else:
-                codes = np.arange(sizes[block.name])
-                rows[firsts[block.name] + codes, start:stop] = scale * block.rows(np, None, {block.name: codes})
-            start = stop
-        return replace(self, names=tuple(self.names[at] for at in columns), products=tuple(runs)), columns, rows
+    def only(self, runs: Sequence[int]) -> tuple[Design, Host]:
+        """Some runs of columns: a design that only expands, and their positions."""
+        widths = [math.prod(block.width for block in blocks) for _, blocks in self.runs]
+        starts = [0, *itertools.accumulate(widths)]
+        columns = [at for run in runs for at in range(starts[run], starts[run + 1])]
+        names, products = tuple(self.names[at] for at in columns), tuple(self.runs[run] for run in runs)
+        return replace(self, names=names, products=products), np.array(columns, int)
 
     def with_mixtures(self, shares: Mapping[str, Host]) -> Design:
         """With one more code for each factor, which stands for a mixture of its codes in these shares."""
@@ -175,10 +151,10 @@ class Design:
             coding = block.rows(np, None, {block.name: np.arange(len(shares[block.name]))}).astype(float)
             return Contrasts(block.name, np.vstack([coding, shares[block.name] @ coding]))
 
-        return replace(self, products=tuple((scale, tuple(map(mixed, blocks))) for scale, blocks in self._runs))
+        return replace(self, products=tuple((scale, tuple(map(mixed, blocks))) for scale, blocks in self.runs))
 
     @property
-    def _runs(self) -> tuple[tuple[float, tuple[Block, ...]], ...]:
+    def runs(self) -> tuple[tuple[float, tuple[Block, ...]], ...]:
         return ((1.0, (Stored(slice(0, self.width)),)),) if self.products is None else self.products
 
     def storage_rounding(self, mean: Host, spread: Host, weight: float) -> Host:
@@ -214,7 +190,7 @@ class Design:
     def _plan(self) -> tuple[Marks | None, list[tuple[int, float, tuple[Block, ...]]]]:
         """The plain dummies, and the other runs with their first columns."""
         plain, others, start = [], [], 0
-        for scale, blocks in self._runs:
+        for scale, blocks in self.runs:
             if scale == 1 and len(blocks) == 1 and isinstance(blocks[0], Dummies):
                 plain.append((start, blocks[0]))
             else:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
 
 import formulaic
 import pandas as pd
@@ -84,17 +86,13 @@ def _by_term(
         for term in terms
     }
     plain = [term for term in (*before, *terms) if not _is_indicator(term)]
-    if any(coded.intersection(term.variables) for term in plain if term in found):
+    is_additive = has_constant and all(len(term.variables) == 1 for term in plain)
+    if not is_additive and any(coded.intersection(term.variables) for term in plain if term in found):
         variables = list(dict.fromkeys(variable for term in plain for variable in term.variables))
         alias = {variable: f"v{at}" for at, variable in enumerate(variables)}
-        sample = pd.DataFrame(
-            {name: pd.Categorical(["a", "b"]) if v in coded else [0.0, 1.0] for v, name in alias.items()}
-        )
         by_names = {frozenset(map(alias.get, term.variables)): term for term in plain}
         text = " + ".join([str(int(has_constant)), *(":".join(alias[v] for v in term.variables) for term in plain)])
-        for entry in formulaic.model_matrix(
-            formulaic.Formula(text, _ordering="none"), sample, context={}
-        ).model_spec.structure:
+        for entry in _structure(text, tuple(v in coded for v in variables)):
             term = by_names.get(frozenset(factor.expr for factor in entry.term.factors))
             if term in found:
                 runs = (
@@ -103,3 +101,10 @@ def _by_term(
                 )
                 found[term] = [Product(tuple(run), term.scale) for run in runs if run]
     return found
+
+
+@lru_cache(maxsize=64)
+def _structure(text: str, are_factors: tuple[bool, ...]) -> Any:
+    columns = {f"v{at}": pd.Categorical(["a", "b"]) if own else [0.0, 1.0] for at, own in enumerate(are_factors)}
+    formula = formulaic.Formula(text, _ordering="none")
+    return formulaic.model_matrix(formula, pd.DataFrame(columns), context={}).model_spec.structure

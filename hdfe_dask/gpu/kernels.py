@@ -133,10 +133,14 @@ def coded_index(codes: Array, table: Array) -> Array:
     return cupy().take(table, codes).sum(axis=0)
 
 
-def coded_products(rows: Array, weights: Array | None, codes: Array, cross: Array, pairs: Array) -> None:
-    scatter(rows, weights, codes.T, cross)
-    for first in range(len(codes) if len(pairs) else 0):
-        pairs += totals((codes[first] * len(pairs) + codes[first:]).T, weights, pairs.size).reshape(pairs.shape)
+def coded_cross(rows: Array, weights: Array | None, codes: Array, out: Array) -> None:
+    scatter(rows, weights, codes.T, out)
+
+
+def coded_pairs(weights: Array | None, left: Array, right: Array | None, out: Array) -> None:
+    for first in range(len(left)):
+        places = left[first] * len(out) + (left[first:] if right is None else right)
+        out += totals(places.T, weights, out.size).reshape(out.shape)
 
 
 def coded_sums(scale: Array | None, codes: Array, members: Array, owners: Array, out: Array) -> None:

@@ -116,9 +116,11 @@ def _row_results(backend: Backend, case: Case, rng: np.random.Generator) -> Iter
     codes = up(np.array([rng.integers(6, size=size), rng.integers(6, 9, size)], np.int32))
     cross, pairs, owned = xp.ones((9, width)), xp.ones((9, 9)), xp.ones((4, 8))
     members = up(np.array([*([a, 2 + b] for a in range(2) for b in range(3)), [5, -1], [6, -1], [7, -1]], np.int32))
-    kernels.coded_products(rows, weights, codes, cross, pairs)
+    kernels.coded_cross(rows, weights, codes, cross)
+    kernels.coded_pairs(weights, codes, None, pairs)
+    kernels.coded_pairs(weights, codes[1:], codes[:1], pairs)
     kernels.coded_sums(weights, codes, members, up(rng.integers(4, size=size, dtype=np.int32)), owned)
-    yield from [("coded_products", cross), ("coded_products", pairs), ("coded_sums", owned)]
+    yield from [("coded_cross", cross), ("coded_pairs", pairs), ("coded_sums", owned)]
     yield "coded_index", kernels.coded_index(codes, up(rng.normal(size=9)))
     yield "meat", kernels.meat(values.astype("float64"), contrast, weights, layout.offsets)
     yield "run_sums", kernels.run_sums(rows, weights, layout.offsets)

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Any
+
+import numpy as np
 
 from hdfe_dask.absorb.coded import Coding
 from hdfe_dask.absorb.within import Projection
@@ -51,25 +54,48 @@ def by_cluster(
     is_first[index.layout.offsets] = True
     if _ROWS_IN_A_RUN * int(xp.count_nonzero(is_first)) > index.size:
         return None
-    turn = xp.asarray(coding.to_design(projection.origin, projection.here(coding.shard)))
+    turn = _times(xp, coding.to_design(projection.origin, projection.here(coding.shard)))
     origin, meat = xp.asarray(projection.origin[coding.numeric]), xp.zeros((coding.width, coding.width))
     for tile, scale in tiles:
         values, layout, size = tile.values, tile.layout, len(tile.values)
         starts = xp.concatenate([xp.zeros(1, "int64"), xp.flatnonzero(is_first[tile.rows][1:]) + 1])
         offsets = xp.concatenate([starts, xp.full(1, size, "int64")])
-        groups, levels = (
-            backend.kernels.run_codes(layout.offsets, size)[starts],
-            coding.run_sums(values, scale, offsets),
-        )
-        if bool((layout.inverse > 0).any()):
-            means = coding.run_sums(values, layout.weights, layout.offsets) * layout.inverse[:, None]
-            levels -= kernels.run_sums(scale.reshape(-1, 1), None, offsets) * xp.take(means, groups, axis=0)
+        groups = kernels.run_codes(layout.offsets, size)[starts]
+        shares = kernels.run_sums(scale.reshape(-1, 1), None, offsets)[:, 0] * layout.inverse[groups]
+        is_split = layout.offsets[groups + 1] - layout.offsets[groups] != offsets[1:] - starts
+        is_whole = not bool((is_split & (layout.inverse[groups] > 0)).any())
+        if is_whole:  # a group's mean is then taken off by way of the scores
+            own = kernels.look_up(shares, kernels.run_codes(offsets, size))
+            levels = coding.run_sums(values, scale - (own if layout.weights is None else own * layout.weights), offsets)
+        else:
+            levels = coding.run_sums(values, scale, offsets)
+            levels -= shares[:, None] * xp.take(coding.run_sums(values, layout.weights, layout.offsets), groups, axis=0)
         numbers = kernels.run_sums(kernels.demean(values.numbers, origin, layout, None), scale, offsets)
-        scores = xp.concatenate([numbers, levels], axis=1) @ turn
+        scores = turn(xp.concatenate([numbers, levels], axis=1))
         if len(sums):
             kernels.scatter(scores, None, xp.take(codes[tile.rows], starts, axis=0), sums)
+        if unit == "groups" and not is_whole:
+            kernels.scatter(
+                scores, None, groups.reshape(-1, 1), totals := xp.zeros((len(layout.inverse), coding.width))
+            )
+            scores = totals
         if unit == "groups":
-            totals = xp.zeros((len(layout.inverse), coding.width))
-            kernels.scatter(scores, None, groups.reshape(-1, 1), totals)
-            meat += kernels.gram(totals, None)
+            meat += kernels.gram(scores, None)
     return backend.to_host(meat)
+
+
+def _times(xp: Any, matrix: Host) -> Callable[[Array], Array]:
+    """Multiplies by a matrix most of whose rows only pick a column."""
+    held = matrix != 0
+    picks = held & (held.sum(axis=1) == 1)[:, None] & (matrix == 1)
+    picks &= picks.cumsum(axis=0) == 1
+    others = np.flatnonzero((held & ~picks).any(axis=1))
+    chosen, is_picked, dense, own = map(xp.asarray, (picks.argmax(axis=0), picks.any(axis=0), others, matrix[others]))
+
+    def product(rows: Array) -> Array:
+        out = xp.take(rows, chosen, axis=1)
+        out *= is_picked
+        out += xp.take(rows, dense, axis=1) @ own
+        return out
+
+    return product

@@ -35,13 +35,18 @@ class Margins:
         """For E targets: the (n, E) effects and their derivatives by η; the (E, K) weighted sum of their derivatives by
         the coefficients, with η held; and (E, K) whether each column moves.
         """
-        xp, count, values = backend.xp, len(self.targets), values + backend.xp.asarray(self.origin)
+        xp, count, by_factor = backend.xp, len(self.targets), dict[str, _Factor]()
+        values = values if all(map(_is_plain, self.targets)) else values + xp.asarray(self.origin)
         effects, slopes = xp.empty((len(eta), count)), xp.empty((len(eta), count))
         direct, moves = xp.zeros((count, len(self.coefficients))), xp.zeros((count, len(self.coefficients)))
         here = self.mean(backend, eta)
         for at, target in enumerate(self.targets):
             columns, beta = xp.asarray(target.columns), xp.asarray(self.coefficients[target.columns])
-            if target.by is None:
+            if _is_plain(target):
+                if (name := target.factors[0]) not in by_factor:
+                    by_factor[name] = _Factor(backend, self, target, factors[name], eta, weights)
+                effects[:, at], slopes[:, at], direct[at, columns], change = by_factor[name].set_to(target.codes[1])
+            elif target.by is None:
                 own = target.part.expand(backend, values, factors)
                 low, high = (self._set(backend, target, values, factors, side) - own for side in (0, 1))
                 below, above, change = (
@@ -91,6 +96,35 @@ class Margins:
                 target.part.expand(backend, moved, factors) - target.part.expand(backend, still, factors)
             )
         return change
+
+
+def _is_plain(target: Target) -> bool:
+    """Whether it sets a factor that is in no product or expression."""
+    is_alone = len(target.factors) == 1 and not target.followers
+    return is_alone and all(len(blocks) == 1 for _, blocks in target.part.runs)
+
+
+class _Factor:
+    """The effects of a plain factor's levels on some rows, from tables by code. They share the base level's means."""
+
+    def __init__(
+        self, backend: Backend, margins: Margins, target: Target, codes: Array, eta: Array, weights: Array
+    ) -> None:
+        xp, name = backend.xp, target.factors[0]
+        size = max(int(codes.max()), *(max(own.codes) for own in margins.targets if own.factors == target.factors)) + 1
+        self._rows = target.part.expand(backend, xp.zeros((size, len(margins.origin))), {name: xp.arange(size)})
+        self._shifts = self._rows @ xp.asarray(margins.coefficients[target.columns])
+        self._backend, self._mean, self._codes, self._weights = backend, margins.mean, codes, weights
+        self._base, self._rest = target.codes[0], eta - backend.kernels.look_up(self._shifts, codes)
+        self._below = margins.mean(backend, self._rest + self._shifts[self._base])
+        self._low = weights @ self._below[1]
+
+    def set_to(self, code: int) -> tuple[Array, Array, Array, Array]:
+        """The (n,) effects and their slopes, the direct part of their gradient, and (1, m) the columns' change."""
+        above, rows = self._mean(self._backend, self._rest + self._shifts[code]), self._rows
+        slopes, change = above[1] - self._below[1], rows[code] - rows[self._base]
+        on_codes = self._backend.kernels.totals(self._codes.reshape(-1, 1), self._weights * slopes, len(rows))
+        return above[0] - self._below[0], slopes, self._low * change + on_codes @ (rows[code] - rows), change[None]
 
 
 def mean_row(

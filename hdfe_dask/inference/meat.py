@@ -15,9 +15,14 @@ from hdfe_dask.absorb.within import Projection
 from hdfe_dask.backend import Array, Backend, Host, Key, Unit
 from hdfe_dask.inference import coded_scores
 from hdfe_dask.partitioning.panel import Panel
+from hdfe_dask.partitioning.shuffle import is_among
+from hdfe_dask.partitioning.straddlers import seems_grouped, straddlers
+from hdfe_dask.reduce.held import joined
 from hdfe_dask.reduce.keyed import KeyedSums, reduce_by_key
 from hdfe_dask.reduce.summaries import LevelSums
 from hdfe_dask.shard import Grouping, Index, Shard, Tile
+
+_MANY_SCORES = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -72,25 +77,32 @@ def cluster_meats(panel: Panel, scores: Scores, keys: Sequence[Key]) -> dict[Key
 
     A cluster inside one shard is finished there. The others' scores are added across shards first.
     """
-    travelling = sum(panel.source.cluster_levels[key] for key in keys if not is_inside(panel.local, key))
+    # A crossing effect's levels have numbers already, so that their scores are added without a look at the keys.
+    blocks = {block.key: (at, block) for at, block in enumerate(panel.blocks) if block.key in panel.sample.levels}
+    apart = [key for key in keys if not is_inside(panel.local, key)]
+    numbered = {key: (at, own.start, own.stop) for key, (at, own) in blocks.items() if key in apart}
+    found = {key: _few_shared(panel, key, len(scores.contrast)) for key in apart if key not in numbered}
+    few = {key: hashes for key, hashes in found.items() if hashes is not None}
+    travelling = sum(len(few[key]) if key in few else panel.source.cluster_levels[key] for key in apart)
     size = travelling * 8 * (len(scores.contrast) + 4)
     # A task holds the sums of its shard's clusters a few times over, and they are as wide as the expanded design.
     in_a_shard = sum(min(panel.source.cluster_levels[key], panel.sample.rows / len(panel.indexes)) for key in keys)
     panel.engine.make_room(int(3 * 8 * len(scores.contrast) * in_a_shard * panel.engine.capacity.threads))
     copies = panel.copies(travelling / len(keys))
-    # A crossing effect's levels have numbers already, so that their scores are added without a look at the keys.
-    blocks = {block.key: (at, block) for at, block in enumerate(panel.blocks) if block.key in panel.sample.levels}
-    numbered = {
-        key: (at, own.start, own.stop)
-        for key, (at, own) in blocks.items()
-        if key in keys and not is_inside(panel.local, key)
-    }
-    emit, *inputs = panel.on_shards(partial(_cluster_scores, scores, keys, panel.local, numbered))
+    emit, *inputs = panel.on_shards(partial(_cluster_scores, scores, keys, panel.local, numbered, few))
     inside, across = reduce_by_key(panel.engine, "cluster-meat", emit, _outer, size, *inputs, copies=copies)
     return {
         key: (a[0] + b[0], panel.sample.levels[key] if key in numbered else a[1] + b[1])
         for key, a, b in zip(keys, inside, across, strict=True)
     }
+
+
+def _few_shared(panel: Panel, key: Key, width: int) -> Host | None:
+    """The hashes of the clusters that lie in several shards, if they are few and their scores would be much to send."""
+    count, levels = panel.source.cluster_levels[key], joined(lambda index: index.clusters[key].levels, panel.indexes)
+    if count * width < _MANY_SCORES or not seems_grouped(panel.engine, panel.backend, levels):
+        return None
+    return straddlers(panel.engine, panel.backend, levels, count)
 
 
 def grouping(backend: Backend, index: Index, local: Key | None, key: Key) -> Grouping:
@@ -110,9 +122,17 @@ def _row_meat(scores: Scores, frequency: bool, shard: Shard) -> Host:
 
 
 def _cluster_scores(
-    scores: Scores, keys: Sequence[Key], local: Key | None, numbered: Mapping[Key, tuple[int, int, int]], shard: Shard
+    scores: Scores,
+    keys: Sequence[Key],
+    local: Key | None,
+    numbered: Mapping[Key, tuple[int, int, int]],
+    few: Mapping[Key, Host],
+    shard: Shard,
 ) -> tuple[tuple[tuple[Host, int], ...], list[Any]]:
-    """``numbered`` has, for the keys that are crossing effects, their column of codes and their range of numbers."""
+    """``numbered`` has, for the keys that are crossing effects, their column of codes and their range of numbers.
+
+    ``few`` has, for some others, the hashes of all the clusters that other shards may hold too.
+    """
     backend, xp, kernels, index = shard.backend, shard.backend.xp, shard.backend.kernels, shard.index
     width, layout, demeaned = len(scores.contrast), index.layout, index.layout.inverse > 0
     loose = ~demeaned & (layout.offsets[1:] > layout.offsets[:-1])
@@ -145,10 +165,16 @@ def _cluster_scores(
             if is_inside(local, key):
                 on_loose = xp.take(loose.astype("float64"), backend.kernels.run_codes(layout.offsets, index.size))
                 shared = kernels.totals(codes, on_loose, len(levels)) > 0
+            elif key in few:
+                shared = filled & is_among(backend, backend.tables.hash(levels), few[key])
             staying, leaving = xp.flatnonzero(filled & ~shared), xp.flatnonzero(shared)
-            inside.append((backend.to_host(kernels.gram(xp.take(sums[key], staying, axis=0), None)), len(staying)))
         labels = backend.tables.to_arrow(backend.tables.take(levels, leaving))
-        across.append(KeyedSums(labels, backend.to_host(xp.take(sums.pop(key), leaving, axis=0))))
+        across.append(KeyedSums(labels, backend.to_host(xp.take(sums[key], leaving, axis=0))))
+        if key != runs:
+            sums[key][leaving] = 0.0
+            inside.append(
+                (backend.to_host(kernels.gram(sums.pop(key)[: None if len(staying) else 0], None)), len(staying))
+            )
     return tuple(inside), across
 
 

@@ -15,6 +15,7 @@ from functools import partial
 import numpy as np
 
 from hdfe_dask.absorb import operators
+from hdfe_dask.absorb.coded import Coding
 from hdfe_dask.absorb.reweighted import project_on_effects
 from hdfe_dask.absorb.within import Projection
 from hdfe_dask.backend import Array, Host
@@ -34,6 +35,7 @@ from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.shard import Shard, Tile, tile_layouts
 
 _STEP = 1e-4
+_AT_ONCE = 16
 
 
 @dataclass(frozen=True)
@@ -181,15 +183,29 @@ def _prior(shard: Shard, point: Evaluated) -> Array:
 
 
 def _average(found: Round, margins: Margins, shard: Shard) -> tuple[Host, Host, Host]:
-    backend, shape = shard.backend, (len(margins.targets), len(margins.coefficients))
+    """A few effects at a time, so that the tiles of `Coded` values can stay long."""
+    backend, shape, coding = shard.backend, (len(margins.targets), len(margins.coefficients)), Coding.of(shard)
     values, gradient, moved = backend.xp.zeros(shape[0]), backend.xp.zeros(shape), backend.xp.zeros(shape)
-    for point, rows in residualised(found, shard):
-        prior = _prior(shard, point)
-        with np.errstate(all="ignore"):  # an effect that is not finite is left out later
-            effects, slopes, direct, moves = margins.evaluate(backend, *shard.stored(point.tile.rows), point.eta, prior)
-            values += prior @ effects
-            gradient += direct + (slopes * prior[:, None]).T @ rows
-        moved += moves
+    origin, step = found.projection.origin, shape[0] if coding is None else _AT_ONCE
+    turn = coding and coding.to_design(origin, found.projection.here(shard))
+    tiles = (
+        residualised(found, shard) if coding is None else ((own, None) for own in found.working.evaluate(coding.shard))
+    )
+    for point, rows in tiles:
+        prior, stored, tile = _prior(shard, point), shard.stored(point.tile.rows), point.tile
+        for own in (slice(start, start + step) for start in range(0, shape[0], max(step, 1))):
+            some = replace(margins, targets=margins.targets[own])
+            with np.errstate(all="ignore"):  # an effect that is not finite is left out later
+                effects, slopes, direct, moves = some.evaluate(backend, *stored, point.eta, prior)
+                values[own] += prior @ effects
+                slopes = slopes if point.prior.weights is None else slopes * prior[:, None]
+                if coding is None:
+                    gradient[own] += direct + slopes.T @ rows
+                else:
+                    gradient[own] += direct + backend.xp.asarray(
+                        coding.along(tile.values, tile.layout, origin, slopes).T @ turn
+                    )
+            moved[own] += moves
     return backend.to_host(values), backend.to_host(gradient), backend.to_host(moved)
 
 

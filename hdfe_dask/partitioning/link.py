@@ -9,20 +9,18 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from operator import attrgetter
 
 import numpy as np
-import pyarrow as pa
 
 from hdfe_dask.backend import Array, Backend, Host, Key, Layout, Table
-from hdfe_dask.cpu import CPU
-from hdfe_dask.cpu.tables import storage_type
 from hdfe_dask.partitioning.dictionary import Dictionary, Distinct
 from hdfe_dask.partitioning.factors import occupied
 from hdfe_dask.partitioning.plan import Plan
 from hdfe_dask.partitioning.shuffle import Marks, is_among
+from hdfe_dask.partitioning.straddlers import straddlers
 from hdfe_dask.reduce.engine import Engine, Held
-from hdfe_dask.reduce.keyed import KeyedSums, reduce_by_key
+from hdfe_dask.reduce.held import joined
 from hdfe_dask.shard import Grouping, Index
 
 
@@ -158,41 +156,10 @@ def find_loose(
     if plan.local is not None and largest > limit:
         found += engine.reduce("large-levels", partial(_large, backend, limit), drafts)
     if plan.local is not None and not plan.shards and len(drafts) > 1:
-        shared = _shared_ends(engine.reduce("ranges", partial(_range, backend), drafts))
-        if shared is None:
-            _, (shared,) = reduce_by_key(engine, "straddlers", partial(_ones, backend), _repeated, 32 * groups, drafts)
-        found += shared
+        found.append(straddlers(engine, backend, joined(attrgetter("local_levels"), drafts), groups))
     return np.unique(np.concatenate(found))
 
 
 def _large(backend: Backend, limit: int, draft: Draft) -> list[Host]:
     large = draft.offsets[1:] - draft.offsets[:-1] > limit
     return [backend.to_host(backend.tables.hash(draft.local_levels)[large])]
-
-
-def _range(backend: Backend, draft: Draft) -> list[pa.Table | None]:
-    """The least and the greatest key of a shard that has rows; None for keys with no cheap order."""
-    if not draft.size:
-        return []
-    bounds = backend.tables.extremes(draft.local_levels)
-    return [None if bounds is None else backend.tables.to_arrow(bounds)]
-
-
-def _shared_ends(ranges: list[Any]) -> list[Host] | None:
-    """For sorted input, whose shards' ranges meet at most at their ends: those ends' hashes. Otherwise None."""
-    if any(bounds is None for bounds in ranges):
-        return None
-    table = CPU.tables.concat(ranges)
-    ends = table[0].combine_chunks().view(storage_type(table[0].type)).to_numpy().reshape(-1, 2)
-    order = np.lexsort((ends[:, 1], ends[:, 0]))
-    highs, lows = ends[order[:-1], 1], ends[order[1:], 0]
-    return None if (highs > lows).any() else [CPU.tables.hash(table)[2 * order[1:][highs == lows]]]
-
-
-def _ones(backend: Backend, draft: Draft) -> tuple[None, list[KeyedSums]]:
-    levels = backend.tables.to_arrow(draft.local_levels)
-    return None, [KeyedSums(levels, np.ones((len(levels), 1)))]
-
-
-def _repeated(totals: KeyedSums) -> list[Host]:
-    return [CPU.tables.hash(totals.keys)[totals.sums[:, 0] > 1]]

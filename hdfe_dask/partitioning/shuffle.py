@@ -170,8 +170,10 @@ def changed_while_read() -> DataError:
 
 
 def is_among(backend: Backend, hashes: Array, chosen: Host) -> Array:
-    """(n,) whether each hash is one of the sorted ``chosen``, of which there is at least one."""
+    """(n,) whether each hash is one of the sorted ``chosen``."""
     xp = backend.xp
+    if not len(chosen):
+        return xp.zeros(len(hashes), "bool")
     table = xp.asarray(chosen)
     return table[xp.minimum(xp.searchsorted(table, hashes), len(chosen) - 1)] == hashes
 

@@ -245,6 +245,7 @@ def shard_rows(engine: Engine, rows: int, row_bytes: int) -> int:
     most = max(size // row_bytes, 1)
     waves = -(-rows // (most * capacity.threads))
     even = -(-rows // (max(waves, 1) * capacity.threads))
+    even += even // 16  # room for whole row groups
     return min(most, max(even, _LEAST_SHARD_ROWS)) if waves <= _FEW_WAVES else most
 
 

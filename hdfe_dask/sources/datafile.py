@@ -69,9 +69,11 @@ class DataFile:
 
     def with_partition(self, table: pa.Table, columns: Sequence[str], rows: int) -> pa.Table:
         """``columns`` from the table or, where it lacks them, from the file's folders; or else missing."""
-        found = []
+        found, stored = [], table.column_names
+        if stored == list(columns):
+            return table.replace_schema_metadata()
         for name in columns:
-            if name in table.column_names:
+            if name in stored:
                 found.append((table.schema.field(name), table[name]))
             else:
                 value = self.partition.get(name, pa.scalar(None))
