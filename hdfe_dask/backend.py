@@ -140,7 +140,7 @@ class Kernels(Protocol):
         """``concatenate(blocks)[order]``, where ``order`` is a permutation."""
 
     def look_up(self, table: Array, codes: Array) -> Array:
-        """``table[codes]``, for vectors of any type."""
+        """``table[codes]``, for vectors of any type. No code is negative."""
 
     def run_codes(self, offsets: Array, size: int) -> Array:
         """(size,) the run that each row lies in."""

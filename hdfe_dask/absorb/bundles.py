@@ -43,6 +43,32 @@ class Cells:
         return found
 
 
+@dataclass(frozen=True)
+class Split:
+    """A design as ``numbers``, which are its ``numeric`` columns, and as ``terms`` whose levels have these ``rows``.
+
+    The first term has no loading, so that its levels together stand for the constant.
+    """
+
+    numbers: Design
+    numeric: list[int]
+    terms: list[Cells]
+    counts: tuple[int, ...]
+    rows: Host
+
+    @staticmethod
+    def of(design: Design, runs: Mapping[Cells, list[int]], sizes: Mapping[str, int]) -> Split:
+        taken, terms = {at for own in runs.values() for at in own}, sorted(runs, key=lambda cells: len(cells.loading))
+        numbers, numeric = design.only([at for at in range(len(design.runs)) if at not in taken])
+        rows = [np.zeros((math.prod(map(sizes.__getitem__, cells.factors)), design.width)) for cells in terms]
+        for cells, own in zip(terms, rows, strict=True):
+            part, columns = design.only(runs[cells])
+            own[:, columns] = cells.rows(part, sizes)
+        if terms[0].loading:
+            terms, rows = [Cells(()), *terms], [np.zeros((1, design.width)), *rows]
+        return Split(numbers, numeric.tolist(), terms, tuple(map(len, rows)), np.vstack(rows))
+
+
 def coded_runs(design: Design) -> dict[Cells, list[int]]:
     """The runs of columns that can stay codes. A product with few columns is cheaper to expand."""
     found = dict[Cells, list[int]]()

@@ -17,7 +17,7 @@ from operator import mul
 
 import numpy as np
 
-from hdfe_dask.absorb.bundles import Bundles, Cells, coded_runs
+from hdfe_dask.absorb.bundles import Bundles, Split, coded_runs
 from hdfe_dask.backend import Array, Backend, Host, Layout
 from hdfe_dask.formula.blocks import Stored
 from hdfe_dask.formula.design import Design
@@ -69,32 +69,22 @@ class Coding:
 
     is_stored = False
 
-    def __init__(self, shard: Shard, design: Design, runs: Mapping[Cells, list[int]], sizes: Mapping[str, int]) -> None:
-        backend, xp, index = shard.backend, shard.backend.xp, shard.index
-        taken = {at for own in runs.values() for at in own}
-        self._numbers, numeric = design.only([at for at in range(len(design.runs)) if at not in taken])
-        self._backend, self._crossing, self.width, self.numeric = (
-            backend,
-            len(index.levels),
-            design.width,
-            numeric.tolist(),
+    def __init__(self, shard: Shard, split: Split, sizes: Mapping[str, int]) -> None:
+        backend, xp, index, terms = shard.backend, shard.backend.xp, shard.index, split.terms
+        self._numbers, self.numeric, self._columns, self.first = (
+            split.numbers,
+            split.numeric,
+            split.rows,
+            split.counts[0],
         )
-        terms = sorted(runs, key=lambda cells: len(cells.loading))
-        codes, rows = [cells.codes(index.factors, sizes) for cells in terms], []
-        for cells in terms:
-            part, columns = design.only(runs[cells])
-            rows.append(np.zeros((math.prod(map(sizes.__getitem__, cells.factors)), design.width)))
-            rows[-1][:, columns] = cells.rows(part, sizes)
-        if terms[0].loading:
-            terms, codes, rows = (
-                [Cells(()), *terms],
-                [xp.zeros(index.size, "uint8"), *codes],
-                [np.zeros((1, design.width)), *rows],
-            )
-        self._columns, self._repeats, self.first = np.vstack(rows), index.layout.crossing.shape[1], len(rows[0])
+        self._backend, self._crossing, self.width = backend, len(index.levels), split.rows.shape[1]
+        self._repeats = index.layout.crossing.shape[1]
+        codes = [
+            cells.codes(index.factors, sizes) if cells.factors else xp.zeros(index.size, "uint8") for cells in terms
+        ]
         # A crossing code is shifted by one, so that a row without a level has one too.
         codes += [index.layout.crossing[:, at] + 1 for at in range(self._repeats)]
-        counts = (*map(len, rows), *[self._crossing + 1] * self._repeats)
+        counts = (*split.counts, *[self._crossing + 1] * self._repeats)
         self._bundles = Bundles.of(counts, (*(cells.loading for cells in terms), *[()] * self._repeats))
         self._levels, self._members = sum(counts), xp.asarray(self._bundles.members)
         groups = int(xp.count_nonzero(index.layout.inverse > 0)) / index.size
@@ -115,19 +105,19 @@ class Coding:
         design, index = shard.columns, shard.index
         if not isinstance(design, Design) or design.width < LEAST_COLUMNS or len(index.levels) > _MOST_CROSSING:
             return None
-        runs = coded_runs(design)
-        columns = len(design.only([at for own in runs.values() for at in own])[1])
+        if "runs" not in (known := design.derived):
+            runs = coded_runs(design)
+            known["runs"] = runs, len(design.only([at for own in runs.values() for at in own])[1])
+        runs, columns = known["runs"]
         if columns < LEAST_COLUMNS or not index.size or index.layout.slopes is not None:
             return None
-        sizes = {
-            name: int(index.factors[name].max()) + 1 for name in {name for cells in runs for name in cells.factors}
-        }
+        sizes = {name: int(index.factors[name].max()) + 1 for cells in runs for name in cells.factors}
         levels = sum(math.prod(map(sizes.__getitem__, cells.factors)) for cells in runs)
-        return (
-            Coding(shard, design, runs, sizes)
-            if levels <= min(2 * design.width + _MOST_CROSSING, _MOST_LEVELS)
-            else None
-        )
+        if levels > min(2 * design.width + _MOST_CROSSING, _MOST_LEVELS):
+            return None
+        if (last := known.get("split")) is None or last[0] != sizes:
+            known["split"] = last = sizes, Split.of(design, runs, sizes)
+        return Coding(shard, last[1], sizes)
 
     def expand(self, backend: Backend, values: Array, factors: Mapping[str, Array]) -> Coded:
         def number(at: int) -> Array:
@@ -138,7 +128,10 @@ class Coding:
             for columns, own in self._bundles.loadings.items()
         ]
         codes = backend.xp.ascontiguousarray(factors[_BUNDLED].T, "int32")
-        return Coded(self, self._numbers.expand(backend, values, factors), codes, loadings)
+        is_stored = self._numbers.runs == ((1.0, (Stored(slice(0, values.shape[1])),)),) and values.dtype == np.float64
+        return Coded(
+            self, values.copy() if is_stored else self._numbers.expand(backend, values, factors), codes, loadings
+        )
 
     def of_levels(self, origin: Host, effects: Host | None) -> Host:
         """(J, K) what each level adds to the columns less their ``origin`` and the shard's (L, K) ``effects``."""
@@ -194,20 +187,17 @@ class Coding:
             kernels.coded_sums(_product(scale, loading), values.codes[bundles], self._members, owners, out)
         return out
 
-    def along(self, values: Coded, layout: Layout, origin: Host, rows: Array) -> Host:
-        """(d + J, m) the products of the demeaned numbers and levels with (n, m) ``rows``, which have their weights."""
+    def along(self, values: Coded, origin: Host, rows: Array) -> Host:
+        """(d + J, m) the products of the numbers and levels with (n, m) ``rows``, which sum to zero in each group."""
         backend, xp, kernels = self._backend, self._backend.xp, self._backend.kernels
-        if bool((layout.inverse > 0).any()):
-            means = kernels.run_sums(rows, None, layout.offsets) * layout.inverse[:, None]
-            shares = kernels.take(means, kernels.run_codes(layout.offsets, len(rows)))
-            rows = rows - (shares if layout.weights is None else shares * layout.weights[:, None])
-        cross, numbers = (
+        cross, shifted = (
             xp.zeros((len(self._members), rows.shape[1])),
             values.numbers - xp.asarray(origin[self.numeric]),
         )
+        numbers = backend.to_host(shifted.T @ rows)
         for bundles, loading in values.loadings:
             kernels.coded_cross(rows, loading, values.codes[bundles], cross)
-        return np.vstack([backend.to_host(numbers.T @ rows), self._bundles.summing @ backend.to_host(cross)])
+        return np.vstack([numbers, self._bundles.summing @ backend.to_host(cross)])
 
     def to_design(self, origin: Host, effects: Host | None) -> Host:
         """(d + J, K) turns demeaned numbers and levels into the residualised columns."""

@@ -22,6 +22,15 @@ def index(codes: Host, table: Host) -> Host:
 
 @kernel("f8[2] f8[1] i4[2] !f8[2]")
 def cross(rows: Host, weights: Host, codes: Host, out: Host) -> None:
+    if rows.shape[1] == 1:
+        column, flat, last = rows.reshape(-1), out.reshape(-1), len(codes) - 1
+        for b in range(0, len(codes), 2):
+            one, two, share = codes[b], codes[min(b + 1, last)], 1.0 if b < last else 0.0
+            for i in range(column.size):
+                value = column[i] * weights[i]
+                flat[np.uint32(one[i])] += value
+                flat[np.uint32(two[i])] += value * share
+        return
     weighted, totals = np.empty(_ROWS * WIDTH), np.zeros((len(out) + 1) * WIDTH)
     totals = totals[(WIDTH - np.int64(totals.ctypes.data) // 8 % WIDTH) % WIDTH :]
     for k in range(0, rows.shape[1], WIDTH):

@@ -154,7 +154,7 @@ def look_up(table: Host, codes: Host) -> Host:
 @kernel("i8[1] i4[1] !i8[1]", "i4[1] i4[1] !i4[1]", "i1[1] i4[1] !i1[1]", "i1[1] u1[1] !i1[1]")
 def _look_up(table: Host, codes: Host, out: Host) -> None:
     for i in range(codes.size):
-        out[i] = table[codes[i]]
+        out[i] = table[np.uint32(codes[i])]
 
 
 @kernel("i8[1] !i4[1]")

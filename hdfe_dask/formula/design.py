@@ -134,6 +134,14 @@ class Design:
         holds = (any(_holds(block, stored, factors) for block in blocks) for _, blocks in self.runs)
         return self.only(list(itertools.compress(itertools.count(), holds)))
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "derived"}
+
+    @cached_property
+    def derived(self) -> dict[Hashable, Any]:
+        """For what the tasks of one process work out from the design alone."""
+        return {}
+
     def only(self, runs: Sequence[int]) -> tuple[Design, Host]:
         """Some runs of columns: a design that only expands, and their positions."""
         widths = [math.prod(block.width for block in blocks) for _, blocks in self.runs]

@@ -18,7 +18,7 @@ from hdfe_dask.absorb import operators
 from hdfe_dask.absorb.coded import Coding
 from hdfe_dask.absorb.reweighted import project_on_effects
 from hdfe_dask.absorb.within import Projection
-from hdfe_dask.backend import Array, Host
+from hdfe_dask.backend import Array, Backend, Host, Layout
 from hdfe_dask.cpu import CPU
 from hdfe_dask.errors import DataError
 from hdfe_dask.inference.incidental import leading_term
@@ -203,10 +203,19 @@ def _average(found: Round, margins: Margins, shard: Shard) -> tuple[Host, Host, 
                     gradient[own] += direct + slopes.T @ rows
                 else:
                     gradient[own] += direct + backend.xp.asarray(
-                        coding.along(tile.values, tile.layout, origin, slopes).T @ turn
+                        coding.along(tile.values, origin, _centred(backend, slopes, tile.layout)).T @ turn
                     )
             moved[own] += moves
     return backend.to_host(values), backend.to_host(gradient), backend.to_host(moved)
+
+
+def _centred(backend: Backend, rows: Array, layout: Layout) -> Array:
+    """M′ rows: each group's sum is taken off its rows in proportion to their weights."""
+    kernels = backend.kernels
+    if layout.weights is None or not bool((layout.inverse > 0).any()):
+        return rows
+    means = kernels.run_sums(rows, None, layout.offsets) * layout.inverse[:, None]
+    return rows - kernels.take(means, kernels.run_codes(layout.offsets, len(rows))) * layout.weights[:, None]
 
 
 def _means(found: Round, shard: Shard) -> tuple[float, Host, Host]:

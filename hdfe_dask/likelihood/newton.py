@@ -20,7 +20,9 @@ from hdfe_dask.absorb.solver import Solver
 from hdfe_dask.absorb.within import Projection
 from hdfe_dask.backend import Host
 from hdfe_dask.errors import ConvergenceError
+from hdfe_dask.likelihood import coasting
 from hdfe_dask.likelihood.cholesky import amplification, inverse_root
+from hdfe_dask.likelihood.coasting import Curvature
 from hdfe_dask.likelihood.working import Point, Totals, Working
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.shard import Shard
@@ -99,7 +101,7 @@ class Newton:
         self.path: list[float] = []
         self.on_step: Callable[[Working], None] = lambda _: None
         self.solver: Solver | None = None
-        self._lessons = lessons or Lessons()
+        self._lessons, self._may_coast = lessons or Lessons(), True
 
     def maximise(self, found: Round, interrupt: Callable[[Round, bool], bool]) -> tuple[Round, bool]:
         """From a first round: the last one, and whether it is the maximum.
@@ -116,7 +118,7 @@ class Newton:
             if (is_slow or not found.is_definite) and interrupt(found, False):
                 return found, False
             is_last = len(self.path) >= self.limits.iwls_maxiter
-            if is_last or (following := self._advance(found)) is None:
+            if is_last or (following := self._advance(self._coasted(found))) is None:
                 if interrupt(found, True):
                     return found, False
                 raise not_converged(self.path, is_last)
@@ -173,6 +175,36 @@ class Newton:
             is_final=True,
         )
 
+    def curvature(self, found: Round) -> Curvature | None:
+        """That of the last round, if further steps with it are safe, and much cheaper than new rounds."""
+        is_plain = found.is_accurate and found.rotation is None and found.working.family.is_concave and not self.held
+        is_cheap = len(self.columns) >= coasting.LEAST_COLUMNS and (
+            self.solver is None or self.solver.method == "direct"
+        )
+        return (
+            Curvature(self.columns, found.root, found.projection, self.solver, found.totals.weight)
+            if is_plain and is_cheap
+            else None
+        )
+
+    def target(self, totals: Totals) -> float:
+        """The gain to stop at. In a small sample it is less, since the weights must have settled too."""
+        share = min(1.0, 1e-6 * self.panel.sample.rows)
+        return self.limits.iwls_tol * share * totals.dispersion + 1e-26 * (totals.size + abs(totals.weight))
+
+    def _coasted(self, last: Round) -> Round:
+        """With a step that ends nearer the maximum. If that is slow, as under separation, it stops trying."""
+        rows, unit, target = self.panel.sample.rows, last.totals.dispersion, self.target(last.totals)
+        is_near, curvature = (
+            target * rows * unit < 10 * last.gain**2 and last.gain < 2e-3 * rows * unit,
+            self.curvature(last),
+        )
+        if not (self._may_coast and is_near and curvature):
+            return last
+        working = replace(last.working, point=last.working.point.plus(last.step))
+        point, self._may_coast = coasting.coast(self.panel, working, curvature, last.totals.deviance, target)
+        return last if point is None else replace(last, step=point.plus(last.working.point, -1.0))
+
     def _advance(self, last: Round) -> Round | None:
         """The round after the longest fraction of a step that does not raise the deviance."""
         family, before, length = last.working.family, last.totals.deviance, 1.0
@@ -200,7 +232,7 @@ class Newton:
         norms[-1] = min(norms[-1], np.sqrt(totals.dispersion * self.panel.sample.rows))
         stride = 1.0 if last is None or not norms[-1] else min(np.sqrt(last.gain) / norms[-1], 1.0)
         errors = np.r_[np.clip(stride**2, limits.fixef_tol, 1e-3) * norms[:-1], 1e-2 * min(stride**2, 0.1) * norms[-1]]
-        tight = np.r_[limits.fixef_tol * norms[:-1], min(0.1 * np.sqrt(self._target(totals)), totals.visible)]
+        tight = np.r_[limits.fixef_tol * norms[:-1], min(0.1 * np.sqrt(self.target(totals)), totals.visible)]
         errors = tight if is_final else np.maximum(errors, tight)
         while True:
             found = self._step(working, swept, *swept.solve(self.solver, used, errors, norms))
@@ -235,17 +267,12 @@ class Newton:
         """The most that the step's coefficients and crossing effects change any row's index."""
         return float(max(self.panel.engine.collect("move", *self.panel.on_shards(partial(_move, found)))))
 
-    def _target(self, totals: Totals) -> float:
-        """The gain to stop at. In a small sample it is less, since the weights must have settled too."""
-        share = min(1.0, 1e-6 * self.panel.sample.rows)
-        return self.limits.iwls_tol * share * totals.dispersion + 1e-26 * (totals.size + abs(totals.weight))
-
     def _is_converged(self, found: Round) -> bool:
-        return found.gain <= self._target(found.totals)
+        return found.gain <= self.target(found.totals)
 
     def _report(self, found: Round) -> None:
         self.path.append(found.totals.deviance)
-        target, scale = self._target(found.totals), found.totals.dispersion * self.panel.sample.rows
+        target, scale = self.target(found.totals), found.totals.dispersion * self.panel.sample.rows
         error = np.sqrt(found.gain / scale) if scale else 0.0
         done = 1.0 if found.gain <= target else np.log(max(scale / found.gain, 1.0)) / np.log(max(scale / target, 2.0))
         self.panel.engine.tracker.round(len(self.path), float(error), float(np.sqrt(min(done, 1.0))))

@@ -134,10 +134,10 @@ def _own_levels(backend: Backend, index: Index, at: int, block: Block) -> tuple[
 def _loading(backend: Backend, slopes: Array, places: Array, means: Host, weights: Host) -> Array:
     """(n,) from the means and weights of a shard's own levels; 0 for a row that has no level."""
 
-    xp = backend.xp
+    xp, shifted = backend.xp, places + 1
 
     def by_row(column: Host) -> Array:
-        return backend.kernels.look_up(xp.asarray(np.r_[column, 0.0]), places)
+        return backend.kernels.look_up(xp.asarray(np.r_[0.0, column]), shifted)
 
     found = by_row(weights[:, 0]) if weights[:, 0].any() else xp.zeros(len(places))
     for s in np.flatnonzero(weights[:, 1:].any(axis=0)).tolist():

@@ -6,6 +6,7 @@ import os
 import sys
 from pathlib import Path
 
+import numpy as np
 import psutil
 import pyarrow as pa
 
@@ -46,8 +47,12 @@ def give_back() -> None:
 
 @functools.cache
 def reuse_small_blocks() -> None:
-    """Dask starts workers with glibc set to return every freed block, so each tile's arrays would be mapped anew."""
+    """Otherwise glibc returns each tile's arrays to the system, and maps them anew for the next.
+
+    It keeps blocks of up to the size of the largest that it has seen freed, unless told not to, as Dask's workers are.
+    """
     if _trim is not None and "MALLOC_TRIM_THRESHOLD_" in os.environ:
         set_option = ctypes.CDLL(None).mallopt
         set_option(_TRIM_THRESHOLD, 64 << 20)
         set_option(_MMAP_THRESHOLD, 32 << 20)
+    np.empty(30 << 20, np.uint8)

@@ -36,6 +36,7 @@ class ThreadEngine(Engine):
     def __init__(self, device: Device, limit: int | None) -> None:
         if limit is not None:
             memory.give_back()
+        memory.reuse_small_blocks()
         start = memory.resident()
         room = memory.free() // 2 if limit is None else max(limit - start, 0)
         threads = max(1, min(dask.config.get("num_workers", None) or CPU_COUNT, room // (3 * _LEAST_TASK_BYTES)))

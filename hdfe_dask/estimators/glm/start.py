@@ -19,6 +19,7 @@ from hdfe_dask.fitting.collinearity import Basis, project_and_choose
 from hdfe_dask.fitting.moments import WELL_CONDITIONED, condition
 from hdfe_dask.fitting.recipe import Tolerances, changed_error
 from hdfe_dask.likelihood.checkpoint import Checkpoint
+from hdfe_dask.likelihood.coasting import coast
 from hdfe_dask.likelihood.families import Builtin, Likelihood
 from hdfe_dask.likelihood.newton import Newton, Round, rotation_by
 from hdfe_dask.likelihood.working import Point, Working, starting_tiles
@@ -161,9 +162,13 @@ def warmed(newton: Newton, few: Panel, working: Working, projection: Projection,
 
     None if those few do not settle every parameter, or if their maximum fits the rest badly, as it may an outlier.
     """
-    near = Newton(few, newton.columns, newton.limits, newton.held).roughly(working, projection, rotation)
-    if near is None:
+    rough, share = Newton(few, newton.columns, newton.limits, newton.held), few.sample.rows / newton.panel.sample.rows
+    if (near := rough.roughly(working, projection, rotation)) is None:
         return None
     working = replace(working, point=near.working.point.plus(near.step))
-    ceiling = near.totals.deviance + abs(near.totals.deviance) / 2
-    return newton.round_below(ceiling * newton.panel.sample.rows / few.sample.rows, working, projection, rotation)
+    ceiling = (near.totals.deviance + abs(near.totals.deviance) / 2) / share
+    if (curvature := rough.curvature(near)) is not None:
+        if (point := coast(newton.panel, working, curvature, ceiling, newton.target(near.totals))[0]) is None:
+            return None
+        working = replace(working, point=point)
+    return newton.round_below(ceiling, working, projection, rotation)
