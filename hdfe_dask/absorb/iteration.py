@@ -23,6 +23,8 @@ Report = Callable[[int, float, float], None]
 
 _LOOK_BACK = 6
 _LANES = 8
+_FEW = 200
+_THIN = 10
 _RANKS = {"sparse": 1, "two-level": 2, "approximate Cholesky": 3, "elimination": 3}
 
 
@@ -89,11 +91,18 @@ def formed_methods(
     if first < 1 and (band := preconditioners.banded(backend, definite)) is not None:
         yield Method("banded", product, band, 50)
     if first < 2:
-        yield Method("sparse", product, scaling, *((20, 30) if ridge is None else (35, 70)))
-    if first < 3:
+        yield Method("sparse", product, scaling, *((25, 30) if ridge is None else (35, 70)))
+    # Approximate Cholesky is cheap on a thin graph, but blind to the ties between effects.
+    is_one_graph = ridge is None and sum(stop - start > _FEW for start, stop in ranges) < 2
+    if first < 3 and not (is_one_graph and matrix.inner.nnz < _THIN * len(matrix.border)):
         lessons.groups = coarse.groups_of(definite.inner, ranges) if lessons.groups is None else lessons.groups
         smooth = scaling if ridge is None else on_host(by_blocks(definite.inner, ridge))
-        yield Method("two-level", product, coarse.corrected(backend, definite.inner, lessons.groups, smooth), 120)
+        yield Method(
+            "two-level",
+            product,
+            coarse.corrected(backend, definite.inner, lessons.groups, smooth),
+            60 if is_one_graph else 150,
+        )
     if ridge is None:
         yield Method("approximate Cholesky", product, preconditioners.by_effect(backend, matrix, ranges), np.inf)
     else:

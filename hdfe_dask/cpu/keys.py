@@ -105,7 +105,8 @@ def smallest(hashes: Host, count: int) -> Host:
     done, held, limit = 0, 0, ~np.uint64(0)
     while True:
         done, held = _gather_below(hashes, done, held, limit, slots, found)
-        least = np.unique(found[:held])[:count]
+        least = np.sort(found[:held])
+        least = least[np.r_[True, least[1:] != least[:-1]][:held]][:count]
         if done == len(hashes):
             return least
         slots[:], found[: len(least)], held, limit = 0, least, len(least), least[-1] if len(least) == count else limit

@@ -89,40 +89,46 @@ def product(layout: Layout, effects: Host) -> Host:
 def _product(
     offsets: Host, inverse: Host, weights: Host, crossing: Host, varying: Host, table: Host, sums: Host, like: Any
 ) -> None:
-    """The usual one or two effects are written out, which halves the instructions of a row."""
-    zero, last = load_row(table, 0, like), len(crossing) - 1
+    """One or two effects are written out, which takes a third of the instructions."""
+    zero, codes, step = load_row(table, 0, like), crossing.reshape(-1), np.uint64(crossing.shape[1])
+    is_far, last = table.size > _CACHED, np.uint64(codes.size - 1)
     for g in range(inverse.size):
-        start, stop = np.uint64(offsets[g]), np.uint64(offsets[g + 1])
+        start, stop, total = np.uint64(offsets[g]), np.uint64(offsets[g + 1]), zero
         count = _varying(crossing, offsets[g], offsets[g + 1], inverse[g] > 0, varying)
         if not count:
             continue
-        one, two, total = np.uint64(varying[0]), np.uint64(varying[min(1, count - 1)]), zero
+        one, two = np.uint64(varying[0]), np.uint64(varying[min(1, count - 1)])
+        for i in range(start, stop if is_far else start):
+            ahead = codes[min((i + np.uint64(AHEAD)) * step + one, last)] + 1
+            prefetch(table, ahead)
+            prefetch(sums, ahead)
+        if count <= 2:
+            for i in range(start, stop if inverse[g] > 0 else start):
+                row = load_row(table, codes[i * step + one] + 1, like)
+                row = add(row, load_row(table, codes[i * step + two] + 1, like)) if count == 2 else row
+                total = add(total, times(row, weights[i]) if weights.size else row)
+            mean = times(total, inverse[g])
+            for i in range(start, stop):
+                first, second = codes[i * step + one] + 1, codes[i * step + two] + 1
+                row = subtract(load_row(table, first, like), mean)
+                row = add(row, load_row(table, second, like)) if count == 2 else row
+                row = times(row, weights[i]) if weights.size else row
+                store_row(sums, first, add(load_row(sums, first, like), row))
+                if count == 2:
+                    store_row(sums, second, add(load_row(sums, second, like), row))
+            continue
         for i in range(start, stop if inverse[g] > 0 else start):
-            row = load_row(table, crossing[i, one] + 1, like)
-            if count > 1:
-                row = add(row, load_row(table, crossing[i, two] + 1, like))
-                for v in range(2, count):
-                    row = add(row, load_row(table, crossing[i, np.uint64(varying[v])] + 1, like))
-            total = add(total, times(row, weights[i]) if weights.size else row)
-        mean = times(total, inverse[g])
+            for v in range(count):
+                row = load_row(table, codes[i * step + np.uint64(varying[v])] + 1, like)
+                total = add(total, times(row, weights[i]) if weights.size else row)
         for i in range(start, stop):
-            if table.size > _CACHED:
-                ahead = crossing[np.uint64(min(int(np.int64(i)) + AHEAD, last)), one] + 1
-                prefetch(table, ahead)
-                prefetch(sums, ahead)
-            first, second = crossing[i, one] + 1, crossing[i, two] + 1
-            row = subtract(load_row(table, first, like), mean)
-            if count > 1:
-                row = add(row, load_row(table, second, like))
-                for v in range(2, count):
-                    row = add(row, load_row(table, crossing[i, np.uint64(varying[v])] + 1, like))
+            row = times(total, -inverse[g])
+            for v in range(count):
+                row = add(row, load_row(table, codes[i * step + np.uint64(varying[v])] + 1, like))
             row = times(row, weights[i]) if weights.size else row
-            store_row(sums, first, add(load_row(sums, first, like), row))
-            if count > 1:
-                store_row(sums, second, add(load_row(sums, second, like), row))
-                for v in range(2, count):
-                    level = crossing[i, np.uint64(varying[v])] + 1
-                    store_row(sums, level, add(load_row(sums, level, like), row))
+            for v in range(count):
+                level = codes[i * step + np.uint64(varying[v])] + 1
+                store_row(sums, level, add(load_row(sums, level, like), row))
 
 
 def columns(layout: Layout, chosen: Host, levels: int) -> tuple[Host, Host]:

@@ -148,7 +148,8 @@ def _loading(backend: Backend, slopes: Array, places: Array, means: Host, weight
 def _sums(backend: Backend, where: SlopeColumns, at: int, block: Block, index: Index, values: Values) -> LevelSums:
     """Each level's weight, and its weighted sum of each slope."""
     (own, places), weights = _own_levels(backend, index, at, block), index.layout.weights
-    columns = list(where.read(backend, block.key, index, values).T)
+    slopes = where.read(backend, block.key, index, values)
+    columns = [slopes[:, s] for s in range(slopes.shape[1])]
     return _by_level(
         backend, own + block.start, places, [weights, *(c.copy() if weights is None else c * weights for c in columns)]
     )
