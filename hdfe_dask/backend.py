@@ -157,6 +157,9 @@ class Kernels(Protocol):
     def demean(self, values: Array, origin: Array, layout: Layout, effects: Array | None) -> Array:
         """(n, K) M (values − origin − D effects), from float32 or float64 values."""
 
+    def less_slopes(self, values: Array, origin: Array, slopes: Slopes, effects: Array) -> Array:
+        """(n, K) values − origin − the crossing slopes' part of D effects, from float32 or float64 values."""
+
     def project(self, values: Array, origin: Array, layout: Layout, effects: Array | None, sums: Array) -> Array:
         """For the rows R that `demean` gives: (K, K) R′ W R, while D′ W R is added to ``sums`` unless it is empty."""
 

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -42,19 +43,19 @@ def groups_of(matrix: Any, ranges: Sequence[tuple[int, int]]) -> Host:
     return _regrouped(matrix, kinds)
 
 
-def corrected(backend: Backend, matrix: Any, groups: Host, smooth: Operator) -> Operator:
-    """``smooth``, plus the inverse of the CSR ``matrix`` among vectors that are constant on ``groups``."""
+def correction(backend: Backend, matrix: Any, groups: Host) -> Callable[[Operator], Operator]:
+    """Adds to a preconditioner the inverse of the CSR ``matrix`` among vectors that are constant on ``groups``."""
     spread, coarse, scale = _coarsened(matrix, matrix.diagonal(), groups)
     kernels, inverse = backend.kernels, _inverse(coarse, scale)
     down, up = kernels.sparse(spread.T.tocsr()), kernels.sparse(spread)
 
-    def solve(residual: Array) -> Array:
+    def solve(smooth: Operator, residual: Array) -> Array:
         found = np.ascontiguousarray(inverse(backend.to_host(kernels.sparse_product(down, residual))))
         out = kernels.sparse_product(up, backend.xp.asarray(found))
         out += smooth(residual)
         return out
 
-    return solve if len(scale) else smooth
+    return lambda smooth: partial(solve, smooth) if len(scale) else smooth
 
 
 def _parents(ties: Any) -> Host | None:

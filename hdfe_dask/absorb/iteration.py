@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from operator import call
 from typing import Any
 
 import numpy as np
@@ -95,14 +96,16 @@ def formed_methods(
     # Approximate Cholesky is cheap on a thin graph, but blind to the ties between effects.
     is_one_graph = ridge is None and sum(stop - start > _FEW for start, stop in ranges) < 2
     if first < 3 and not (is_one_graph and matrix.inner.nnz < _THIN * len(matrix.border)):
-        lessons.groups = coarse.groups_of(definite.inner, ranges) if lessons.groups is None else lessons.groups
-        smooth = scaling if ridge is None else on_host(by_blocks(definite.inner, ridge))
-        yield Method(
-            "two-level",
-            product,
-            coarse.corrected(backend, definite.inner, lessons.groups, smooth),
-            60 if is_one_graph else 150,
+        inner = definite.inner
+
+        def correction() -> Callable[[Operator], Operator]:
+            lessons.groups = coarse.groups_of(inner, ranges) if lessons.groups is None else lessons.groups
+            return coarse.correction(backend, inner, lessons.groups)
+
+        corrected, smooth = spread(
+            call, [correction, lambda: scaling if ridge is None else on_host(by_blocks(inner, ridge))]
         )
+        yield Method("two-level", product, corrected(smooth), 60 if is_one_graph else 150)
     if ridge is None:
         yield Method("approximate Cholesky", product, preconditioners.by_effect(backend, matrix, ranges), np.inf)
     else:

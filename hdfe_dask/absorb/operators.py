@@ -34,13 +34,9 @@ def less_crossing_slopes(
     backend: Backend, values: Array, origin: Array, layout: Layout, effects: Array | None
 ) -> Array:
     """(n, K) values − origin, less the part of D effects that is slopes."""
-    rows, slopes = values - origin, layout.slopes
-    if slopes is not None and effects is not None and len(effects):
-        for c in range(slopes.codes.shape[1]):
-            rows -= slopes.loadings[:, c : c + 1] * backend.kernels.take(
-                effects, backend.xp.maximum(slopes.codes[:, c], 0)
-            )
-    return rows
+    if layout.slopes is None or effects is None or not len(effects):
+        return values - origin
+    return backend.kernels.less_slopes(values, origin + backend.xp.zeros(values.shape[1]), layout.slopes, effects)
 
 
 def along_basis(backend: Backend, rows: Array, layout: Layout, groups: Array, s: int) -> Array:

@@ -13,6 +13,7 @@ from hdfe_dask.absorb import operators
 from hdfe_dask.absorb.conjugate import Operator
 from hdfe_dask.absorb.matrix import Bordered
 from hdfe_dask.backend import Array, Backend, Host, Layout
+from hdfe_dask.partitioning.link import cuts_of
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.reduce.summaries import TREE_COPIES, LevelSums, union
 from hdfe_dask.shard import Index, tile_layouts
@@ -20,10 +21,8 @@ from hdfe_dask.shard import Index, tile_layouts
 ENTRY_BYTES = 60
 """Memory for each entry of the upper triangle, through merging and mirroring."""
 
-ENTRIES_PER_ROW = 2.0
-"""With more than this, a product with S costs more than a pass over the rows."""
-
-_FEW_SHARDS = 4
+_PROBE_ROWS = 120_000
+_MOST_SENT = 8
 _MOST_HUBS = 32
 _NOISE = 1e-11
 _RIDGE = 1e-13
@@ -31,13 +30,11 @@ _RIDGE = 1e-13
 
 @dataclass(frozen=True)
 class Cost:
-    """What forming S would take, for each row of the data: multiplications, and entries that shards send.
-
-    The entries are NaN while they are unknown.
-    """
+    """What forming S would take, for each row of the data: multiplications, its entries, and those that shards send."""
 
     work: float
     entries: float
+    sent: float = np.inf
 
 
 @dataclass(frozen=True)
@@ -80,23 +77,18 @@ def implicit(panel: Panel, here: Backend) -> Operator:
 
 
 def estimate_cost(panel: Panel) -> Cost:
-    """With few shards the entries are not counted, since that would be much of the work of forming S."""
-    task = partial(_probe, panel.backend, _divide(panel)[1], len(panel.indexes) > _FEW_SHARDS)
+    task = partial(_probe, panel.backend, _divide(panel)[1], panel.sample.rows)
     cost: Cost = panel.engine.reduce("schur-probe", task, panel.indexes.pick([panel.fullest]))
     return cost
 
 
 def form(panel: Panel, expected: float = 0) -> Bordered | None:
-    """S, or None if it does not fit in the solver's memory. Room is made first for the entries ``expected``.
-
-    If those are NaN, it is also None if a shard has more than `ENTRIES_PER_ROW`.
-    """
-    capacity, size, is_trial = panel.engine.capacity, panel.crossing_levels, bool(np.isnan(expected))
+    """S, or None if it does not fit in the solver's memory. Room is made first for the entries ``expected``."""
+    capacity, size = panel.engine.capacity, panel.crossing_levels
     hubs, others = _divide(panel)
     limit, border_bytes = capacity.solver_bytes // ENTRY_BYTES, TREE_COPIES * 8 * size * len(hubs)
-    expected = ENTRIES_PER_ROW * panel.sample.rows if is_trial else expected
     panel.engine.make_room(ENTRY_BYTES * int(min(expected, size * size / 2, limit)) + border_bytes)
-    task = partial(_part, panel.backend, hubs, others, limit, capacity.task_bytes // 36, is_trial)
+    task = partial(_part, panel.backend, hubs, others, limit, capacity.task_bytes // 36)
     upper, border = panel.engine.reduce("schur-matrix", task, panel.indexes)
     if upper.matrix is None:
         return None
@@ -169,35 +161,36 @@ def _only(backend: Backend, layout: Layout, effects: list[int]) -> Layout:
 
 
 def _part(
-    backend: Backend, hubs: Host, others: list[int], limit: int, task_limit: int, is_trial: bool, index: Index
+    backend: Backend, hubs: Host, others: list[int], limit: int, task_limit: int, index: Index
 ) -> tuple[_Upper, LevelSums]:
-    size, most = len(index.levels), min(limit, task_limit, _most_entries(index) if is_trial else limit)
+    size = len(index.levels)
     matrix = sparse.csr_array((size, size))
     if others:
-        matrix = backend.kernels.schur_matrix(_only(backend, index.layout, others), size, most)
+        matrix = backend.kernels.schur_matrix(_only(backend, index.layout, others), size, min(limit, task_limit))
     return _Upper(index.levels, matrix, limit), _border(backend, hubs, index)
 
 
-def _most_entries(index: Index) -> int:
-    return int(ENTRIES_PER_ROW * index.size) + 100_000
+def _probe(backend: Backend, others: list[int], rows: int, index: Index) -> Cost:
+    """The work follows from the groups' sizes. The entries are counted in a shard's first rows, and in half of those.
 
-
-def _probe(backend: Backend, others: list[int], counts: bool, index: Index) -> Cost:
-    """The work follows from the groups' sizes; the entries are counted by forming the part of one shard."""
-    layout, levels = index.layout, len(index.levels)
-    sizes = backend.to_host((layout.offsets[1:] - layout.offsets[:-1]) * (layout.inverse > 0))
+    As in counting birthdays, the shortfall from twice as many tells how many there can be.
+    """
+    layout, levels, offsets = index.layout, len(index.levels), backend.to_host(index.layout.offsets)
+    sizes = np.diff(offsets) * backend.to_host(layout.inverse > 0)
     count = len(others) + (layout.slopes.codes.shape[1] if layout.slopes else 0)
     work = float((np.minimum(sizes * count, levels).astype(float) ** 2).sum()) / 2 / index.size
     if not others or work >= 1000:
-        return Cost(work, np.inf if others else 0.0)
-    # Where rows make many entries each, the first few may have too many already.
-    most, offsets = _most_entries(index), backend.to_host(layout.offsets)
-    groups = int(np.searchsorted(offsets, 2 * most / max(work, 1.0)))
-    if groups < len(offsets) / 4:
-        _, first = next(tile_layouts(backend, replace(index, cuts=np.array([[0, offsets[groups], 0, groups]]))))
-        if backend.kernels.schur_matrix(_only(backend, first, others), levels, most) is None:
+        return Cost(work, *[np.inf if others else 0.0] * 2)
+    counts, wanted = [], min(index.size, _PROBE_ROWS)
+    for cut in cuts_of(backend, layout, -(-wanted // 2))[:1], cuts_of(backend, layout, wanted)[:1]:
+        first, own = next(tile_layouts(backend, replace(index, cuts=cut)))
+        found = backend.kernels.schur_matrix(_only(backend, own, others), levels, _MOST_SENT * first.stop + 100_000)
+        if found is None:
             return Cost(work, np.inf)
-    if not counts:
-        return Cost(work, np.nan)
-    found = backend.kernels.schur_matrix(_only(backend, layout, others), levels, most)
-    return Cost(work, np.inf if found is None else found.nnz / index.size)
+        counts.append(found.nnz - np.count_nonzero(np.diff(found.indptr)))
+    fresh = float(np.clip(counts[1] / max(counts[0], 1) - 1, 1e-9, 1 - 1e-9))
+
+    def entries(size: int) -> float:
+        return float(counts[1] / size * (1 - fresh ** (2 * size / first.stop)) / (1 - fresh**2))
+
+    return Cost(work, entries(rows), entries(index.size) + levels / index.size)

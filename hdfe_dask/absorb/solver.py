@@ -22,6 +22,7 @@ from hdfe_dask.sources.base import even_step
 _VECTORS = 9
 """Arrays of the solution's size that are alive during an iteration and its reduction."""
 
+_ENTRIES_PER_ROW = 2.0
 _WORK_PER_ROW = 4000
 
 
@@ -67,10 +68,8 @@ class Solver:
         self.is_ready = True
         self.lessons.cost = cost = self.lessons.cost or schur.estimate_cost(panel)
         is_small = panel.crossing_levels <= preconditioners.DENSE_LEVELS
-        if cost.work <= _WORK_PER_ROW and (is_small or not cost.entries > schur.ENTRIES_PER_ROW):
-            self._matrix = schur.form(panel, np.inf if is_small else cost.entries * panel.sample.rows)
-            if np.isnan(cost.entries):
-                self.lessons.cost = cost = replace(cost, entries=schur.ENTRIES_PER_ROW if self._matrix else np.inf)
+        if cost.work <= _WORK_PER_ROW and (is_small or cost.entries <= _ENTRIES_PER_ROW):
+            self._matrix = schur.form(panel, cost.sent * panel.sample.rows)
         # A cluster's client may have no GPU: a formed S is then solved on a worker's, and an implicit one on the CPU.
         backend = panel.engine.own_backend
         if is_small and self._matrix is not None:
@@ -120,11 +119,11 @@ class Solver:
                 preconditioners.diagonal(backend, schur.diagonal(panel)),
             )
             yield Method("implicit", product, scaling, 20 + cost.work / 5)
-            self._matrix = schur.form(panel, cost.entries * panel.sample.rows)
+            self._matrix = schur.form(panel, cost.sent * panel.sample.rows)
             if self._matrix is None:
                 yield Method("implicit", product, scaling, np.inf)
                 return
-            self.lessons.cost = replace(cost, entries=schur.ENTRIES_PER_ROW)
+            self.lessons.cost = replace(cost, entries=_ENTRIES_PER_ROW)
         yield from formed_methods(backend, self._matrix, self._ranges, self.lessons, crew)
 
 

@@ -33,15 +33,15 @@ _SCALARS = {
 }
 
 
-USUAL = ("sweeper", "schur", "rows", "keys", "graph", "likelihood", "coded")
-"""The modules of most fits' kernels, from those that a first fit waits for last and longest."""
+USUAL = ("schur", "likelihood", "rows", "graph", "coded", "keys", "sweeper")
+"""The modules of most fits' kernels. A first fit starts on the last two by itself, and comes to the others later."""
 
 
 class Variant:
     """A function for one signature."""
 
     def __init__(self, function: Any, signature: str, number: int) -> None:
-        self.module, self.is_single = function.__module__.rpartition(".")[2], "f4" in signature
+        self.module, self.is_single = function.__module__.rpartition(".")[2], number > 0 and "f4" in signature
         self._options = _options(function)
         self._types, self._compiled = tuple(map(_parse, signature.split())), None
         # Numba names a function's cache after it, and two processes that add to one cache can mix up its entries.

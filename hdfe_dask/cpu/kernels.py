@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hdfe_dask.backend import Array, Host, Layout, Run
+from hdfe_dask.backend import Array, Host, Layout, Run, Slopes
 from hdfe_dask.cpu import coded, keys, likelihood, rows, schur, sweeper
 from hdfe_dask.cpu.conditional import exact
 from hdfe_dask.cpu.lanes import WIDTH
@@ -49,6 +49,8 @@ def take(values: Array, rows_in: Array, /) -> Array:
 
 
 def gather(runs: Sequence[Run], chosen: slice | Array, /) -> Array:
+    if isinstance(chosen, slice) and len(runs) == runs[0][2] == 1:
+        return runs[0][0][chosen, runs[0][1]].copy()[:, None]
     listed = np.arange(*chosen.indices(len(runs[0][0])), dtype=np.int32) if isinstance(chosen, slice) else chosen
     addresses, strides = sweeper.columns(runs)
     out = np.empty((len(listed), len(addresses)), runs[0][0].dtype)
@@ -93,6 +95,12 @@ def demean(values: Array, origin: Array, layout: Layout, effects: Array | None) 
     out = np.empty(values.size + WIDTH)
     rows.demean(values, origin[None], *schur.parts(layout), _NO_EFFECTS if effects is None else effects, out)
     return out[: values.size].reshape(values.shape)
+
+
+def less_slopes(values: Array, origin: Array, slopes: Slopes, effects: Array) -> Array:
+    given = np.ascontiguousarray(values), origin, slopes.codes, slopes.loadings, np.ascontiguousarray(effects)
+    rows.less_slopes(*given, out := np.empty(values.shape))
+    return out
 
 
 def project(values: Array, origin: Array, layout: Layout, effects: Array | None, sums: Array) -> Array:

@@ -105,8 +105,8 @@ def smallest(hashes: Host, count: int) -> Host:
     done, held, limit = 0, 0, ~np.uint64(0)
     while True:
         done, held = _gather_below(hashes, done, held, limit, slots, found)
-        least = np.sort(found[:held])
-        least = least[np.r_[True, least[1:] != least[:-1]][:held]][:count]
+        own = np.sort(found[:held])
+        least: Host = own[np.r_[True, own[1:] != own[:-1]][:held]][:count]
         if done == len(hashes):
             return least
         slots[:], found[: len(least)], held, limit = 0, least, len(least), least[-1] if len(least) == count else limit
@@ -124,6 +124,17 @@ def _gather_below(hashes: Host, done: int, held: int, limit: np.uint64, slots: H
             slots[value & mask] = found[held] = value
             held += 1
     return hashes.size, held
+
+
+@kernel("u8[1] i4[1] i4[1] u8[1] !i4[1]")
+def find_hashes(known: Host, numbers: Host, starts: Host, wanted: Host, out: Host) -> None:
+    """The number of each hash among the sorted ``known``, which begin at ``starts`` for each value of the top bits."""
+    span = ~np.uint64(0) // np.uint64(starts.size) + np.uint64(1)
+    for i in range(wanted.size):
+        at = int(starts[wanted[i] // span])
+        while at < known.size - 1 and known[at] < wanted[i]:
+            at += 1
+        out[i] = numbers[min(at, known.size - 1)]
 
 
 def sort_codes(codes: Host, levels: int) -> tuple[Host, Host]:

@@ -99,6 +99,19 @@ def demean(
             start = stop
 
 
+@kernel("f8[2] f8[1] i4[2] f8[2] f8[2] !f8[2]", "f4[2] f8[1] i4[2] f8[2] f8[2] !f8[2]")
+def less_slopes(values: Host, origin: Host, codes: Host, loadings: Host, effects: Host, out: Host) -> None:
+    for start in range(0, len(values), 512):
+        stop = min(start + 512, len(values))
+        for k in range(values.shape[1]):
+            for i in range(np.uint64(start), np.uint64(stop)):
+                out[i, k] = values[i, k] - origin[k]
+            for c in range(codes.shape[1]):
+                for i in range(np.uint64(start), np.uint64(stop)):
+                    if codes[i, c] >= 0:
+                        out[i, k] -= loadings[i, c] * effects[np.uint32(codes[i, c]), k]
+
+
 @kernel("f8[2] f8[2] f8[1]", "f4[2] f8[2] f8[1]")
 def moments(values: Host, origin: Host, weights: Host) -> Host:
     out = np.empty((2, values.shape[1]))

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from hdfe_dask.backend import Host, Layout, Slopes
-from hdfe_dask.cpu.jit import kernel, piece
+from hdfe_dask.cpu.jit import inline, kernel, piece
 from hdfe_dask.cpu.lanes import (
     AHEAD,
     WIDTH,
@@ -27,7 +27,7 @@ from hdfe_dask.cpu.lanes import (
 )
 
 _WIDTHS = (2, 4, 8, 12)
-_CACHED = 1 << 16
+_CACHED = 1 << 17
 _NO_WEIGHTS = np.empty(0)
 
 
@@ -72,24 +72,32 @@ def _diagonal(offsets: Host, inverse: Host, weights: Host, crossing: Host, varyi
 
 
 def product(layout: Layout, effects: Host) -> Host:
-    """A few columns at a time, in tables whose rows are one vector. A first row of zeros stands for no level."""
+    """A few columns at a time, in a table with two vectors for each level: its effects, and then its sums.
+
+    The first two stand for no level.
+    """
     out, varying = np.empty(effects.shape), np.empty(layout.crossing.shape[1], np.int64)
     for first in range(0, effects.shape[1], _WIDTHS[-1]):
         count = min(effects.shape[1] - first, _WIDTHS[-1])
         width, columns = next(own for own in _WIDTHS if own >= count), slice(first, first + count)
         spare = np.zeros(2 * (len(effects) + 1) * width + 8)
-        table, sums = spare[-spare.ctypes.data // 8 % 8 :][: len(spare) - 8].reshape(2, -1, width)
+        table = spare[-spare.ctypes.data // 8 % 8 :][: len(spare) - 8].reshape(-1, 2 * width)
         table[1:, :count] = effects[:, columns]
-        _product(*parts(layout), varying, table, sums, (0,) * width)
-        out[:, columns] = sums[1:, :count]
+        _product(*parts(layout), varying, table, (0,) * width)
+        out[:, columns] = table[1:, width : width + count]
     return out
 
 
-@kernel(*(f"i8[1] f8[1] f8[1] i4[2] !i8[1] f8[2] !f8[2] *{width}" for width in _WIDTHS))
+@inline
+def _add_to(table: Host, code: int, row: Any, like: Any) -> None:
+    store_row(table, 2 * code + 3, add(load_row(table, 2 * code + 3, like), row))
+
+
+@kernel(*(f"i8[1] f8[1] f8[1] i4[2] !i8[1] !f8[2] *{width}" for width in _WIDTHS))
 def _product(
-    offsets: Host, inverse: Host, weights: Host, crossing: Host, varying: Host, table: Host, sums: Host, like: Any
+    offsets: Host, inverse: Host, weights: Host, crossing: Host, varying: Host, table: Host, like: Any
 ) -> None:
-    """One or two effects are written out, which takes a third of the instructions."""
+    """One or two effects are written out, which takes half of the instructions."""
     zero, codes, step = load_row(table, 0, like), crossing.reshape(-1), np.uint64(crossing.shape[1])
     is_far, last = table.size > _CACHED, np.uint64(codes.size - 1)
     for g in range(inverse.size):
@@ -101,34 +109,32 @@ def _product(
         for i in range(start, stop if is_far else start):
             ahead = codes[min((i + np.uint64(AHEAD)) * step + one, last)] + 1
             prefetch(table, ahead)
-            prefetch(sums, ahead)
         if count <= 2:
             for i in range(start, stop if inverse[g] > 0 else start):
-                row = load_row(table, codes[i * step + one] + 1, like)
-                row = add(row, load_row(table, codes[i * step + two] + 1, like)) if count == 2 else row
+                row = load_row(table, 2 * codes[i * step + one] + 2, like)
+                row = add(row, load_row(table, 2 * codes[i * step + two] + 2, like)) if count == 2 else row
                 total = add(total, times(row, weights[i]) if weights.size else row)
             mean = times(total, inverse[g])
             for i in range(start, stop):
-                first, second = codes[i * step + one] + 1, codes[i * step + two] + 1
-                row = subtract(load_row(table, first, like), mean)
-                row = add(row, load_row(table, second, like)) if count == 2 else row
+                first, second = codes[i * step + one], codes[i * step + two]
+                row = subtract(load_row(table, 2 * first + 2, like), mean)
+                row = add(row, load_row(table, 2 * second + 2, like)) if count == 2 else row
                 row = times(row, weights[i]) if weights.size else row
-                store_row(sums, first, add(load_row(sums, first, like), row))
+                _add_to(table, first, row, like)
                 if count == 2:
-                    store_row(sums, second, add(load_row(sums, second, like), row))
+                    _add_to(table, second, row, like)
             continue
         for i in range(start, stop if inverse[g] > 0 else start):
             for v in range(count):
-                row = load_row(table, codes[i * step + np.uint64(varying[v])] + 1, like)
+                row = load_row(table, 2 * codes[i * step + np.uint64(varying[v])] + 2, like)
                 total = add(total, times(row, weights[i]) if weights.size else row)
         for i in range(start, stop):
             row = times(total, -inverse[g])
             for v in range(count):
-                row = add(row, load_row(table, codes[i * step + np.uint64(varying[v])] + 1, like))
+                row = add(row, load_row(table, 2 * codes[i * step + np.uint64(varying[v])] + 2, like))
             row = times(row, weights[i]) if weights.size else row
             for v in range(count):
-                level = codes[i * step + np.uint64(varying[v])] + 1
-                store_row(sums, level, add(load_row(sums, level, like), row))
+                _add_to(table, codes[i * step + np.uint64(varying[v])], row, like)
 
 
 def columns(layout: Layout, chosen: Host, levels: int) -> tuple[Host, Host]:

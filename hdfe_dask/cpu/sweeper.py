@@ -26,6 +26,7 @@ WIDEST = 24
 _BLOCK = 128
 _NOTHING, _WEIGHTED, _ROWS, _COPIES, _GROUPS = range(5)
 _UNITS = {None: _NOTHING, "rows": _ROWS, "copies": _COPIES, "groups": _GROUPS}
+_NO_SINGLES = np.empty(0, np.float32)
 _NO_ROW, _NO_ROWS, _NO_PLACES = np.empty(0), np.empty((0, 0)), np.empty(0, np.int32)
 
 
@@ -137,7 +138,8 @@ def _demean(
 
 @piece
 def _times_residuals(block: Host, weights: Host, count: int, padded: int, contrast: Host, out: Host) -> None:
-    out[:count] = 0.0
+    for i in range(count):
+        out[i] = 0.0
     for k in range(0, contrast.size, WIDTH):
         along = load(contrast, 0, k)
         for i in range(count):
@@ -193,21 +195,33 @@ def _prefetch(table: Host, codes: Host) -> None:
             prefetch(table, codes[i, f])
 
 
-@kernel("i8[2] b1 i4[1] f8[2] i8[1] f8[1] f8[1] i4[2] f8[2] f8[2] f8[2] i8 i4[2] !f8[2]")
 def _sweep(
     pieces: Host, is_single: bool, rows: Host,
     origin: Host, offsets: Host, inverse: Host, weights: Host, crossing: Host, effects: Host,
     centre: Host, contrast: Host, products: int, codes: Host, sums: Host,
 ) -> tuple[Host, Host]:  # fmt: skip
-    """An empty array stands for an absent one. A block has whole groups, or pieces of those that are not demeaned."""
-    width, longest = origin.size, _BLOCK
-    for g in range(inverse.size):
-        longest = max(longest, offsets[g + 1] - offsets[g] if inverse[g] > 0 else 0)
-    room, padded = _BLOCK + longest, -(-(pieces[-1, 2] + WIDTH) // WIDTH) * WIDTH
+    width, room = origin.size, _BLOCK + int(np.diff(offsets).max(initial=_BLOCK, where=inverse > 0))
+    padded = -(-(int(pieces[-1, 2]) + WIDTH) // WIDTH) * WIDTH
     block, gram, moments = np.zeros((room + 2) * padded), np.zeros((width + 6) * padded), np.zeros((2, width))
-    block = block[(WIDTH - np.int64(block.ctypes.data) // 8 % WIDTH) % WIDTH :]
-    prior, scale, places = np.ones(room), np.ones(room), np.empty(room, np.int64)
-    bounds, inverses, single = np.zeros(_BLOCK + 1, np.int64), np.empty(_BLOCK), np.empty(0, np.float32)
+    spare = block[-block.ctypes.data // 8 % WIDTH :], np.ones((3, room)), np.zeros((2, room), np.int64), _NO_SINGLES
+    given = pieces, is_single, rows, origin, offsets, inverse, weights, crossing, effects, centre, contrast, products
+    _blocks(*given, codes, sums, padded, gram, moments, *spare)
+    upper = np.triu(gram.reshape(-1, padded)[:width, :width])
+    return upper + np.triu(upper, 1).T, moments
+
+
+@kernel(
+    "i8[2] b1 i4[1] f8[2] i8[1] f8[1] f8[1] i4[2] f8[2] f8[2] f8[2] i8 "
+    "i4[2] !f8[2] i8 !f8[1] !f8[2] !f8[1] !f8[2] !i8[2] f4[1]"
+)
+def _blocks(
+    pieces: Host, is_single: bool, rows: Host,
+    origin: Host, offsets: Host, inverse: Host, weights: Host, crossing: Host, effects: Host,
+    centre: Host, contrast: Host, products: int, codes: Host, sums: Host,
+    padded: int, gram: Host, moments: Host, block: Host, ones: Host, zeros: Host, single: Host,
+) -> None:  # fmt: skip
+    """An empty array stands for an absent one. A block has whole groups, or pieces of those that are not demeaned."""
+    width, prior, scale, inverses, places, bounds = origin.size, ones[0], ones[1], ones[2], zeros[0], zeros[1]
     g, first = 0, offsets[0]
     while first < offsets[-1]:
         groups, last = 0, first
@@ -236,14 +250,11 @@ def _sweep(
             _scatter(block, scale, count, padded, codes[first:last], sums)
         if products == _GROUPS:
             _add_up_groups(block, scale, own, width, padded)
-            scale[:groups], count = 1.0, groups
+            count = groups
+            for i in range(count):
+                scale[i] = 1.0
         for i in range(count if products in (_ROWS, _COPIES) else 0):
             scale[i] *= scale[i] / prior[i] if products == _COPIES and prior[i] > 0 else scale[i]
         if products != _NOTHING:
             _add_products(block, scale, count, width, padded, gram)
         first = last
-    out = np.empty((width, width))
-    for j in range(width):
-        for k in range(j, width):
-            out[j, k] = out[k, j] = gram[j * padded + k]
-    return out, moments

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from hdfe_dask.backend import Array, Host, Layout
+from hdfe_dask.backend import Array, Host, Layout, Slopes
 from hdfe_dask.gpu.conditional import exact as exact_conditional
 from hdfe_dask.gpu.launch import THREADS, blocks_for, cupy, for_each, launch, typed
 
@@ -101,6 +101,14 @@ def demean(values: Array, origin: Array, layout: Layout, effects: Array | None) 
     _accumulate(f"group_sums_{values.dtype}", size, width, *rows, *shape, typed(layout.weights), out=sums)
     for_each(f"rows.demean_{values.dtype}", size * width, *rows, *shape, sums, out)
     return out
+
+
+def less_slopes(values: Array, origin: Array, slopes: Slopes, effects: Array) -> Array:
+    rows = values - origin
+    for c in range(slopes.codes.shape[1]):
+        codes = slopes.codes[:, c]
+        rows -= (slopes.loadings[:, c] * (codes >= 0))[:, None] * take(effects, cupy().maximum(codes, 0))
+    return rows
 
 
 def project(values: Array, origin: Array, layout: Layout, effects: Array | None, sums: Array) -> Array:

@@ -137,6 +137,7 @@ def _row_results(backend: Backend, case: Case, rng: np.random.Generator) -> Iter
     sloped = kernels.schur_matrix(replace(layout, slopes=slopes), 2 * levels, 4 * levels**2)
     assert sloped is not None
     yield "schur_matrix", sloped.toarray()
+    yield "less_slopes", kernels.less_slopes(values, up(origin), replace(slopes, codes=layout.crossing), effects)
     yield "run_codes", kernels.run_codes(layout.offsets, size)
     yield "look_up", kernels.look_up(up(rng.normal(size=9)), codes[0])
     yield "dots", kernels.dots(effects, sums)

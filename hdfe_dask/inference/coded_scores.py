@@ -14,6 +14,7 @@ from hdfe_dask.backend import Array, Host, Unit
 from hdfe_dask.shard import Shard, Tile
 
 _ROWS_IN_A_RUN = 4
+_SMALL_MATRIX = 8000
 
 
 def weighted_residuals(projection: Projection, contrast: Host, shard: Shard) -> Iterator[tuple[Tile, Array]]:
@@ -86,6 +87,9 @@ def by_cluster(
 
 def _times(xp: Any, matrix: Host) -> Callable[[Array], Array]:
     """Multiplies by a matrix most of whose rows only pick a column."""
+    if matrix.size < _SMALL_MATRIX:
+        whole = xp.asarray(matrix)
+        return lambda rows: rows @ whole
     held = matrix != 0
     picks = held & (held.sum(axis=1) == 1)[:, None] & (matrix == 1)
     picks &= picks.cumsum(axis=0) == 1

@@ -7,12 +7,15 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import cast
 
+import numpy as np
+
 from hdfe_dask.backend import Array, Backend, Key
 from hdfe_dask.columns.marks import marks as column_marks
 from hdfe_dask.columns.text import normal_forms
 from hdfe_dask.derived.view import SUBSET, View
 from hdfe_dask.formula.encoder import Encoder
 from hdfe_dask.formula.model import Model
+from hdfe_dask.partitioning import presorted
 from hdfe_dask.partitioning.binding import Bound, bind
 from hdfe_dask.partitioning.catalog import Catalog
 from hdfe_dask.partitioning.plan import Plan, Survey, make_plan, survey
@@ -156,8 +159,7 @@ def take_stock(runtime: Runtime, view: View, model: Model, reading: Reading) -> 
     catalog = Catalog(engine, view, Needs(columns + (SUBSET,) * (not view.filters), *uses))
     with stage("scan", steps=2):
         bound = bind(runtime, catalog, model, _ROW_BYTES_OF_A_STUDY * reading.lasts, reading.shard_rows)
-        surveys = _surveys(bound, [] if reading.keeps_order else model.local_keys)
-        plan = make_plan(engine, bound.reader, bound.parts, bound.scan.rows, surveys, whole=bool(model.whole))
+        plan = _plan(bound, [] if reading.keeps_order else model.local_keys)
     request, local = Request.of(bound), bound.identity(plan.local) if plan.local else ""
     token = catalog.place, bound.reader.limit, local, plan.shards, plan.heavy.tobytes(), reading.lasts
     first, reads = memo.find(("first", token)), dict[str, _Read]()
@@ -184,6 +186,18 @@ def take_stock(runtime: Runtime, view: View, model: Model, reading: Reading) -> 
     # The order of categories is read later, once their number is known to be small.
     catalog.finish(release=not bound.scan.categorical)
     return Stock(bound, plan, token, reading.lasts, local, request, first, reads)
+
+
+def _plan(bound: Bound, keys: Sequence[Key]) -> Plan:
+    engine, reader, whole = bound.engine, bound.reader, bool(bound.encoder.model.whole)
+    if keys and not whole and bound.scan.rows >= presorted.LEAST_ROWS and bound.catalog.view.source.has_bounds:
+        question = "sorted", bound.catalog.place, reader.limit, *map(bound.identity, keys)
+        names = [name for key in keys for name in key]
+        if local := engine.memo.get(
+            question, lambda: presorted.sorted_by(engine, reader, bound.parts(names), keys) or ()
+        ):
+            return Plan(local, 0, np.empty(0, np.uint64))
+    return make_plan(engine, reader, bound.parts, bound.scan.rows, _surveys(bound, keys), whole=whole)
 
 
 def _surveys(bound: Bound, keys: Sequence[Key]) -> dict[Key, Survey]:

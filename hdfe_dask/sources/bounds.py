@@ -47,6 +47,17 @@ def possible_rows(part: ParquetPart, schema: pa.Schema, may_hold: Callable[[dict
     return np.repeat(np.array(found, bool), [group.size for group in part.groups])
 
 
+def integer_ranges(part: ParquetPart, schema: pa.Schema) -> list[tuple[int, dict[str, list[int]]]]:
+    """Each row group's size, and the least and greatest value of those columns that are integers with none missing."""
+    fields, found = [field for field in schema if pa.types.is_integer(field.type)], []
+    for file, run in itertools.groupby(part.groups, lambda group: group.file):
+        groups = list(run)
+        for group, bounds in zip(groups, _of_footer(file, groups, fields), strict=True):
+            known = (name for name, own in bounds.items() if not own.may_be_missing and name not in group.from_folders)
+            found.append((group.size, {name: bounds[name].ends.to_pylist() for name in known}))
+    return found
+
+
 def _of_footer(file: DataFile, groups: list[RowGroup], fields: list[pa.Field]) -> list[dict[str, Bounds]]:
     found: list[dict[str, Bounds]] = [{} for _ in groups]
     with file.open() as handle:
