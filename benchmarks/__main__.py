@@ -24,9 +24,7 @@ def main() -> None:
     parser.add_argument("races", nargs="*", metavar="RACE", help=f"any of {', '.join(RACES)}; by default all")
     parser.add_argument("--rows", type=float, default=FULL_SIZE, help="other sizes only print their tables")
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument(
-        "--limit", type=float, default=60, help="seconds allowed for one fit; three times that for fereg"
-    )
+    parser.add_argument("--limit", type=float, default=600, help="seconds after which a fit is cut off")
     parser.add_argument("--data", type=Path, default=Path(__file__).parent / "data", help="where panels are kept")
     parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu", help="cuda only prints its tables")
     arguments = parser.parse_args()

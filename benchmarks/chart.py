@@ -20,7 +20,10 @@ def draw(table: str, target: Path) -> None:
             [place + 0.21 * (at - 1.5) for place in range(len(rows))], seconds, 0.2, color=colour, label=library
         )
         ax.bar_label(
-            bars, [f"{value:.1f}" if value else "did not finish" for value in seconds], padding=3, fontsize=7.5
+            bars,
+            [f"{value:.1f}" if value else row[1 + at] for value, row in zip(seconds, rows, strict=True)],
+            padding=3,
+            fontsize=7.5,
         )
     ax.set_yticks(range(len(rows)), [row[0] for row in rows])
     ax.invert_yaxis()

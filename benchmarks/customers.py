@@ -26,25 +26,22 @@ def customers(root: Path, rows: int) -> Path:
         codes = {f"c{j}": rng.integers(levels, size=size, dtype=np.int8) for j, levels in enumerate(LEVELS)}
         index = taste - 2.1 + sum(column / (2 * j) for j, column in enumerate(x.values(), 1))
         index += sum(lift[column] for lift, column in zip(lifts, codes.values(), strict=True))
-        columns = {"customer": (first + np.arange(size)) // VISITS, "bought": index + rng.logistic(size=size) > 0}
+        columns = {"customer": (first + np.arange(size)) // VISITS, "y": index + rng.logistic(size=size) > 0}
         pq.write_table(pa.table(columns | x | codes), draft / f"{first // BLOCK:05}.parquet", row_group_size=250_000)
     return draft.rename(folder)
 
 
 @dataclass(frozen=True)
 class Purchase:
-    """A logit, and then the average effect of x1 on the probability."""
+    """A logit, and then the average effect on the probability of each number and of each level of a factor."""
 
     data: str
-    effects: str
     device: str
     library: str = "hdfe-dask"
 
     def run(self, data: str) -> tuple[float, float]:
         import hdfe_dask as hd
 
-        options = {"vcov": {"CRV1": "customer"}, "memory_limit": "2GB", "device": self.device}
-        effect = hd.feglm(f"bought ~ {TERMS} | {self.effects}", data, "logit", **options).partial_effects(
-            variables="x1"
-        )
-        return float(effect.coef()["x1"]), float(effect.se()["x1"])
+        options = {"vcov": {"CRV1": "customer"}, "memory_limit": "3GB", "device": self.device}
+        effects = hd.feglm(f"y ~ {TERMS}", data, "logit", **options).partial_effects()
+        return float(effects.coef()["x1"]), float(effects.se()["x1"])

@@ -1,10 +1,12 @@
 """The races. Each gives a Markdown table."""
 
+import shutil
 from collections.abc import Callable
 
 from benchmarks import costs, scale, tools
 from benchmarks.customers import Purchase, customers
 from benchmarks.panels import panel
+from benchmarks.shapes import shapes
 from benchmarks.study import study
 from benchmarks.track import PEERS, Track, cell, table
 from benchmarks.workflow import FIVE, IV, OLS, Step, in_every_form
@@ -21,14 +23,22 @@ def peers(track: Track) -> str:
 
 
 def purchases(track: Track) -> str:
-    data, models = customers(track.data, 5 * track.rows), {"pooled": "0", "with a customer effect": "customer"}
-    jobs = [Purchase(str(data), effects, track.device) for effects in models.values()]
-    results = track.race([], once=jobs, warm_up=customers(track.data, 20_000), patience=30)
+    """The larger table has fifty times the usual rows, or as many as the disk has room to store and spill."""
+    track.data.mkdir(parents=True, exist_ok=True)
+    room = shutil.disk_usage(track.data).free // 250 // 10**7 * 10**7
+    sizes = track.rows // 2, min(50 * track.rows, room)
+    jobs = [Purchase(str(customers(track.data, rows)), track.device) for rows in sizes]
+    results = track.race(jobs[:1], once=jobs[1:], warm_up=customers(track.data, 20_000), patience=30)
+    shutil.rmtree(jobs[1].data)
     rows = [
-        [name, cell(r), f"{r.estimate:.5f} ({r.error:.5f})" if r else ""]
-        for name, r in zip(models, results, strict=True)
+        [
+            f"{size:,}",
+            cell(r),
+            *([f"{1e6 * r.seconds / size:.2f} µs", f"{r.estimate:.5f} ({r.error:.5f})"] if r else []),
+        ]
+        for size, r in zip(sizes, results, strict=True)
     ]
-    return table([f"logit, {5 * track.rows:,} rows", "time, peak memory", "effect of x1"], rows)
+    return table(["rows", "time, peak memory", "time for a row", "effect of x1"], rows)
 
 
 def workflow(track: Track) -> str:
@@ -55,7 +65,7 @@ def workflow(track: Track) -> str:
 RACES: dict[str, Callable[[Track], str]] = {
     "peers": peers,
     "stages": scale.stages,
-    "shapes": scale.shapes,
+    "shapes": shapes,
     "small": scale.small,
     "large": costs.large,
     "cluster": scale.cluster,

@@ -1,4 +1,4 @@
-"""The stages of a fit, other shapes, small data, and clusters."""
+"""The stages of a fit, small data, and clusters."""
 
 import os
 import pickle
@@ -17,26 +17,12 @@ import pyarrow.parquet as pq
 from distributed import Client
 
 import hdfe_dask as hd
-from benchmarks.entrants import Job
 from benchmarks.panels import panel
 from benchmarks.tools import TERMS, timed
-from benchmarks.track import PEERS, TASKS, Track, cell, table
+from benchmarks.track import Track, table
 from hdfe_dask.reduce.cluster import ClusterEngine
 
 THREE = f"y ~ {TERMS} | worker + firm + year"
-
-
-def shapes(track: Track) -> str:
-    rows, size = [], track.rows // 5
-    for name, task, design, regressors, text in (
-        ("200 regressors", "ols2", "random", 200, False),
-        ("text keys", "ols3", "akm", 10, True),
-    ):
-        data, warm_up = (panel(track.data, design, count, regressors, text) for count in (size, 20_000))
-        jobs = [Job(library, str(data), *TASKS[task], regressors=regressors) for library in ["hdfe-dask", *PEERS]]
-        ours, *others = track.race([], once=jobs, warm_up=warm_up)
-        rows.append([f"{task} {design}, {name}", cell(ours), *(cell(peer, ours) for peer in others)])
-    return table([f"{size:,} rows", "hdfe-dask", *PEERS], rows)
 
 
 def stages(track: Track) -> str:
@@ -93,7 +79,7 @@ def small(track: Track) -> str:
         ["`hdfe --help`", f"{helping:.2f} s"],
         [
             "import and a first tiny fit, in an installation that cannot be written to",
-            f"{first:.0f} s, nearly all of it compiling",
+            f"{first:.1f} s, nearly all of it compiling",
         ],
         ["the same in the next process", f"{second:.1f} s"],
     ]

@@ -19,8 +19,19 @@ class Result:
     error: float
 
 
-def measure(job: Any, warm_up: str, limit: float) -> Result | None:
-    """None if the job fails, fills the memory or passes ``limit`` seconds. Imports and ``warm_up`` are not timed."""
+@dataclass(frozen=True)
+class Stopped:
+    """A job with no result, and why."""
+
+    reason: str
+    seconds = float("inf")
+
+    def __bool__(self) -> bool:
+        return False
+
+
+def measure(job: Any, warm_up: str, limit: float) -> Result | Stopped:
+    """A job is cut off after ``limit`` seconds. Imports and ``warm_up`` are not timed."""
     ours, theirs = multiprocessing.Pipe()
     process = multiprocessing.get_context("spawn").Process(target=_work, args=(job, warm_up, theirs))
     process.start()
@@ -29,15 +40,17 @@ def measure(job: Any, warm_up: str, limit: float) -> Result | None:
         ours.recv()
         watched, peak, deadline = psutil.Process(process.pid), 0, time.monotonic() + limit
         while not ours.poll(0.05):
-            if time.monotonic() > deadline or psutil.virtual_memory().available < 1e9:
-                return None
+            if time.monotonic() > deadline:
+                return Stopped(f"cut off at {limit:.0f} s")
+            if psutil.virtual_memory().available < 1e9:
+                return Stopped("out of memory")
             with contextlib.suppress(psutil.NoSuchProcess):
                 peak = max(peak, sum(p.memory_info().rss for p in (watched, *watched.children(recursive=True))))
         seconds, estimate, error = ours.recv()
         process.join(30)
         return Result(seconds, peak / 1e9, estimate, error)
     except EOFError:
-        return None
+        return Stopped("failed")
     finally:
         process.kill()
         process.join()

@@ -48,7 +48,7 @@ def in_r(track: Track, frame: pd.DataFrame, library: str, call: str, answer: str
 
 def row(name: str, ours: float, peer: str, theirs: float, agrees: bool) -> list[str]:
     if np.isnan(theirs):
-        return [name, f"{ours:.2f} s", f"{peer}: did not finish", ""]
+        return [name, f"{ours:.2f} s", f"{peer}: cut off", ""]
     return [name, f"{ours:.2f} s", f"{peer}: {theirs:.1f} s", f"{theirs / ours:.0f}×" + ", other answer" * (not agrees)]
 
 

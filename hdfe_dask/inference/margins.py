@@ -37,7 +37,7 @@ class Margins:
         """
         xp, count, by_factor = backend.xp, len(self.targets), dict[str, _Factor]()
         values = values if all(map(_is_plain, self.targets)) else values + xp.asarray(self.origin)
-        effects, slopes = xp.empty((len(eta), count)), xp.empty((len(eta), count))
+        effects, slopes = xp.empty((count, len(eta))), xp.empty((count, len(eta)))
         direct, moves = xp.zeros((count, len(self.coefficients))), xp.zeros((count, len(self.coefficients)))
         here = self.mean(backend, eta)
         for at, target in enumerate(self.targets):
@@ -45,7 +45,7 @@ class Margins:
             if _is_plain(target):
                 if (name := target.factors[0]) not in by_factor:
                     by_factor[name] = _Factor(backend, self, target, factors[name], eta, weights)
-                effects[:, at], slopes[:, at], direct[at, columns], change = by_factor[name].set_to(target.codes[1])
+                effects[at], slopes[at], direct[at, columns], change = by_factor[name].set_to(target.codes[1])
             elif target.by is None:
                 own = target.part.expand(backend, values, factors)
                 low, high = (self._set(backend, target, values, factors, side) - own for side in (0, 1))
@@ -54,14 +54,14 @@ class Margins:
                     self.mean(backend, eta + high @ beta),
                     high - low,
                 )
-                effects[:, at], slopes[:, at] = above[0] - below[0], above[1] - below[1]
+                effects[at], slopes[at] = above[0] - below[0], above[1] - below[1]
                 direct[at, columns] = (weights * above[1]) @ high - (weights * below[1]) @ low
             else:
                 change = self._derivative(backend, target, target.by, values, factors)
-                effects[:, at], slopes[:, at] = here[1] * (change @ beta), here[2] * (change @ beta)
+                effects[at], slopes[at] = here[1] * (change @ beta), here[2] * (change @ beta)
                 direct[at, columns] = (weights * here[1]) @ change
-            moves[at, columns] = (change != 0).any(axis=0)
-        return effects, slopes, direct, moves
+            moves[at, columns] = xp.ones(len(change)) @ xp.abs(change) != 0
+        return effects.T, xp.ascontiguousarray(slopes.T), direct, moves
 
     def recomputed(
         self, backend: Backend, values: Array, entries: Sequence[Numeric], given: Mapping[Node, float]

@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 import hdfe_dask as hd
 from hdfe_dask.absorb import coded
 from hdfe_dask.formula.design import Design
+from hdfe_dask.inference import margins, meat
+from hdfe_dask.likelihood import coasting
 from tests.support import oracle
 from tests.support.data import shard_rows
 from tests.support.likelihoods import outcomes, sandwich, with_dummies
@@ -82,6 +84,8 @@ def test_likelihoods(family, effects, monkeypatch, expanded):
         (f"x1 + {FACTORS}", {"vcov": "hetero", "weights": "n", "weights_type": "fweights"}),
         (f"0 + {FACTORS} + x1", {"vcov": "hetero", "precision": "float32"}),
         ("I(x1 + 1e8) + C(e, Sum) + C(c, Helmert) + C(a):x2 + C(a):C(b)", {"vcov": {"CRV1": "worker"}}),
+        ("C(e):x1 + C(c):x2 + C(e):x1:x2 + C(b):C(c) | worker + year", {"vcov": {"CRV1": "cohort"}, "weights": "w"}),
+        ("0 + i(e, x1) + C(c, Sum):x2", {"vcov": "hetero", "precision": "float32"}),
         (f"x1 + {FACTORS} + C(cohort) + I(e == 3) | worker", {"vcov": {"CRV1": "cohort"}}),
         (f"x1 + {FACTORS} + C(region) | worker + firm", {"subset": "e != 5 and c != 0"}),
     ],
@@ -108,3 +112,61 @@ def test_a_level_that_separates_is_dropped_with_its_rows():
     fit = hd.fepois(f"y ~ x1 + {FACTORS} | year", frame)
     wanted = with_dummies(frame[frame.e != 4], "poisson", [name for name in regressors if name != "e4"], ["year"])
     assert (fit.dropped["separated"], fit.coef()["x1"]) == ((frame.e == 4).sum(), pytest.approx(wanted.params["x1"]))
+
+
+def test_products_with_numbers_stay_codes(expanded):
+    frame = table("gaussian")[0]
+    slopes = {f"s{name}{at}": frame.x2 * (frame[name] == at) for name in "ce" for at in range(name == "e", SIZES[name])}
+    frame = frame.assign(**slopes)
+    with shard_rows(700):
+        fit = hd.feols("y ~ x1 + i(c, x2) + i(e, x2, ref=0) | worker + year", frame, {"CRV1": "worker"})
+    assert expanded["dense"] < len(frame)
+    oracle.assert_agrees(fit, oracle.ols(frame, "y", ["x1", *slopes], ["worker", "year"], {"CRV1": "worker"}))
+
+
+@pytest.mark.parametrize(("after", "at"), [("", "average"), (" | worker", "average"), (" | worker + year", "mean")])
+def test_partial_effects_equal_those_of_the_expansion(after, at, monkeypatch, expanded):
+    frame, call = table("logit")[0], f"y ~ x1 + C(c):x2 + C(e, Sum) + C(b) + C(a){after}"
+
+    def effects():
+        with shard_rows(700):
+            return hd.feglm(call, frame, "logit", {"CRV1": "cohort"}, weights="w").partial_effects(at=at).tidy()
+
+    found = effects()
+    assert after or expanded["dense"] < len(frame)
+    monkeypatch.setattr(coded, "LEAST_COLUMNS", 10**6)
+    monkeypatch.setattr(margins, "_is_plain", lambda _: False)
+    pd.testing.assert_frame_equal(found.iloc[:, :2], effects().iloc[:, :2], rtol=1e-7, atol=1e-10)
+
+
+@pytest.mark.parametrize("family", ["logit", "poisson"])
+@pytest.mark.parametrize(("effects", "least"), [([], 16), (["worker", "year"], 16), (["worker"], 10**6)])
+def test_steps_with_an_earlier_hessian_reach_the_same_maximum(family, effects, least, monkeypatch):
+    monkeypatch.setattr(coasting, "LEAST_COLUMNS", 1)
+    monkeypatch.setattr(coded, "LEAST_COLUMNS", least)
+    monkeypatch.setattr("hdfe_dask.estimators.glm.start._MANY_ROWS", 0)
+    steps, real = [], coasting.Curvature.step
+    monkeypatch.setattr(coasting.Curvature, "step", lambda *given: steps.append(1) or real(*given))
+    (frame, regressors), after = table(family), " | " * bool(effects) + " + ".join(effects)
+    with shard_rows(5 * len(frame)):
+        copies = pd.concat(
+            [frame.assign(worker=frame.worker + 1000 * (at if effects == ["worker"] else 0)) for at in range(40)]
+        )
+        fit = hd.feglm(f"y ~ x1 + {FACTORS}{after}", copies, family, weights="w")
+    wanted = with_dummies(frame, family, regressors, effects, "w")
+    assert steps
+    np.testing.assert_allclose(fit.coef()[-len(regressors) :], wanted.params[regressors], rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.parametrize("order", ["sorted", "grouped", "mixed"])
+def test_only_the_clusters_that_straddle_shards_are_sent(order, monkeypatch):
+    monkeypatch.setattr(meat, "_MANY_SCORES", 0)
+    frame, regressors = table("gaussian")
+    frame["block"] = np.arange(len(frame)) // 7
+    frame["block"] = frame.block if order == "sorted" else "b" + (frame.block * 37 % 211).astype(str)
+    frame, sent, real = frame.sample(frac=1, random_state=0) if order == "mixed" else frame, [], meat._outer
+    monkeypatch.setattr(meat, "_outer", lambda totals: sent.append(len(totals.sums)) or real(totals))
+    with shard_rows(300):
+        fit = hd.feols(f"y ~ x1 + {FACTORS} | year", frame, {"CRV1": "block"})
+    oracle.assert_agrees(fit, oracle.ols(frame, "y", regressors, ["year"], {"CRV1": "block"}))
+    assert sum(sent) == frame.block.nunique() if order == "mixed" else 0 < sum(sent) < fit.run.shards

@@ -1,11 +1,14 @@
 """The CPU kernels against dense linear algebra."""
 
+from dataclasses import replace
+
 import numpy as np
 import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from hdfe_dask.backend import Slopes
 from hdfe_dask.cpu import kernels, sweeper, tables
 from tests.support.layouts import dense_parts, random_layout
 
@@ -105,3 +108,35 @@ def test_pack_flags_rows_that_are_not_finite(width):
     packed, finite = kernels.pack(list(columns), np.ones(width), np.float32)
     np.testing.assert_array_equal(packed, columns.T - 1)
     assert finite.tolist() == [True, False, True, False]
+
+
+@settings(max_examples=40)
+@given(SEEDS, st.integers(0, 2), st.integers(0, 3), st.booleans())
+def test_the_matrix_with_slopes(seed, own, crossing, weighted):
+    rng = np.random.default_rng(seed)
+    layout, levels = random_layout(rng, rng.integers(0, 9, size=12), weighted)
+    layout = replace(layout, crossing=layout.crossing[np.arange(len(layout.crossing)) // 3 * 3])
+    dummies, weights, within = dense_parts(layout, levels)
+    size, groups = len(weights), np.repeat(np.arange(12), np.diff(layout.offsets))
+    codes = np.where(rng.random((size, crossing)) < 0.1, -1, levels + 2 * np.arange(crossing) + groups[:, None] % 2)
+    slopes = Slopes(rng.normal(size=(size, own)), codes.astype(np.int32), rng.normal(size=(size, crossing)))
+    slopes = replace(slopes, basis=within @ slopes.basis * (layout.inverse[groups] > 0)[:, None])
+    loaded = ((codes[:, :, None] == levels + np.arange(2 * crossing)) * slopes.loadings[:, :, None]).sum(axis=1)
+    columns = np.c_[dummies, loaded]
+    along = (slopes.basis[:, :, None] * (groups[:, None] == np.arange(12))[:, None]).reshape(size, 12 * own)
+    shares = along.T * weights @ columns
+    upper = kernels.schur_matrix(replace(layout, slopes=slopes), levels + 2 * crossing, 10**6)
+    assert upper.has_sorted_indices
+    wanted = np.triu(columns.T * weights @ within @ columns - shares.T @ shares)
+    np.testing.assert_allclose(upper.toarray(), wanted, atol=1e-10)
+    assert upper.nnz == 0 or kernels.schur_matrix(replace(layout, slopes=slopes), len(wanted), upper.nnz - 1) is None
+
+
+@pytest.mark.parametrize("kind", ["int8", "int16", "int32", "uint8", "uint32", "int64"])
+def test_keys_at_the_ends_of_their_type(kind):
+    ends = np.iinfo(kind)
+    values = np.random.default_rng(0).choice(np.array([ends.min, ends.min + 1, 0, 5, ends.max], kind), 40_000)
+    codes, levels = tables.factorize(table := pa.table({"k": values}))
+    assert np.array_equal(levels["k"].to_numpy()[codes], values)
+    assert len(levels) == len(set(values))
+    assert np.array_equal(tables.hash(table), tables.hash(pa.table({"k": values.astype("int64")})))

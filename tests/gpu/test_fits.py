@@ -18,6 +18,7 @@ from hdfe_dask.gpu import CUDA, kernels, probe
 from hdfe_dask.reduce.boxes import box
 from tests.support import cuda
 from tests.support.data import instrumented, panel, shard_rows, write_parts
+from tests.support.likelihoods import outcomes
 from tests.support.oracle import assert_same
 from tests.support.reference import CASES, check, frame_of
 
@@ -73,13 +74,16 @@ def test_terms_and_what_needs_the_host(gpu, frame, precision):
     assert fit.run.host_terms == ("scale(x2)", "bs(w, df=4)", "poly(x1, 2)")
 
 
-@pytest.mark.parametrize("method", ["implicit", "banded", "sparse"])
+@pytest.mark.parametrize("method", ["implicit", "banded", "sparse", "two-level"])
 def test_iterative_solvers(gpu, frame, monkeypatch, method):
     monkeypatch.setattr(preconditioners, "DENSE_LEVELS", 0)
     monkeypatch.setattr(schur, "_MOST_HUBS", 8)
     if method == "implicit":
         monkeypatch.setattr(schur, "form", lambda *_: None)
-    if method == "sparse":
+    if method == "two-level":
+        monkeypatch.setattr("hdfe_dask.absorb.iteration._THIN", 0)
+        monkeypatch.setattr("hdfe_dask.absorb.iteration._forecast", lambda path, _: 50.0 * (len(path) > 2))
+    if method in ("sparse", "two-level"):
         monkeypatch.setattr(preconditioners, "banded", lambda *_: None)
     assert on_both("y ~ x1 + x2 + region | worker + firm + year", frame, weights="w").run.solver == method
 
@@ -268,3 +272,20 @@ def test_instruments_slopes_and_several_models(gpu, vcov):
         for label in there:
             assert_same(there[label], here[label])
         np.testing.assert_allclose(there[label].resid(), here[label].resid(), atol=1e-7)
+
+
+def test_factors_as_codes(gpu, monkeypatch):
+    monkeypatch.setattr("hdfe_dask.likelihood.coasting.LEAST_COLUMNS", 1)
+    monkeypatch.setattr("hdfe_dask.inference.meat._MANY_SCORES", 0)
+    monkeypatch.setattr("hdfe_dask.inference.coded_scores._SMALL_MATRIX", 0)
+    frame, rng = outcomes("logit", rows=700, workers=20).sort_values("worker"), np.random.default_rng(0)
+    frame = frame.assign(
+        a=rng.integers(3, size=len(frame)), b=rng.integers(5, size=len(frame)), c=np.arange(len(frame)) % 12
+    )
+    formula = "y ~ x1 + C(a) + C(c) + C(b):x2"
+    with shard_rows(400):
+        on_both(f"{formula} | worker + year", frame, {"CRV1": "worker"}, weights="w")
+        fits = [hd.feglm(formula, frame, "logit", {"CRV1": "worker"}, device=device) for device in ("cuda", "cpu")]
+        effects = [fit.partial_effects(variables=["x2", "C(a)"]) for fit in fits]
+    for pair in (fits, effects):
+        pd.testing.assert_frame_equal(*(own.tidy().iloc[:, :2] for own in pair), rtol=1e-7)

@@ -9,6 +9,7 @@ from hdfe_dask.derived.view import View
 from hdfe_dask.formula.model import Model
 from hdfe_dask.formula.parse import parse_formula
 from hdfe_dask.formula.scope import Scope
+from hdfe_dask.partitioning import presorted, stock
 from hdfe_dask.partitioning.dictionary import Dictionary
 from hdfe_dask.partitioning.reading import on_each_sample
 from hdfe_dask.partitioning.sketch import Sketch
@@ -130,3 +131,21 @@ def test_a_sketch_counts_levels(levels):
     hashes = tables.hash(pa.table({"k": np.arange(2 * levels) % levels}))
     sketch = Sketch.merge([Sketch.of(CPU, part) for part in np.array_split(hashes, 3)])
     assert sketch.levels == pytest.approx(levels, rel=0.07 if levels > 2048 else 0)
+
+
+@pytest.mark.parametrize(
+    ("order", "is_surveyed"), [(["worker"], False), (["firm", "worker"], True), (["block", "half", "worker"], True)]
+)
+def test_footers_that_show_sorted_rows_spare_the_survey(large, order, is_surveyed, tmp_path, monkeypatch):
+    monkeypatch.setattr(presorted, "LEAST_ROWS", 0)
+    monkeypatch.setattr(presorted, "FEW_LEVELS", 5)
+    surveys, real = [], stock.survey
+    monkeypatch.setattr(stock, "survey", lambda *given: surveys.append(1) or real(*given))
+    frame = large.dropna().assign(worker=lambda f: pd.factorize(f.worker)[0], firm=lambda f: pd.factorize(f.firm)[0])
+    frame = frame.assign(block=frame.worker // 700, half=np.arange(len(frame)) % 2).sort_values(order)
+    for block, rows in frame.groupby("block") if "block" in order else [(0, frame)]:
+        rows.to_parquet(tmp_path / f"{block}.parquet", row_group_size=10**6 if "block" in order else 1000)
+    with shard_rows(1500):
+        fit = hd.feols(FORMULA, tmp_path, {"CRV1": "firm"})
+    assert (bool(surveys), fit.run.shuffled) == (is_surveyed, is_surveyed)
+    oracle.assert_agrees(fit, oracle.ols(frame, "y", ["x1", "x2"], ["worker", "firm"], {"CRV1": "firm"}))
