@@ -6,8 +6,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import partial
-from operator import call
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -93,21 +92,20 @@ def formed_methods(
         yield Method("banded", product, band, 50)
     if first < 2:
         yield Method("sparse", product, scaling, *((25, 30) if ridge is None else (35, 70)))
+
+    @cache
+    def correction() -> Callable[[Operator], Operator]:
+        lessons.groups = coarse.groups_of(definite.inner, ranges) if lessons.groups is None else lessons.groups
+        return coarse.correction(backend, definite.inner, lessons.groups)
+
     # Approximate Cholesky is cheap on a thin graph, but blind to the ties between effects.
     is_one_graph = ridge is None and sum(stop - start > _FEW for start, stop in ranges) < 2
     if first < 3 and not (is_one_graph and matrix.inner.nnz < _THIN * len(matrix.border)):
-        inner = definite.inner
-
-        def correction() -> Callable[[Operator], Operator]:
-            lessons.groups = coarse.groups_of(inner, ranges) if lessons.groups is None else lessons.groups
-            return coarse.correction(backend, inner, lessons.groups)
-
-        corrected, smooth = spread(
-            call, [correction, lambda: scaling if ridge is None else on_host(by_blocks(inner, ridge))]
-        )
-        yield Method("two-level", product, corrected(smooth), 60 if is_one_graph else 150)
+        smooth = scaling if ridge is None else on_host(by_blocks(definite.inner, ridge))
+        yield Method("two-level", product, correction()(smooth), 60 if is_one_graph else 150)
     if ridge is None:
-        yield Method("approximate Cholesky", product, preconditioners.by_effect(backend, matrix, ranges), np.inf)
+        blocks = preconditioners.by_effect(backend, matrix, ranges)
+        yield Method("approximate Cholesky", product, blocks if is_one_graph else correction()(blocks), np.inf)
     else:
         yield Method("elimination", product, on_host(eliminated(matrix.inner, ridge)), np.inf)
 

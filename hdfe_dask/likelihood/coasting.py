@@ -20,6 +20,8 @@ from hdfe_dask.shard import Shard
 
 LEAST_COLUMNS = 48
 _LEAST_FALL = 30
+_MARGIN = 1e-2
+"""Newton's own last step ends far inside the target, and the errors of rare dummies gain from that."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ def coast(
 
     There is none if the first is not below the ``deviance`` given.
     """
-    best, before = None, np.inf
+    best, before, target = None, np.inf, _MARGIN * target
     while True:
         totals, gradient, sums = panel.reduce("gradient", partial(_gradient, working, curvature.projection))
         if not (totals.deviance <= deviance and np.isfinite(gradient).all()):
