@@ -33,7 +33,7 @@ _SCALARS = {
 }
 
 
-USUAL = ("schur", "likelihood", "rows", "graph", "coded", "keys", "sweeper")
+USUAL = ("forming", "schur", "likelihood", "rows", "graph", "coded", "keys", "sweeper")
 """The modules of most fits' kernels. A first fit starts on the last two by itself, and comes to the others later."""
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hdfe_dask.backend import Array, Host, Layout, Run, Slopes
-from hdfe_dask.cpu import coded, keys, likelihood, rows, schur, sweeper
+from hdfe_dask.cpu import coded, forming, keys, likelihood, rows, schur, sweeper
 from hdfe_dask.cpu.conditional import exact
 from hdfe_dask.cpu.lanes import WIDTH
 
@@ -179,7 +179,7 @@ def schur_columns(layout: Layout, chosen: Host, levels: int) -> Array:
 
 
 def schur_matrix(layout: Layout, levels: int, limit: int) -> Any | None:
-    return schur.matrix(layout, levels, min(limit, 2**31 - 2 * levels - 2))
+    return forming.matrix(layout, levels, min(limit, 2**31 - 2 * levels - 2))
 
 
 def sparse(matrix: Any) -> Any:
