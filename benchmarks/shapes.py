@@ -121,11 +121,12 @@ class Fit:
 
 
 def _glum(frame) -> tuple[float, float]:
+    """A tighter tolerance changes no figure that is compared, and stalls its line search."""
     import glum
 
     kinds = dict.fromkeys(numbers(10).split(" + "), float) | {f"c{j}": "category" for j in range(len(LEVELS))}
     model = glum.GeneralizedLinearRegressor(
-        alpha=0, family="binomial", solver="irls-ls", gradient_tol=1e-8, drop_first=True
+        alpha=0, family="binomial", solver="irls-ls", gradient_tol=1e-6, drop_first=True
     )
     model.fit(
         frame[list(kinds)].astype(kinds),
