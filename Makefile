@@ -42,11 +42,10 @@ $(VENV)/schemas: | $(VENV)/.test-all
 $(RAPIDS)/.installed: pyproject.toml constraints-rapids.txt
 	$(PYTHON) -m venv $(RAPIDS)
 	$(RAPIDS)/bin/pip install --quiet --constraint constraints-rapids.txt --editable '.[cuda12,test]'
-	$(RAPIDS)/bin/python -c 'import hdfe_dask.cpu.text, dask_cuda'
+	$(RAPIDS)/bin/python -c 'import dask_cuda'
 	@touch $@
 
-# One stamp for each extra. Importing the kernels compiles them, once.
+# One stamp for each extra.
 $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/pip
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[$*]'
-	$(BIN)/python -c 'import hdfe_dask.cpu.text'
 	@touch $@
