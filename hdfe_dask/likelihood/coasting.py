@@ -13,7 +13,7 @@ from hdfe_dask.absorb.conjugate import Goal
 from hdfe_dask.absorb.solver import Solver
 from hdfe_dask.absorb.within import Projection
 from hdfe_dask.backend import Host
-from hdfe_dask.likelihood.working import Point, Totals, Working
+from hdfe_dask.likelihood.working import NO_ROWS, Point, Totals, Working
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.reduce.summaries import LevelSums
 from hdfe_dask.shard import Shard
@@ -70,7 +70,7 @@ def coast(
 def _gradient(working: Working, projection: Projection, shard: Shard) -> tuple[Totals, Host, LevelSums]:
     """Along the residualised columns and the crossing effects. Along the local effect it is zero."""
     backend, xp, levels, coding = shard.backend, shard.backend.xp, shard.index.levels, Coding.of(shard)
-    (origin, effects), totals, along = projection.on(shard), [Totals(0.0, 0.0, 0.0, 0.0, 0.0, np.inf)], np.zeros(1)
+    (origin, effects), totals, along = projection.on(shard), [NO_ROWS], np.zeros(1)
     sums, gradient = xp.zeros((len(levels), 1)), xp.zeros(len(origin))
     with np.errstate(all="ignore"):
         for point in working.evaluate(shard if coding is None else coding.shard):

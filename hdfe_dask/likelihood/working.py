@@ -80,6 +80,9 @@ class Totals:
         return self.least / (100 * float(np.sqrt(abs(self.weight))))
 
 
+NO_ROWS = Totals(0.0, 0.0, 0.0, 0.0, 0.0, np.inf)
+
+
 @dataclass(frozen=True)
 class Evaluated:
     """A tile at a point. ``tile`` has the working weights, and the working residual in place of the outcome."""
@@ -127,9 +130,7 @@ class Working:
 
     def totals(self, shard: Shard) -> Totals:
         with np.errstate(all="ignore"):
-            return Totals.merge(
-                [Totals(0.0, 0.0, 0.0, 0.0, 0.0, np.inf), *(own.totals for own in self.evaluate(as_coded(shard)))]
-            )
+            return Totals.merge([NO_ROWS, *(own.totals for own in self.evaluate(as_coded(shard)))])
 
     def indexes(self, shard: Shard) -> Iterator[Tile]:
         """Tiles with η in place of the outcome."""
