@@ -173,7 +173,7 @@ class Kernels(Protocol):
         """(K, K) values′ W values."""
 
     def coded_index(self, codes: Array, table: Array) -> Array:
-        """(n,) the sum of the entries of ``table`` that each row's (B, n) codes name."""
+        """(n,) the sum of the entries of ``table`` that each row's (B, n) codes name. Such codes are uint16."""
 
     def coded_cross(self, rows: Array, weights: Array | None, codes: Array, out: Array) -> None:
         """``out`` += C′ W rows, where C is the dummies of (B, n) codes."""

@@ -127,7 +127,7 @@ class Coding:
             (own, reduce(mul, map(number, columns)) if columns else None)
             for columns, own in self._bundles.loadings.items()
         ]
-        codes = backend.xp.ascontiguousarray(factors[_BUNDLED].T, "int32")
+        codes = backend.xp.ascontiguousarray(factors[_BUNDLED].T)
         is_stored = self._numbers.runs == ((1.0, (Stored(slice(0, values.shape[1])),)),) and values.dtype == np.float64
         return Coded(
             self, values.copy() if is_stored else self._numbers.expand(backend, values, factors), codes, loadings
@@ -190,11 +190,11 @@ class Coding:
     def along(self, values: Coded, origin: Host, rows: Array) -> Host:
         """(d + J, m) the products of the numbers and levels with (n, m) ``rows``, which sum to zero in each group."""
         backend, xp, kernels = self._backend, self._backend.xp, self._backend.kernels
-        cross, shifted = (
-            xp.zeros((len(self._members), rows.shape[1])),
-            values.numbers - xp.asarray(origin[self.numeric]),
-        )
-        numbers = backend.to_host(shifted.T @ rows)
+        cross, own = xp.zeros((len(self._members), rows.shape[1])), xp.asarray(origin[self.numeric])
+        if rows.shape[1] == 1:
+            numbers = backend.to_host(kernels.moments(values.numbers, own, rows.reshape(-1)))[:1].T
+        else:
+            numbers = backend.to_host((values.numbers - own).T @ rows)
         for bundles, loading in values.loadings:
             kernels.coded_cross(rows, loading, values.codes[bundles], cross)
         return np.vstack([numbers, self._bundles.summing @ backend.to_host(cross)])

@@ -25,7 +25,7 @@ _LOOK_BACK = 6
 _LANES = 8
 _FEW = 200
 _THIN = 10
-_RANKS = {"sparse": 1, "two-level": 2, "approximate Cholesky": 3, "elimination": 3}
+_LADDER = ("banded", "sparse", "two-level", "approximate Cholesky", "elimination")
 
 
 @dataclass(frozen=True)
@@ -86,11 +86,12 @@ def formed_methods(
     def on_host(inverse: Callable[[Host], Host]) -> Operator:
         return lambda rows: backend.xp.asarray(inverse(backend.to_host(rows)))
 
-    definite, ridge, first = matrix.definite(), matrix.ridge, _RANKS.get(lessons.method, 0)
+    definite, ridge = matrix.definite(), matrix.ridge
+    left = _LADDER[_LADDER.index(lessons.method) :] if lessons.method in _LADDER else _LADDER
     product, scaling = definite.operator(backend, spread), preconditioners.diagonal(backend, definite.diagonal())
-    if first < 1 and (band := preconditioners.banded(backend, definite)) is not None:
+    if "banded" in left and (band := preconditioners.banded(backend, definite)) is not None:
         yield Method("banded", product, band, 50)
-    if first < 2:
+    if "sparse" in left:
         yield Method("sparse", product, scaling, *((25, 30) if ridge is None else (35, 70)))
 
     @cache
@@ -100,7 +101,7 @@ def formed_methods(
 
     # Approximate Cholesky is cheap on a thin graph, but blind to the ties between effects.
     is_one_graph = ridge is None and sum(stop - start > _FEW for start, stop in ranges) < 2
-    if first < 3 and not (is_one_graph and matrix.inner.nnz < _THIN * len(matrix.border)):
+    if "two-level" in left and not (is_one_graph and matrix.inner.nnz < _THIN * len(matrix.border)):
         smooth = scaling if ridge is None else on_host(by_blocks(definite.inner, ridge))
         yield Method("two-level", product, correction()(smooth), 60 if is_one_graph else 150)
     if ridge is None:

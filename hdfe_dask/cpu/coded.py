@@ -10,7 +10,7 @@ _ROWS = 512
 _BLOCK = 3072
 
 
-@kernel("i4[2] f8[1]")
+@kernel("u2[2] f8[1]")
 def index(codes: Host, table: Host) -> Host:
     out = np.zeros(codes.shape[1])
     for b in range(0, len(codes), 2):
@@ -20,7 +20,7 @@ def index(codes: Host, table: Host) -> Host:
     return out
 
 
-@kernel("f8[2] f8[1] i4[2] !f8[2]")
+@kernel("f8[2] f8[1] u2[2] !f8[2]")
 def cross(rows: Host, weights: Host, codes: Host, out: Host) -> None:
     if rows.shape[1] == 1:
         column, flat, last = rows.reshape(-1), out.reshape(-1), len(codes) - 1
@@ -48,7 +48,7 @@ def cross(rows: Host, weights: Host, codes: Host, out: Host) -> None:
             store_whole(totals, value * WIDTH, spread(0.0))
 
 
-@kernel("f8[1] i4[2] i8 i4[1] i4[1] !f8[2]")
+@kernel("f8[1] u2[2] i8 i4[1] i4[1] !f8[2]")
 def pairs(weights: Host, codes: Host, split: int, lows: Host, highs: Host, out: Host) -> None:
     """Of the bundles before the ``split`` with those after it; if that is 0, of each with itself and the later ones.
 
@@ -65,7 +65,7 @@ def pairs(weights: Host, codes: Host, split: int, lows: Host, highs: Host, out: 
                 continue
             first = np.int32(lows[a] * width + low)
             for i in range(weights.size):
-                starts[i] = np.int32(one[i] * np.int32(width)) + two[i] - first
+                starts[i] = np.int32(np.int32(one[i]) * np.int32(width)) + np.int32(two[i]) - first
             for i in range(weights.size):
                 block[np.uint32(starts[i])] += weights[i]
             for row in range(height):
@@ -75,7 +75,7 @@ def pairs(weights: Host, codes: Host, split: int, lows: Host, highs: Host, out: 
                     source[column] = 0.0
 
 
-@kernel("f8[1] i4[2] i4[2] i4[1] !f8[2]")
+@kernel("f8[1] u2[2] i4[2] i4[1] !f8[2]")
 def sums(scale: Host, codes: Host, members: Host, owners: Host, out: Host) -> None:
     """A row's levels are taken in turn, since those of one factor in the next rows would wait for each other."""
     counts, flat = np.zeros(len(codes), np.uint32), members.reshape(-1)
@@ -85,7 +85,7 @@ def sums(scale: Host, codes: Host, members: Host, owners: Host, out: Host) -> No
     for i in range(scale.size):
         own, weight = out[np.uint32(owners[i])], scale[i]
         for b in range(len(codes)):
-            at = np.uint64(codes[b, i] * members.shape[1])
+            at = np.uint64(codes[b, i]) * np.uint64(members.shape[1])
             own[np.uint32(flat[at])] += weight
             if counts[b] > 1:
                 own[np.uint32(flat[at + np.uint64(1)])] += weight

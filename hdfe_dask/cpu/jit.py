@@ -13,6 +13,7 @@ from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
+from dask.system import CPU_COUNT
 from numba import types
 from numba.core import event
 
@@ -28,6 +29,7 @@ _SCALARS = {
     "i2": types.int16,
     "i1": types.int8,
     "u8": types.uint64,
+    "u2": types.uint16,
     "u1": types.uint8,
     "b1": types.boolean,
 }
@@ -107,7 +109,7 @@ class _Missed(event.Listener):  # type: ignore[misc]
 @functools.cache
 def _compile_ahead() -> None:
     """Numba compiles on one core, so a second process fills the cache meanwhile. It does not outlive this one."""
-    if os.environ.get("HDFE_COMPILE_AHEAD") == "0" or (os.cpu_count() or 1) < 2 or hasattr(sys, "frozen"):
+    if os.environ.get("HDFE_COMPILE_AHEAD") == "0" or CPU_COUNT < 2 or hasattr(sys, "frozen"):
         return
     command, quiet = [sys.executable, "-P", "-m", "hdfe_dask.cpu.precompile", "--usual"], subprocess.DEVNULL
     with suppress(OSError, TypeError):

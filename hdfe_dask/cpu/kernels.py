@@ -142,9 +142,8 @@ def coded_cross(rows: Array, weights: Array | None, codes: Array, out: Array) ->
 def coded_pairs(weights: Array | None, left: Array, right: Array | None, out: Array) -> None:
     if size := left.shape[1]:
         codes, split = (left, 0) if right is None else (np.vstack([left, right]), len(left))
-        coded.pairs(
-            np.ones(size) if weights is None else weights, codes, split, codes.min(axis=1), codes.max(axis=1), out
-        )
+        lows, highs = codes.min(axis=1).astype(np.int32), codes.max(axis=1).astype(np.int32)
+        coded.pairs(np.ones(size) if weights is None else weights, codes, split, lows, highs, out)
 
 
 def coded_sums(scale: Array | None, codes: Array, members: Array, owners: Array, out: Array) -> None:

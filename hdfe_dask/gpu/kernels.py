@@ -147,7 +147,7 @@ def coded_cross(rows: Array, weights: Array | None, codes: Array, out: Array) ->
 
 def coded_pairs(weights: Array | None, left: Array, right: Array | None, out: Array) -> None:
     for first in range(len(left)):
-        places = left[first] * len(out) + (left[first:] if right is None else right)
+        places = left[first].astype("int32") * len(out) + (left[first:] if right is None else right)
         out += totals(places.T, weights, out.size).reshape(out.shape)
 
 

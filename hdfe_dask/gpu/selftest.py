@@ -113,7 +113,7 @@ def _row_results(backend: Backend, case: Case, rng: np.random.Generator) -> Iter
     if size:
         factor = kernels.triangle(rows, weights)
         yield "triangle", factor.T @ factor
-    codes = up(np.array([rng.integers(6, size=size), rng.integers(6, 9, size)], np.int32))
+    codes = up(np.array([rng.integers(6, size=size), rng.integers(6, 9, size)], np.uint16))
     cross, pairs, owned = xp.ones((9, width)), xp.ones((9, 9)), xp.ones((4, 8))
     members = up(np.array([*([a, 2 + b] for a in range(2) for b in range(3)), [5, -1], [6, -1], [7, -1]], np.int32))
     kernels.coded_cross(rows, weights, codes, cross)

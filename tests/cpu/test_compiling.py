@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+from dask.system import CPU_COUNT
 
 from hdfe_dask import cpu
 from hdfe_dask.cpu import jit, keys, precompile
@@ -29,7 +30,7 @@ def test_a_first_call_compiles_one_kernel_and_has_a_helper_that_ends_with_it(tmp
         return json.loads(subprocess.check_output([sys.executable, "-c", SCRIPT], env=environment))
 
     found, compiled, before, helpers = run()
-    assert (found, compiled, before, len(helpers)) == ([0, 0, 2], 1, [], int(psutil.cpu_count() > 1))
+    assert (found, compiled, before, len(helpers)) == ([0, 0, 2], 1, [], int(CPU_COUNT > 1))
     for helper in (own for own in psutil.process_iter() if own.pid in helpers):
         _, alive = psutil.wait_procs([helper], timeout=5)
         assert not alive or helper.status() == psutil.STATUS_ZOMBIE
