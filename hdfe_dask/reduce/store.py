@@ -52,7 +52,7 @@ class Store:
     def __init__(self, capacity: int, ceiling: int, parent: Path) -> None:
         self.spilled = 0
         self._capacity, self._ceiling, self._parent = capacity, ceiling, parent
-        self._used = self._freed = 0
+        self.used = self._freed = 0
         self._in_memory: dict[Slot, None] = {}
         self._on_disk: dict[Slot, None] = {}
         self._files: dict[Path, threading.Lock] = {}
@@ -77,8 +77,8 @@ class Store:
         size = sum(slot.size for slot in slots)
         roomy = size < 4096 or self._below_ceiling()
         with self._lock:
-            if roomy and self._used + size <= self._capacity:
-                self._used += size
+            if roomy and self.used + size <= self._capacity:
+                self.used += size
                 self._in_memory.update(dict.fromkeys(slots))
                 return slots
         for (name, _), slot in zip(entries, slots, strict=True):
@@ -107,7 +107,7 @@ class Store:
             for slot in slots:
                 if slot in self._in_memory:
                     del self._in_memory[slot]
-                    self._used -= slot.size
+                    self.used -= slot.size
                     self._freed += slot.size
                 self._on_disk.pop(slot, None)
                 slot.value = slot.record = None
@@ -133,13 +133,13 @@ class Store:
         """Lower the capacity, moving the largest values to disk as needed."""
         with self._lock:
             self._capacity = min(self._capacity, capacity)
-            if self._used <= max(self._capacity, 0):
+            if self.used <= max(self._capacity, 0):
                 return
             for slot in sorted(self._in_memory, key=lambda slot: -slot.size):
-                if self._used > self._capacity:
+                if self.used > self._capacity:
                     self._spill(slot, None)
                     del self._in_memory[slot]
-                    self._used -= slot.size
+                    self.used -= slot.size
         memory.give_back()
 
     def close(self, wait: Callable[[], None]) -> None:
@@ -157,7 +157,7 @@ class Store:
         memory.give_back()
         excess = memory.resident() - self._ceiling
         if excess > 0:  # the tasks take more than was set aside for them
-            self.shrink(self._used - excess)
+            self.shrink(self.used - excess)
         return excess <= 0
 
     def _spill(self, slot: Slot, name: str | None) -> None:

@@ -25,6 +25,7 @@ from hdfe_dask.reduce.store import Slot, Store
 
 _LEAST_TASK_BYTES = 48 << 20
 _MOST_TASK_BYTES = 1 << 30
+_MUCH = 256 << 20
 _GPU_THREADS = 2  # one copies while the other computes
 
 
@@ -90,7 +91,10 @@ class ThreadEngine(Engine):
         *inputs: Held[Any],
     ) -> tuple[Held[A], Held[B]]:
         mail = self._posted(name, split, inputs)
-        return _unzip(self._map(name, lambda slots: self._keep_pair(gather(self._store.take(slots))), [mail]))
+        pairs = self._map(name, lambda slots: self._keep_pair(gather(self._store.take(slots))), [mail])
+        if self._store.used > _MUCH:
+            memory.give_back()
+        return _unzip(pairs)
 
     def exchange_beside(
         self,
@@ -156,7 +160,11 @@ class ThreadEngine(Engine):
 
     def _map(self, name: str, function: Callable[..., Any], inputs: Sequence[Held[Any]]) -> list[Any]:
         graph, leaves = self._map_graph(name, function, inputs)
-        return list(self._compute(graph, leaves, leaves)) if leaves else []
+        before = self._store.used
+        found = list(self._compute(graph, leaves, leaves)) if leaves else []
+        if self._store.used - before > _MUCH:
+            memory.give_back()  # NumPy cannot use what Arrow's allocator has kept from reading
+        return found
 
     def _compute(self, graph: Graph, leaves: list[Any], root: Any) -> Any:
         waiting = set(leaves)
