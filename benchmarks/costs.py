@@ -18,6 +18,7 @@ from benchmarks.panels import panel
 from benchmarks.track import TASKS, Track, cell, table
 from hdfe_dask.reduce.store import Store
 from hdfe_dask.reduce.threads import ThreadEngine
+from hdfe_dask.reduce.work import Work
 
 KEY_BYTES = {"worker": 8, "firm": 8, "year": 2}
 RUNS = [("ols3", "akm", 1, 10, "900MB"), ("ols3", "akm", 10, 10, "3GB"), ("ols2", "random", 50, 2, "3GB")]
@@ -31,15 +32,15 @@ class Counted(Job):
 
     def fit(self, data: str) -> Any:
         shuffled, reduced, rounds = [], [], []
-        put_many, reduce, compute = Store.put_many, ThreadEngine.reduce, ThreadEngine._compute
+        put_many, fold, compute = Store.put_many, Work.fold, ThreadEngine._compute
 
         def storing(store: Store, entries: list[Any]) -> Any:
             slots = put_many(store, entries)
             shuffled.extend(slot.size for slot, (destination, _) in zip(slots, entries, strict=True) if destination)
             return slots
 
-        def reducing(engine: ThreadEngine, name: str, function: Any, *inputs: Any, **options: Any) -> Any:
-            return reduce(engine, name, partial(_weighed, reduced, function), *inputs, **options)
+        def folding(work: Work, name: str, function: Any, *more: Any) -> Any:
+            return fold(work, name, partial(_weighed, reduced, function), *more)
 
         def computing(*arguments: Any) -> Any:
             rounds.append(1)
@@ -48,7 +49,8 @@ class Counted(Job):
         before = psutil.Process().io_counters().read_chars
         with (
             patch.object(Store, "put_many", storing),
-            patch.multiple(ThreadEngine, reduce=reducing, _compute=computing),
+            patch.object(Work, "fold", folding),
+            patch.object(ThreadEngine, "_compute", computing),
         ):
             fit = super().fit(data)
         found = {

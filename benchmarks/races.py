@@ -3,7 +3,7 @@
 import shutil
 from collections.abc import Callable
 
-from benchmarks import costs, scale, tools
+from benchmarks import clusters, costs, scale, tools
 from benchmarks.customers import Purchase, customers
 from benchmarks.panels import panel
 from benchmarks.shapes import shapes
@@ -68,7 +68,8 @@ RACES: dict[str, Callable[[Track], str]] = {
     "shapes": shapes,
     "small": scale.small,
     "large": costs.large,
-    "cluster": scale.cluster,
+    "cluster": clusters.cluster,
+    "levels": clusters.levels,
     "purchases": purchases,
     "clogit": tools.clogit,
     "resampling": tools.resampling,

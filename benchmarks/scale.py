@@ -1,28 +1,18 @@
-"""The stages of a fit, small data, and clusters."""
+"""The stages of a fit, and small data."""
 
 import os
-import pickle
 import shutil
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-import dask
-import pandas as pd
 import pyarrow.parquet as pq
-from distributed import Client
 
 import hdfe_dask as hd
-from benchmarks.panels import panel
-from benchmarks.tools import TERMS, timed
+from benchmarks.tools import timed
 from benchmarks.track import Track, table
-from hdfe_dask.reduce.cluster import ClusterEngine
-
-THREE = f"y ~ {TERMS} | worker + firm + year"
 
 
 def stages(track: Track) -> str:
@@ -106,48 +96,3 @@ def _first_fits() -> list[float]:
             subprocess.run([sys.executable, "-c", code], cwd=folder, env=environment, check=True)
             spent.append(time.perf_counter() - start)
     return spent
-
-
-def cluster(track: Track) -> str:
-    track.entrants["hdfe-dask"] = None
-    data, options = str(panel(track.data, "akm", 3 * track.rows)), {"vcov": {"CRV1": "firm"}, "device": track.device}
-    embedded = timed(lambda: hd.feols(THREE, data, **options), track.repeats)[0]
-    with Client(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, set_as_default=False
-    ) as client:
-        spread = timed(lambda: hd.feols(THREE, data, client=client, **options), track.repeats)[0]
-        frame, counts = pd.read_parquet(panel(track.data, "akm", 200_000)), []
-        for shards in (500, 2000):
-            with dask.config.set({"hdfe.shard_rows": len(frame) // shards}):
-                counts.append(
-                    [f"{shards:,}", *_traffic(client, lambda: hd.feols(THREE, frame, client=client, **options))]
-                )
-    times = [
-        ["embedded, on two threads", f"{embedded:.1f} s", "1.00"],
-        ["two worker processes", f"{spread:.1f} s", f"{spread / embedded:.2f}"],
-    ]
-    return "\n\n".join(
-        [
-            table([f"ols3 akm, {3 * track.rows:,} rows", "time", "ratio"], times),
-            table(["shards, for 200,000 rows in all", "tasks", "bytes that reach the client"], counts),
-        ]
-    )
-
-
-def _traffic(client: Client, call: Callable[[], Any]) -> list[str]:
-    received, real = [], ClusterEngine._compute
-
-    def counted(*arguments: Any) -> Any:
-        value = real(*arguments)
-        received.append(len(pickle.dumps(value)))
-        return value
-
-    before, ClusterEngine._compute = client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks), counted
-    try:
-        call()
-    finally:
-        ClusterEngine._compute = real
-    return [
-        f"{client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) - before:,}",
-        f"{sum(received):,}",
-    ]

@@ -17,12 +17,16 @@ spec:
         - name: scheduler
           image: hdfe-dask:rapids
           # It listens on the pod's own network and on its loopback, which port-forward uses. The policy below closes it.
-          command: [dask, scheduler, --protocol, tls, --port, "8786", --dashboard-address, "127.0.0.1:8787"]
+          command: [dask, scheduler, --protocol, tls, --port, "8786", --dashboard-address, ":8787"]
           args: [--tls-ca-file, /tls/ca.pem, --tls-cert, /tls/scheduler.pem, --tls-key, /tls/scheduler.key]
           env:
             - { name: DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION, value: "True" }
+            # Through the first of these the operator retires workers, whose data then move to the others.
+            - name: DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES
+              value: '["distributed.http.scheduler.api", "distributed.http.scheduler.json", "distributed.http.scheduler.info", "distributed.http.health", "distributed.http.statics"]'
           ports:
             - { name: tcp-comm, containerPort: 8786, protocol: TCP }
+            - { name: http-dashboard, containerPort: 8787, protocol: TCP }
           readinessProbe:
             tcpSocket: { port: tcp-comm }
           resources:
@@ -39,6 +43,7 @@ spec:
         dask.org/component: scheduler
       ports:
         - { name: tcp-comm, port: 8786, targetPort: tcp-comm, protocol: TCP }
+        - { name: http-dashboard, port: 8787, targetPort: http-dashboard, protocol: TCP }
   worker:
     replicas: 4
     spec:
@@ -46,7 +51,7 @@ spec:
       containers:
         - name: worker
           image: hdfe-dask:rapids
-          args: [gpu-workers, hdfe-scheduler, --name, $(DASK_WORKER_NAME), --memory-limit, 56GB, --rmm-pool-size, "0.8"]
+          args: [gpu-workers, hdfe-scheduler, --name, $(DASK_WORKER_NAME), --memory-limit, 56GB]
           env:
             - { name: HDFE_CERTIFICATES, value: /tls }
             - name: HDFE_HOST
@@ -77,3 +82,11 @@ spec:
   ingress:
     - from:
         - podSelector: *members
+    # That port asks for no password, so only the operator may reach it. Give the namespace that yours runs in.
+    - from:
+        - namespaceSelector:
+            matchLabels: { kubernetes.io/metadata.name: dask-operator }
+          podSelector:
+            matchLabels: { app.kubernetes.io/name: dask-kubernetes-operator }
+      ports:
+        - { port: 8787, protocol: TCP }

@@ -52,6 +52,9 @@ fi
 if [ "$role" = scheduler ]; then
     exec dask scheduler --protocol "$protocol" --host "$host" --port "$port" --dashboard-address 127.0.0.1:8787 "$@"
 fi
+if [ "$role" = gpu-workers ]; then # as hd.cuda_cluster does
+    set -- --nthreads 2 --rmm-pool-size 0.8 --set-rmm-allocator-for-libs cupy --device-memory-limit 0.55 "$@"
+fi
 set -- "$protocol://$scheduler:$port" --host "$host" --no-dashboard --dashboard-address 127.0.0.1:0 \
     --local-directory "${HDFE_SCRATCH:-${TMPDIR:-/tmp}}" "$@"
 if [ "$role" = gpu-workers ]; then

@@ -130,6 +130,9 @@ class Kernels(Protocol):
     def pack(self, columns: Sequence[Array], origin: Host, dtype: type[np.floating[Any]]) -> tuple[Array, Array]:
         """(n, K) the columns less ``origin``, and (n,) whether all of a row's inputs are finite."""
 
+    def divided(self, left: Array, right: Array) -> tuple[Array, Array]:
+        """NumPy's ``divmod`` of floats, to the last bit."""
+
     def take(self, values: Array, rows: Array, /) -> Array:
         """``values[rows]``, for float32 or float64 rows."""
 
@@ -203,10 +206,15 @@ class Kernels(Protocol):
         """(L, m) some columns of D′ W M D."""
 
     def schur_matrix(self, layout: Layout, levels: int, limit: int) -> Any | None:
-        """The upper triangle of D′ W M D, slopes and all, as a SciPy matrix; None past ``limit`` entries."""
+        """The upper triangle of D′ W M D, slopes and all, as a `csr` matrix; None past ``limit`` entries."""
+
+    def csr(self, data: Array, indices: Array, indptr: Array, shape: tuple[int, int]) -> Any:
+        """A sparse matrix on the device, with as much of SciPy's interface as CuPy's have."""
+
+    def to_scipy(self, matrix: Any) -> Any: ...
 
     def sparse(self, matrix: Any) -> Any:
-        """A SciPy CSR matrix in the form that ``sparse_product`` takes."""
+        """A `csr` matrix in the form that ``sparse_product`` takes."""
 
     def sparse_product(self, matrix: Any, values: Array) -> Array:
         """(L, K) matrix @ values."""

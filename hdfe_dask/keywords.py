@@ -66,3 +66,17 @@ class Checked:
 def _instead(name: str, known: Iterable[str]) -> str:
     needed, cure = _ELSEWHERE.get(name, ("", ""))
     return cure if needed in known else suggest(name, known) if known else "It takes none."
+
+
+def size_in_bytes(limit: str | int | None, name: str) -> int | None:
+    from dask.utils import parse_bytes
+
+    if limit is None:
+        return None
+    try:
+        size = int(parse_bytes(limit))
+    except (ValueError, TypeError, AttributeError, OverflowError):
+        size = 0
+    if size < 1024:
+        raise FormulaError(f"{name}={limit!r} is not a usable size. Give it with a unit, as in '2GB'.")
+    return size

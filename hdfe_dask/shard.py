@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 from hdfe_dask.backend import Array, Backend, Host, Key, Layout, Run, Slopes, Sweeper, Table
@@ -34,7 +34,7 @@ class Index:
 
     Attributes:
         layout: groups, weights and crossing codes of the n rows in the sample.
-        levels: (L,) ascending, on the host: the global number of each crossing level held here.
+        levels: (L,) ascending int64: the global number of each crossing level held here.
         rows: (n,) where the sample lies among the stored values; None when it is all of them.
         cuts: (tiles, 4) on the host: first row, end row, first group and end group of each tile.
         local_levels: the key of each group; None when there is no local effect.
@@ -43,7 +43,7 @@ class Index:
     """
 
     layout: Layout
-    levels: Host
+    levels: Array
     rows: Array | None
     cuts: Host
     local_levels: Table | None
@@ -124,6 +124,8 @@ class Shard:
     columns: Columns
     rewrite: Callable[[Shard], Iterator[Tile]] | None = None
     """Gives the tiles of another problem on the same rows, such as a likelihood's working regression."""
+    by_level: Mapping[str, Array] = field(default_factory=dict)
+    """Its own rows of the arrays that the task carries, by their tokens, if those lie on workers."""
 
     @property
     def sweeper(self) -> Sweeper | None:

@@ -15,8 +15,9 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from hdfe_dask.absorb.conjugate import Operator
-from hdfe_dask.absorb.preconditioners import band_order
+from hdfe_dask.absorb.preconditioners import band_order, diagonal, spectral
 from hdfe_dask.backend import Array, Backend, Host
+from hdfe_dask.cpu import CPU
 from hdfe_dask.cpu.graph import regroup
 
 _ANY_PATTERN = 1000
@@ -43,19 +44,16 @@ def groups_of(matrix: Any, ranges: Sequence[tuple[int, int]]) -> Host:
     return _regrouped(matrix, kinds)
 
 
-def correction(backend: Backend, matrix: Any, groups: Host) -> Callable[[Operator], Operator]:
-    """Adds to a preconditioner the inverse of the CSR ``matrix`` among vectors that are constant on ``groups``."""
-    spread, coarse, scale = _coarsened(matrix, matrix.diagonal(), groups)
-    kernels, inverse = backend.kernels, _inverse(coarse, scale)
-    down, up = kernels.sparse(spread.T.tocsr()), kernels.sparse(spread)
+def correction(
+    backend: Backend, matrix: Any, ranges: Sequence[tuple[int, int]], known: list[Any]
+) -> Callable[[Operator], Operator]:
+    """Adds to a preconditioner the inverse of the CSR ``matrix`` among vectors that are constant on groups.
 
-    def solve(smooth: Operator, residual: Array) -> Array:
-        found = np.ascontiguousarray(inverse(backend.to_host(kernels.sparse_product(down, residual))))
-        out = kernels.sparse_product(up, backend.xp.asarray(found))
-        out += smooth(residual)
-        return out
-
-    return lambda smooth: partial(solve, smooth) if len(scale) else smooth
+    ``known`` has the dummies of the groups, of their groups, and so on, or None where there are none. Those that it
+    lacks are found on the host, and added to it. They serve under any weights.
+    """
+    found = _among_groups(backend, matrix, matrix.diagonal(), known, 0, lambda own: groups_of(own, ranges))
+    return lambda smooth: smooth if found is None else partial(_both, found, smooth)
 
 
 def _parents(ties: Any) -> Host | None:
@@ -78,24 +76,47 @@ def _regrouped(matrix: Any, kinds: Host) -> Host:
     return np.where((kinds >= 0) & (degrees > 0), labels, -1)
 
 
-def _coarsened(matrix: Any, scale: Host, groups: Host) -> tuple[Any, Any, Host]:
-    """The dummies P of the groups, P′ matrix P, and P′ scale, to which its rounding errors are relative."""
-    members = np.flatnonzero((groups >= 0) & (scale > 0)).astype(np.int32)
-    names, places = np.unique(groups[members], return_inverse=True)
-    spread = sparse.csr_array((np.ones(len(members)), (members, places.astype(np.int32))), (len(groups), len(names)))
-    return spread, sparse.csr_array(spread.T.tocsr() @ (matrix @ spread)), spread.T @ scale
+def _both(coarse: Operator, smooth: Operator, residual: Array) -> Array:
+    out = coarse(residual)
+    out += smooth(residual)
+    return out
 
 
-def _inverse(matrix: Any, scale: Host) -> Callable[[Host], Host]:
+def _among_groups(
+    backend: Backend, matrix: Any, scale: Array, known: list[Any], depth: int, group: Callable[[Any], Host]
+) -> Operator | None:
+    """P (P′ matrix P)⁻¹ P′ for dummies P. The matrix's rounding errors are relative to its ``scale``."""
+    kernels = backend.kernels
+    if depth == len(known):
+        groups = group(kernels.to_scipy(matrix))
+        is_member = (groups >= 0) & (backend.to_host(scale) > 0)
+        names, places = np.unique(groups[is_member], return_inverse=True)
+        data, columns, starts = map(
+            backend.xp.asarray,
+            (np.ones(len(places)), places.astype(np.int32), np.r_[0, np.cumsum(is_member)].astype(np.int32)),
+        )
+        is_useful = 0 < len(names) <= (0.7 if depth else 1.0) * len(groups)
+        known.append(kernels.csr(data, columns, starts, (len(groups), len(names))) if is_useful else None)
+    if (spread := known[depth]) is None:
+        return None
+    gather = spread.T.tocsr()
+    down, up = kernels.sparse(gather), kernels.sparse(spread)
+    summed = kernels.sparse_product(down, scale.reshape(-1, 1))[:, 0]
+    inverse = _inverse(backend, gather @ (matrix @ spread), backend.xp.where(summed > 0, summed, 1.0), known, depth + 1)
+    return lambda right: kernels.sparse_product(up, inverse(kernels.sparse_product(down, right)))
+
+
+def _inverse(backend: Backend, matrix: Any, scale: Array, known: list[Any], depth: int) -> Operator:
     """Exact if that is cheap. Otherwise by scaling, and by groups of groups."""
-    if len(scale) <= _ANY_PATTERN or band_order(matrix) is not None:
+    if backend == CPU and (len(scale) <= _ANY_PATTERN or band_order(matrix) is not None):
         return _grounded(matrix, scale)
-    own = np.where(matrix.diagonal() > _NULL_PIVOT * scale, matrix.diagonal(), scale)[:, None]
-    spread, coarse, summed = _coarsened(matrix, scale, _regrouped(matrix, np.zeros(len(scale), np.int32)))
-    if not 0 < len(summed) < 0.7 * len(scale):
-        return lambda right: right / own
-    inner = _inverse(coarse, summed)
-    return lambda right: right / own + spread @ inner(spread.T @ right)
+    if len(scale) <= _ANY_PATTERN:
+        return spectral(backend, matrix.toarray(), scale, _NULL_PIVOT, 1.0)
+    smooth = diagonal(backend, backend.xp.where(matrix.diagonal() > _NULL_PIVOT * scale, matrix.diagonal(), scale))
+    found = _among_groups(
+        backend, matrix, scale, known, depth, lambda own: _regrouped(own, np.zeros(len(scale), np.int32))
+    )
+    return smooth if found is None else partial(_both, found, smooth)
 
 
 def _grounded(matrix: Any, scale: Host) -> Callable[[Host], Host]:
@@ -105,9 +126,7 @@ def _grounded(matrix: Any, scale: Host) -> Callable[[Host], Host]:
         whole = sparse.csc_array(matrix + sparse.diags_array(added))
         return splu(whole, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
 
-    if not len(scale):
-        return np.copy
     first = factor(_RIDGE * scale)
     is_null = first.U.diagonal()[first.perm_c] < _NULL_PIVOT * scale
-    solve: Callable[[Host], Host] = factor(np.where(is_null, scale, _RIDGE * scale)).solve
-    return solve
+    last = factor(np.where(is_null, scale, _RIDGE * scale))
+    return lambda right: np.ascontiguousarray(last.solve(right))

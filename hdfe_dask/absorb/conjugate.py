@@ -15,10 +15,15 @@ import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
 from hdfe_dask.backend import Array, Backend, Host
+from hdfe_dask.reduce.levels import ByLevel
 
 Operator = Callable[[Array], Array]
 
+VECTORS = 9
+"""Arrays of the solution's size that are alive during an iteration and its reduction."""
+
 _ROUNDING = 2e-15
+_DRIFT = 1e-11
 
 
 @dataclass(frozen=True)
@@ -36,14 +41,48 @@ class Goal:
         return float(np.max(error / np.where(self.norm > 0, self.norm, 1.0)))
 
 
-class ConjugateGradients:
-    """Call `step` until ``done``. ``solution`` and ``residual`` are (L, K), and ``error`` (K,)."""
+@dataclass(frozen=True)
+class Vectors:
+    """The arithmetic of (L, K) arrays on a device."""
 
-    def __init__(self, backend: Backend, product: Operator, precondition: Operator, right: Array, goal: Goal) -> None:
-        self._backend, self._product, self._goal = backend, product, goal
-        self.solution = backend.xp.zeros(right.shape)
-        self.residual = right.copy()
-        self._active = np.ones(right.shape[1], bool)
+    backend: Backend
+
+    def zeros_like(self, given: Array) -> Array:
+        return self.backend.xp.zeros(given.shape)
+
+    def dots(self, left: Array, right: Array) -> Host:
+        return self.backend.to_host(self.backend.kernels.dots(left, right))
+
+    def combined(self, own: Array, keep: Host, other: Array, scale: Host) -> Array:
+        """``own * keep + other * scale``, for which it may overwrite ``own``."""
+        self.backend.kernels.combine(own, self.backend.xp.asarray(keep), other, self.backend.xp.asarray(scale))
+        return own
+
+
+class VectorsByLevel(Vectors):
+    """The same for `ByLevel`. Only inner products reach this process."""
+
+    def zeros_like(self, given: ByLevel) -> ByLevel:
+        return given.map(Vectors(self.backend).zeros_like)
+
+    def dots(self, left: ByLevel, right: ByLevel) -> Host:
+        return left.sum(self.backend.kernels.dots, right)
+
+    def combined(self, own: ByLevel, keep: Host, other: ByLevel, scale: Host) -> ByLevel:
+        plain, is_ours = Vectors(self.backend), own.is_near
+        return own.map(lambda rows, *more: plain.combined(rows if is_ours else rows.copy(), *more), keep, other, scale)
+
+
+class ConjugateGradients:
+    """Call `step` until ``done``. ``solution`` and ``residual`` are (L, K), and ``error`` (K,).
+
+    It takes ``right`` for its own.
+    """
+
+    def __init__(self, vectors: Vectors, product: Operator, precondition: Operator, right: Array, goal: Goal) -> None:
+        self._vectors, self._dots, self.goal = vectors, vectors.dots, goal
+        self.solution, self.residual = vectors.zeros_like(right), right
+        self._active = np.ones(len(goal.norm), bool)
         self.error = goal.norm.copy()
         self.restart(product, precondition)
 
@@ -56,12 +95,12 @@ class ConjugateGradients:
         """How many factors of ten the furthest column has still to gain."""
         if self.done:
             return 0.0
-        return float(np.log10(np.max(self.error[self._active] / self._goal.error[self._active])))
+        return float(np.log10(np.max(self.error[self._active] / self.goal.error[self._active])))
 
     @property
     def height(self) -> float:
         """The logarithm of the largest relative residual, whose fall gives the rate of convergence."""
-        relative = self._energy[self._active] / self._goal.error[self._active] ** 2
+        relative = self._energy[self._active] / self.goal.error[self._active] ** 2
         return float(np.log10(relative.max(initial=1e-300))) / 2
 
     def restart(self, product: Operator, precondition: Operator) -> None:
@@ -72,23 +111,35 @@ class ConjugateGradients:
         self._least = np.ones(len(self._active))
         self._direction = precondition(self.residual)
         self._energy = self._dots(self.residual, self._direction)
-        self._active &= self._energy > (_ROUNDING * self._goal.norm) ** 2
-        self.error = np.where(self._active, self.error, np.minimum(self.error, self._goal.error))
+        self._active &= self._energy > (_ROUNDING * self.goal.norm) ** 2
+        self.error = np.where(self._active, self.error, np.minimum(self.error, self.goal.error))
+
+    def correct(self, residual: Array) -> None:
+        """Go on with the true residual, if the one that was carried along is far enough from it to matter."""
+        ones = np.ones(len(self._active))
+        gap = self._vectors.combined(self.residual, ones, residual, -ones)
+        is_off = self._dots(gap, self._precondition(gap)) > np.maximum(
+            self.goal.error**2 * self._least, (_DRIFT * self.goal.norm) ** 2
+        )
+        self.residual = residual
+        if is_off.any():
+            self._active, self.error = is_off, np.where(is_off, self.goal.norm, self.error)
+            self.restart(self._product, self._precondition)
 
     def step(self) -> None:
-        xp, combine, active = self._backend.xp, self._backend.kernels.combine, self._active
+        combined, active = self._vectors.combined, self._active
         image = self._product(self._direction)
         curvature = self._dots(self._direction, image)
         moving = active & (curvature > 0)
         step = np.where(moving, self._energy / np.where(moving, curvature, 1.0), 0.0)
-        ones = xp.ones(len(step))
-        combine(self.solution, ones, self._direction, xp.asarray(step))
-        combine(self.residual, ones, image, xp.asarray(-step))
+        ones = np.ones(len(step))
+        self.solution = combined(self.solution, ones, self._direction, step)
+        self.residual = combined(self.residual, ones, image, -step)
         del image
         scaled = self._precondition(self.residual)
         energy = np.maximum(self._dots(self.residual, scaled), 0.0)
         turn = np.where(moving, energy / np.where(moving, self._energy, 1.0), 0.0)
-        combine(self._direction, xp.asarray(turn), scaled, ones)
+        self._direction = combined(self._direction, turn, scaled, ones)
         self._steps.append(step)
         self._turns.append(turn)
         self._energy = energy
@@ -96,7 +147,7 @@ class ConjugateGradients:
             self._judge(int(column))
 
     def _judge(self, column: int) -> None:
-        root, wanted = np.sqrt(self._energy[column]), self._goal.error[column]
+        root, wanted = np.sqrt(self._energy[column]), self.goal.error[column]
         # λ only falls as the iteration goes on, so the last estimate tells when a new one is worth its cost.
         if root <= wanted * np.sqrt(self._least[column]) or len(self._steps) in (3, 6, 12, 25, 50, 100):
             steps, turns = (np.array([row[column] for row in rows]) for rows in (self._steps, self._turns))
@@ -105,9 +156,6 @@ class ConjugateGradients:
                 least = eigvalsh_tridiagonal(diagonal, np.sqrt(turns[:-1]) / steps[:-1], "i", (0, 0))[0]
                 self._least[column] = np.clip(least, 1e-16, 1.0)
         self.error[column] = root / np.sqrt(self._least[column])
-        if self.error[column] <= wanted or root <= _ROUNDING * self._goal.norm[column]:
+        if self.error[column] <= wanted or root <= _ROUNDING * self.goal.norm[column]:
             self._active[column] = False
             self.error[column] = min(self.error[column], wanted)
-
-    def _dots(self, left: Array, right: Array) -> Host:
-        return self._backend.to_host(self._backend.kernels.dots(left, right))

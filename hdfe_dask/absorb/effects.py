@@ -9,100 +9,77 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from hdfe_dask.absorb import operators
+from hdfe_dask.absorb.normalisation import Connections, Effects, Levels, Normalisation
 from hdfe_dask.absorb.within import Projection, Within
 from hdfe_dask.backend import Array, Backend, Host, Key, Layout
-from hdfe_dask.cpu import CPU
 from hdfe_dask.formula.parse import Effect
-from hdfe_dask.partitioning.dictionary import sorted_order
 from hdfe_dask.partitioning.forest import Forest
-from hdfe_dask.partitioning.panel import Panel
+from hdfe_dask.partitioning.panel import Block
 from hdfe_dask.partitioning.slopes import SlopeColumns, local_basis
+from hdfe_dask.reduce.home import Cell
 from hdfe_dask.shard import Index, Shard
 
 _BYTES_PER_LEVEL = 130
 
 
-@dataclass(frozen=True)
-class Recovered:
-    """One effect's L levels in the sample, sorted, for m combinations of the design's columns.
+class Recovery:
+    """The steps that find the effects of the design's columns times ``combinations`` (K, m).
 
     Attributes:
-        values: (L, 1 + S, m) the intercepts, then each slope.
-        parts: by the position of each other effect, (L,) the part of the two effects' graph that each level is in;
-            absent where there is only one.
-        component: (L,) the connected component of the graph of all effects.
-        schema: the types that the data have the keys in.
+        task: gives a shard's `Levels` of the local effect, in a list, and its forests.
     """
 
-    effect: Effect
-    keys: pa.Table
-    values: Host
-    parts: dict[int, Host]
-    component: Host
-    schema: pa.Schema
+    def __init__(self, within: Within, combinations: Host) -> None:
+        self._panel = panel = within.panel
+        effects, origin, columns = panel.model.effects, within.projection.origin, [block.key for block in panel.blocks]
+        known = within.projection.effects
+        self._crossing = panel.space.zeros(combinations.shape[1]) if known is None else known @ combinations
+        self.linked = [at for at, effect in enumerate(effects) if effect.has_intercept]
+        self.constant = (origin + panel.design.shift) @ combinations * (not panel.model.has_constant)
+        graph = _Graph(
+            [columns.index(effects[at].key) if effects[at].key in columns else None for at in self.linked],
+            next((place for place, at in enumerate(self.linked) if effects[at].key == panel.local), None),
+        )
+        self.task = partial(
+            _local, Projection(origin, self._crossing), combinations, SlopeColumns.of(panel), panel.local, graph
+        )
 
-
-Effects = list[Recovered]
+    def crossing(self, effect: Effect) -> Cell[list[Levels]]:
+        """An effect's crossing levels, sorted, if it has any."""
+        panel, home = self._panel, self._panel.space.home
+        for block in (block for block in panel.blocks if block.key == effect.key):
+            slopes = [slope for slope in panel.slope_blocks if slope.block.key == block.key]
+            task = partial(
+                _crossing_levels, home.backend, effect, block, [own.start for own in slopes], len(self.linked)
+            )
+            arrays = self._crossing, panel.filled, *(own.means for own in slopes[:1]), *(own.weights for own in slopes)
+            return home.make(
+                "effects", task, panel.source.effect_keys[effect.key].table, *(own.whole() for own in arrays)
+            )
+        return Cell([])
 
 
 def recover_effects(within: Within, combinations: Host) -> Effects:
-    """The effects of the design's columns times ``combinations`` (K, m).
-
-    In each part that an effect and the first one connect, the effect's first level is zero. Effects that are only
-    slopes need no such rule.
-    """
-    panel, projection, effects, size = (
-        within.panel,
-        within.projection,
-        within.panel.model.effects,
-        within.panel.crossing_levels,
-    )
+    """The effects of the design's columns times ``combinations`` (K, m), in this process."""
+    panel, effects = within.panel, within.panel.model.effects
     if not effects:
         return []
-    crossing = (
-        np.zeros((size, combinations.shape[1])) if projection.effects is None else projection.effects @ combinations
-    )
-    linked, columns = [at for at, e in enumerate(effects) if e.has_intercept], [block.key for block in panel.blocks]
-    graph = _Graph(
-        [columns.index(effects[at].key) if effects[at].key in columns else None for at in linked],
-        next((place for place, at in enumerate(linked) if effects[at].key == panel.local), None),
-    )
-    task = partial(
-        _local, Projection(projection.origin, crossing), combinations, SlopeColumns.of(panel), panel.local, graph
-    )
+    steps, levels = Recovery(within, combinations), []
     panel.engine.make_room(_BYTES_PER_LEVEL * sum(panel.sample.levels.values()) * combinations.shape[1])
-    pieces, forests = panel.reduce("effects", task)
-    nodes, keys, values = zip(
-        *(_levels(panel, effect, crossing, pieces, len(linked)) for effect in effects), strict=True
-    )
+    pieces, forests = panel.reduce("effects", steps.task)
+    for effect in effects:
+        own = panel.space.home.fetch(steps.crossing(effect))
+        levels.append(Levels.merge([*pieces, *own]) if effect.key == panel.local else own[0])
     del pieces
-    parts, components = [dict[int, Host]() for _ in effects], [np.zeros(len(own), np.int32) for own in keys]
-    if linked and not panel.model.has_constant:
-        values[linked[0]][:, 0] += (projection.origin + panel.design.shift) @ combinations
-    for (i, j), forest in zip(itertools.combinations(range(len(linked)), 2), forests, strict=True):
-        one, other, labels = linked[i], linked[j], forest.labels(size).astype(np.int32)
-        ours, theirs = labels[nodes[one][:, j]], labels[nodes[other][:, i]]
-        if i == 0:
-            shift = np.zeros((size, combinations.shape[1]))
-            shift[theirs[::-1]] = values[other][::-1, 0]  # the last one written is each part's first level
-            values[other][:, 0] -= shift[theirs]
-            values[one][:, 0] += shift[ours]
-        if (ours != ours[0]).any():
-            parts[one][other], parts[other][one] = ours, theirs
-    if forests:
-        labels, number = Forest.merge(list(forests)).labels(size), np.zeros(size, np.int32)
-        names = pd.unique(labels[nodes[linked[0]][:, 1]])
-        number[names] = np.arange(len(names))
-        for place, at in enumerate(linked):
-            components[at] = number[labels[nodes[at][:, int(place == 0)]]]
-    elif linked:
-        components[linked[0]] = np.arange(len(keys[linked[0]]), dtype=np.int32)
-    schema = panel.source.bound.encoder.schema
-    return [Recovered(*own, schema) for own in zip(effects, keys, values, parts, components, strict=True)]
+    rule = Normalisation.of(
+        steps.linked, steps.constant, Connections.of(len(steps.linked), panel.crossing_levels, forests), levels
+    )
+    return [
+        rule.applied(at, effect, panel.source.bound.encoder.schema, levels.pop(0)) for at, effect in enumerate(effects)
+    ]
 
 
 @dataclass(frozen=True)
@@ -122,48 +99,39 @@ class _Graph:
         anchors = np.zeros((len(offsets) - 1, len(self.columns)), np.int32)
         if not index.size or len(self.columns) < 2:
             return anchors, (Forest.of(*np.empty((2, 0), np.int64)),) * math.comb(len(self.columns), 2)
+        levels = backend.to_host(index.levels)
         firsts, sizes = crossing[np.minimum(offsets[:-1], index.size - 1)], np.diff(offsets)
 
         def ends(at: int, other: int) -> Host:
             column = self.columns[at]
             if at != self.local:
                 return crossing[:, column]
-            anchors[:, other] = index.levels[own := firsts[:, self.columns[other]]]
+            anchors[:, other] = levels[own := firsts[:, self.columns[other]]]
             rows = np.repeat(own, sizes)
             return rows if column is None else np.where(crossing[:, column] >= 0, crossing[:, column], rows)
 
         couples = itertools.combinations(range(len(self.columns)), 2)
-        return anchors, tuple(Forest.among(index.levels, ends(i, j), ends(j, i)) for i, j in couples)
+        return anchors, tuple(Forest.among(levels, ends(i, j), ends(j, i)) for i, j in couples)
 
 
-def _levels(
-    panel: Panel, effect: Effect, crossing: Host, pieces: list[tuple[Host, pa.Table, Host]], linked: int
-) -> tuple[Host, pa.Table, Host]:
-    """An effect's (L, linked) nodes, its keys and its values, from its demeaned groups and its crossing levels."""
-    found = list(pieces) if effect.key == panel.local else []
-    for block in (block for block in panel.blocks if block.key == effect.key):
-        own = np.flatnonzero(block.filled)
-        values = np.zeros((len(own), 1 + len(effect.slopes), crossing.shape[1]))
-        values[:, 0] = crossing[block.start + own] * effect.has_intercept
-        for slope in (slope for slope in panel.slope_blocks if slope.block.key == block.key):
-            weights = slope.weights[own]
-            weights[:, 0] -= (weights[:, 1:] * slope.means[own]).sum(axis=1)
-            values += weights[:, :, None] * crossing[slope.start + own][:, None, :]
-        nodes = np.repeat((block.start + own).astype(np.int32)[:, None], linked, axis=1)
-        found.append((nodes, panel.source.effect_keys[effect.key].take(own), values))
-    every, keys, stacked = zip(*found, strict=True)
-    table = CPU.tables.concat(keys)
-    order = sorted_order(table)
-    return (
-        np.take(np.concatenate(every), order, axis=0),
-        table.take(order),
-        np.take(np.concatenate(stacked), order, axis=0),
-    )
+def _crossing_levels(
+    backend: Backend, effect: Effect, block: Block, starts: list[int], linked: int, keys: pa.Table, *arrays: Array
+) -> list[Levels]:
+    """From the effects, the marks of the filled levels, and the means and weights of the slopes at ``starts``."""
+    crossing, filled, *slopes = map(backend.to_host, arrays)
+    own = np.flatnonzero(filled[block.start : block.stop])
+    values, numbers = np.zeros((len(own), 1 + len(effect.slopes), crossing.shape[1])), block.start + own
+    values[:, 0] = crossing[numbers] * effect.has_intercept
+    for start, every in zip(starts, slopes[1:], strict=True):
+        weights = every[numbers]
+        weights[:, 0] -= (weights[:, 1:] * slopes[0][numbers]).sum(axis=1)
+        values += weights[:, :, None] * crossing[start + own][:, None, :]
+    return [Levels(np.repeat(numbers.astype(np.int32)[:, None], linked, axis=1), keys.take(own), values)]
 
 
 def _local(
     projection: Projection, combinations: Host, where: SlopeColumns, local: Key | None, graph: _Graph, shard: Shard
-) -> tuple[list[tuple[Host, pa.Table, Host]], tuple[Forest, ...]]:
+) -> tuple[list[Levels], tuple[Forest, ...]]:
     backend, index, layout = shard.backend, shard.index, shard.index.layout
     anchors, forests = graph.of(backend, index)
     if local is None:
@@ -171,13 +139,13 @@ def _local(
     own, rows = backend.xp.flatnonzero(layout.inverse > 0), _partial_residuals(projection, combinations, shard)
     values = _group_values(backend, layout, rows, where.read(backend, local, index, shard.values))
     table = backend.tables.to_arrow(backend.tables.take(index.local_levels, own))
-    return [(anchors[backend.to_host(own)], table, backend.to_host(values[own]))], forests
+    return [Levels(anchors[backend.to_host(own)], table, backend.to_host(values[own]))], forests
 
 
 def residuals(within: Within, contrast: Host) -> Callable[[Shard], Array]:
     """Gives a shard's (n,) columns times ``contrast`` (K,), off all the effects."""
     origin, effects, combination = within.projection.origin, within.projection.effects, contrast[:, None]
-    crossing = np.zeros((0, 1)) if effects is None else effects @ combination
+    crossing = within.panel.space.zeros(1) if effects is None else effects @ combination
     return partial(_residuals, Projection(origin, crossing), combination)
 
 

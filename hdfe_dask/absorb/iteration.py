@@ -1,4 +1,4 @@
-"""Runs conjugate gradients, moving to a stronger method when progress is slow. It needs no shards."""
+"""Solves with a formed S in one place, moving to a stronger method when progress is slow. It needs no shards."""
 
 from __future__ import annotations
 
@@ -12,14 +12,13 @@ from typing import Any
 import numpy as np
 
 from hdfe_dask.absorb import coarse, preconditioners
-from hdfe_dask.absorb.conjugate import ConjugateGradients, Goal, Operator
+from hdfe_dask.absorb.conjugate import ConjugateGradients, Goal, Operator, Vectors
 from hdfe_dask.absorb.elimination import by_blocks, eliminated
 from hdfe_dask.absorb.matrix import Bordered, Spread
-from hdfe_dask.absorb.schur import Cost
-from hdfe_dask.backend import Backend, Host
+from hdfe_dask.backend import Array, Host
+from hdfe_dask.cpu import CPU
 from hdfe_dask.errors import ConvergenceError
-
-Report = Callable[[int, float, float], None]
+from hdfe_dask.reduce.engine import Report
 
 _LOOK_BACK = 6
 _LANES = 8
@@ -39,29 +38,40 @@ class Method:
     setup: float = 0.0
 
 
-@dataclass
-class Lessons:
-    """What holds under any weights, and so passes from each of Newton's steps to the next.
+@dataclass(frozen=True)
+class Request:
+    """How to solve.
 
     Attributes:
-        cost: of forming S.
-        method: the last one used. Those before it are not tried again.
+        first: the method to start with. Those before it have proved too slow.
+        width: the most columns to take at a time, on so many ``threads``.
+        spent: the iterations of earlier solves, which count towards the ``limit``.
     """
 
-    cost: Cost | None = None
-    method: str = "direct"
-    groups: Host | None = None
+    goal: Goal
+    first: str
+    width: int
+    threads: int
+    spent: int
+    limit: int
+    report: Report | None
 
 
 @dataclass(frozen=True)
 class Solved:
-    """The (L, K) solution, the (K,) error of each residualised column, the iterations so far, and the last method."""
+    """The (L, K) solution, the (K,) error of each residualised column, the iterations so far, and the last method.
 
-    effects: Host
+    Attributes:
+        residual: B − S A, if an iteration took all columns at once.
+        groups: what `hdfe_dask.absorb.coarse.correction` knows now.
+    """
+
+    effects: Array
     error: Host
     iterations: int
     method: str
-    remainder: Host | None
+    residual: Array | None = None
+    groups: Sequence[Any] = ()
 
 
 class Crew:
@@ -79,69 +89,81 @@ class Crew:
 
 
 def formed_methods(
-    backend: Backend, matrix: Bordered, ranges: Sequence[tuple[int, int]], lessons: Lessons, spread: Spread = map
+    matrix: Bordered, ranges: Sequence[tuple[int, int]], first: str, groups: list[Any], spread: Spread
 ) -> Iterator[Method]:
-    """``ranges`` are the effects' intercepts. Their blocks are graph Laplacians, unless there are slopes."""
+    """``ranges`` are the effects' intercepts. Their blocks are graph Laplacians, unless there are slopes.
+
+    A GPU tries all that it can do by itself before the methods that need the host.
+    """
+    backend, definite, has_slopes = matrix.backend, matrix.definite(), matrix.ridge is not None
 
     def on_host(inverse: Callable[[Host], Host]) -> Operator:
         return lambda rows: backend.xp.asarray(inverse(backend.to_host(rows)))
 
-    definite, ridge = matrix.definite(), matrix.ridge
-    left = _LADDER[_LADDER.index(lessons.method) :] if lessons.method in _LADDER else _LADDER
-    product, scaling = definite.operator(backend, spread), preconditioners.diagonal(backend, definite.diagonal())
-    if "banded" in left and (band := preconditioners.banded(backend, definite)) is not None:
-        yield Method("banded", product, band, 50)
-    if "sparse" in left:
-        yield Method("sparse", product, scaling, *((25, 30) if ridge is None else (35, 70)))
-
-    @cache
-    def correction() -> Callable[[Operator], Operator]:
-        lessons.groups = coarse.groups_of(definite.inner, ranges) if lessons.groups is None else lessons.groups
-        return coarse.correction(backend, definite.inner, lessons.groups)
-
+    ladder = _LADDER if backend == CPU else (*_LADDER[1:3], _LADDER[0], *_LADDER[3:])
+    product, scaling = definite.operator(spread), preconditioners.diagonal(backend, definite.diagonal())
+    correction = cache(partial(coarse.correction, backend, definite.inner, ranges, groups))
     # Approximate Cholesky is cheap on a thin graph, but blind to the ties between effects.
-    is_one_graph = ridge is None and sum(stop - start > _FEW for start, stop in ranges) < 2
-    if "two-level" in left and not (is_one_graph and matrix.inner.nnz < _THIN * len(matrix.border)):
-        smooth = scaling if ridge is None else on_host(by_blocks(definite.inner, ridge))
-        yield Method("two-level", product, correction()(smooth), 60 if is_one_graph else 150)
-    if ridge is None:
-        blocks = preconditioners.by_effect(backend, matrix, ranges)
-        yield Method("approximate Cholesky", product, blocks if is_one_graph else correction()(blocks), np.inf)
-    else:
-        yield Method("elimination", product, on_host(eliminated(matrix.inner, ridge)), np.inf)
+    is_one_graph = not has_slopes and sum(stop - start > _FEW for start, stop in ranges) < 2
+    is_thin = backend == CPU and is_one_graph and matrix.inner.nnz < _THIN * len(matrix.border)
+    for name in ladder[ladder.index(first) if first in ladder else 0 :]:
+        if name == "banded" and (band := preconditioners.banded(definite.on_host())) is not None:
+            yield Method(name, product, on_host(band), 50)
+        elif name == "sparse":
+            yield Method(name, product, scaling, *((35, 70) if has_slopes else (25, 30)))
+        elif name == "two-level" and not is_thin:
+            smooth = scaling
+            if matrix.ridge is not None:
+                smooth = on_host(by_blocks(backend.kernels.to_scipy(definite.inner), backend.to_host(matrix.ridge)))
+            yield Method(name, product, correction()(smooth), 60 if is_one_graph else 150)
+        elif name == "approximate Cholesky" and not has_slopes:
+            blocks = on_host(preconditioners.by_effect(matrix.on_host(), ranges))
+            yield Method(name, product, blocks if is_one_graph else correction()(blocks), np.inf)
+        elif name == "elimination" and matrix.ridge is not None:
+            inverse = eliminated(backend.kernels.to_scipy(matrix.inner), backend.to_host(matrix.ridge))
+            yield Method(name, product, on_host(inverse), np.inf)
 
 
-class Iteration:
-    """A method that has proved too slow stays behind for later columns and later solves.
+class Formed:
+    """S, and the methods that have been set up for it. Those are left behind when it moves, and are made again.
 
-    Batches of columns run on ``threads`` once the matrix is formed. Each goes through the methods on its own, so the
-    result does not depend on their timing.
+    Batches of columns run on threads. Each goes through the methods on its own, so the result does not depend on their
+    timing.
     """
 
-    def __init__(
-        self,
-        backend: Backend,
-        methods: Iterator[Method],
-        limit: int,
-        report: Report | None = None,
-        threads: int = 1,
-        crew: Crew | None = None,
-    ) -> None:
-        self._backend, self._coming, self._limit, self._report, self._threads = backend, methods, limit, report, threads
-        self._crew = crew or Crew()
-        self._methods, self._current, self._lock = [next(methods)], 0, threading.Lock()
+    def __init__(self, ranges: Sequence[tuple[int, int]], matrix: Bordered) -> None:
+        self._ranges, self._matrix, self._backend = ranges, matrix, matrix.backend
+        self._crew, self._lock = Crew(), threading.Lock()
+        self._direct: Operator | None = None
+        self._coming: Iterator[Method] | None = None
+        self._methods, self._groups = list[Method](), list[Any]()
 
-    def solve(self, right: Host, goal: Goal, width: int, spent: int) -> Solved:
-        """``width`` columns at a time, after ``spent`` iterations on earlier solves."""
-        effects, error, most = np.empty(right.shape), np.empty(right.shape[1]), spent
-        starts, stopped = range(0, right.shape[1], width), threading.Event()
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Formed, (self._ranges, self._matrix)
+
+    def solve(self, right: Array, groups: Sequence[Any], request: Request) -> Solved:
+        xp, goal, (size, count) = self._backend.xp, request.goal, right.shape
+        if size <= preconditioners.DENSE_LEVELS:
+            self._direct = self._direct or preconditioners.dense(self._backend, self._matrix.dense())
+            return Solved(self._direct(right), np.minimum(goal.error, 1e-11 * goal.norm), request.spent, "direct")
+        with self._lock:
+            if self._coming is None:
+                self._groups += groups
+                self._coming = formed_methods(self._matrix, self._ranges, request.first, self._groups, self._crew)
+            current = next((at for at, own in enumerate(self._methods) if own.name == request.first), 0)
+        effects, error, most, residual = xp.empty(right.shape), np.empty(count), request.spent, None
+        starts, stopped = range(0, count, request.width), threading.Event()
         for batch, start in enumerate(starts):
-            count = min(width, right.shape[1] - start)
-            shares = 1 if self._methods[self._current].name == "implicit" else min(self._threads, -(-count // _LANES))
-            parts = np.array_split(np.arange(start, start + count), shares)
-            tasks = [partial(self._iterate, right[:, part], goal.columns(part), spent, stopped) for part in parts]
-            with ThreadPoolExecutor(max(self._threads - 1, 1)) as pool:
-                self._crew.pool = pool if shares < self._threads else None
+            columns = np.arange(start, min(start + request.width, count))
+            parts = [
+                slice(own[0], own[-1] + 1) for own in np.array_split(columns, shares_of(len(columns), request.threads))
+            ]
+            tasks = [
+                partial(self._iterate, right[:, part].copy(), goal.columns(part), current, request, stopped)
+                for part in parts
+            ]
+            with ThreadPoolExecutor(max(request.threads - 1, 1)) as pool:
+                self._crew.pool = pool if len(parts) < request.threads else None
                 try:
                     others = [pool.submit(task, None) for task in tasks[1:]]
                     found = [tasks[0]((batch, len(starts))), *(other.result() for other in others)]
@@ -149,43 +171,67 @@ class Iteration:
                     stopped.set()
                     raise
             for part, (state, iterations, method) in zip(parts, found, strict=True):
-                effects[:, part], error[part] = self._backend.to_host(state.solution), state.error
-                most, self._current = max(most, iterations), max(self._current, method)
-        remainder = None
-        if len(starts) == 1:
-            remainder = np.hstack([effects.T @ self._backend.to_host(state.residual) for state, _, _ in found])
-        return Solved(effects, error, most, self._methods[self._current].name, remainder)
+                effects[:, part], error[part] = state.solution, state.error
+                most, current = max(most, iterations), max(current, method)
+            if len(starts) == 1:
+                residual = xp.concatenate([state.residual for state, _, _ in found], axis=1)
+        return Solved(effects, error, most, self._method(current).name, residual, tuple(self._groups))
 
     def _method(self, at: int) -> Method:
         with self._lock:
             if at == len(self._methods):
+                assert self._coming is not None
                 self._methods.append(next(self._coming))
             return self._methods[at]
 
     def _iterate(
-        self, right: Host, goal: Goal, spent: int, stopped: threading.Event, batch: tuple[int, int] | None
+        self,
+        right: Array,
+        goal: Goal,
+        at: int,
+        request: Request,
+        stopped: threading.Event,
+        batch: tuple[int, int] | None,
     ) -> tuple[ConjugateGradients, int, int]:
-        start, method = self._backend.xp.asarray(np.ascontiguousarray(right)), self._methods[at := self._current]
-        state = ConjugateGradients(self._backend, method.product, method.precondition, start, goal)
-        whole, path = max(state.distance, 1.0), [state.height]
-        while not (state.done or stopped.is_set()):
-            if spent >= self._limit:
+        method = self._method(at)
+        state = ConjugateGradients(Vectors(self._backend), method.product, method.precondition, right, goal)
+        progress = Progress(state, request, batch)
+        while not progress.advance(method, stopped):
+            method = self._method(at := at + 1)
+            state.restart(method.product, method.precondition)
+        return state, progress.spent, at
+
+
+def shares_of(columns: int, threads: int) -> int:
+    """Among how many threads some columns are worth dividing."""
+    return min(threads, -(-columns // _LANES))
+
+
+class Progress:
+    """Steps an iteration, counts and reports. ``batch`` is its place among those of a solve, or None to be silent."""
+
+    def __init__(self, state: ConjugateGradients, request: Request, batch: tuple[int, int] | None) -> None:
+        self._state, self._request, self._batch = state, request, batch
+        self._whole, self.spent = max(state.distance, 1.0), request.spent
+
+    def advance(self, method: Method, stopped: threading.Event | None = None) -> bool:
+        """To the end, or with False until the next method promises to be sooner."""
+        state, request, path = self._state, self._request, [self._state.height]
+        while not (state.done or (stopped and stopped.is_set())):
+            if self.spent >= request.limit:
                 raise ConvergenceError(
-                    f"The fixed effects did not converge in {self._limit:,} iterations: the relative error is still "
-                    f"{goal.relative(state.error):.1e}. Raise fixef_maxiter, or loosen fixef_tol."
+                    f"The fixed effects did not converge in {request.limit:,} iterations: the relative error is still "
+                    f"{state.goal.relative(state.error):.1e}. Raise fixef_maxiter, or loosen fixef_tol."
                 )
-            if _forecast(path, state.distance) > method.patience + method.setup / right.shape[1]:
-                method = self._method(at := at + 1)
-                state.restart(method.product, method.precondition)
-                path = [state.height]
-                continue
+            if _forecast(path, state.distance) > method.patience + method.setup / len(state.error):
+                return False
             state.step()
-            spent += 1
+            self.spent += 1
             path.append(state.height)
-            if self._report is not None and batch is not None:
-                done = float(np.clip(1 - state.distance / whole, 0, 1))
-                self._report(spent, goal.relative(state.error), (batch[0] + done) / batch[1])
-        return state, spent, at
+            if request.report is not None and self._batch is not None:
+                done = float(np.clip(1 - state.distance / self._whole, 0, 1))
+                request.report(self.spent, state.goal.relative(state.error), (self._batch[0] + done) / self._batch[1])
+        return True
 
 
 def _forecast(path: list[float], distance: float) -> float:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -26,6 +26,8 @@ _MOST_RUNS = 16
 class Bordered:
     """A symmetric (L, L) matrix that is sparse but for a few full rows and columns, such as those of years.
 
+    All but the ``hubs`` is on the ``backend``'s device.
+
     Attributes:
         inner: CSR, with no entry in the full rows and columns.
         hubs: (m,) which those are.
@@ -33,38 +35,49 @@ class Bordered:
         ridge: with slopes, the (L,) diagonal that iterations add to it, or rounding would leave it indefinite.
     """
 
+    backend: Backend
     inner: Any
     hubs: Host
-    border: Host
-    ridge: Host | None = None
+    border: Array
+    ridge: Array | None = None
 
     @property
     def nbytes(self) -> int:
         return int(12 * self.inner.nnz + self.border.nbytes)
 
-    def definite(self) -> Bordered:
-        return (
-            self
-            if self.ridge is None
-            else Bordered(sparse.csr_array(self.inner + sparse.diags_array(self.ridge)), self.hubs, self.border)
-        )
+    def on_host(self) -> Bordered:
+        down = self.backend.to_host
+        ridge = None if self.ridge is None else down(self.ridge)
+        return Bordered(CPU, self.backend.kernels.to_scipy(self.inner), self.hubs, down(self.border), ridge)
 
-    def diagonal(self) -> Host:
-        entries: Host = self.inner.diagonal()
-        entries[self.hubs] = np.diag(self.border[self.hubs])
+    def definite(self) -> Bordered:
+        if self.ridge is None or not self.inner.nnz:
+            return self
+        steps = self.backend.xp.arange(len(self.ridge) + 1, dtype="int32")
+        added = self.backend.kernels.csr(self.ridge, steps[:-1], steps, self.inner.shape)
+        return replace(self, inner=self.inner + added, ridge=None)
+
+    def diagonal(self) -> Array:
+        entries, hubs = self.inner.diagonal(), self.backend.xp.asarray(self.hubs)
+        entries[hubs] = self.border[hubs, self.backend.xp.arange(len(hubs))]
         return entries
 
-    def dense(self) -> Host:
-        matrix: Host = self.inner.toarray()
-        matrix[:, self.hubs], matrix[self.hubs] = self.border, self.border.T
+    def dense(self) -> Array:
+        matrix, hubs = self.inner.toarray(), self.backend.xp.asarray(self.hubs)
+        matrix[:, hubs], matrix[hubs] = self.border, self.border.T
         return matrix
 
-    def operator(self, backend: Backend, spread: Spread = map) -> Operator:
-        """The product with (L, K) arrays on a device. On the CPU, runs of rows are ``spread`` over threads."""
+    def operator(self, spread: Spread = map) -> Operator:
+        """The product with (L, K) arrays. On the CPU, runs of rows are ``spread`` over threads."""
+        backend = self.backend
         xp, inner, size = backend.xp, self.inner, len(self.border)
         count = int(np.clip(inner.nnz // _RUN_ENTRIES, 1, _MOST_RUNS)) if backend == CPU else 1
-        cuts = [0, *np.searchsorted(inner.indptr, np.arange(1, count) * (inner.nnz // count)).tolist(), size]
-        hubs, border = xp.asarray(self.hubs), xp.asarray(self.border)
+        cuts = [
+            0,
+            *(int(np.searchsorted(inner.indptr, np.int32(at * (inner.nnz // count)))) for at in range(1, count)),
+            size,
+        ]
+        hubs, border = xp.asarray(self.hubs), self.border
         runs = [(slice(*ends), backend.kernels.sparse(_rows(inner, *ends))) for ends in itertools.pairwise(cuts)]
 
         def part(values: Array, run: tuple[slice, Any]) -> tuple[Array, Array]:

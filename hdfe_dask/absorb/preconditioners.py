@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from hdfe_dask.absorb.conjugate import Operator
 from hdfe_dask.absorb.matrix import Bordered
 from hdfe_dask.backend import Array, Backend, Host
+from hdfe_dask.cpu import CPU
 
 DENSE_LEVELS = 1500
 """A matrix of up to this many levels is factored exactly."""
@@ -24,17 +25,31 @@ _BAND_RIDGE = 1e-12
 _BAND_FLOPS = 2e9
 
 
-def diagonal(backend: Backend, entries: Host) -> Operator:
+def diagonal(backend: Backend, entries: Array) -> Operator:
     """Division by the diagonal; a level that the local effect absorbs is held at zero."""
-    inverse = backend.xp.asarray(_reciprocal(entries))[:, None]
+    inverse = reciprocal(backend, entries)[:, None]
     return lambda residual: residual * inverse
 
 
-def dense(matrix: Host) -> Operator:
+def spectral(backend: Backend, matrix: Array, scale: Array, least: float, instead: float) -> Operator:
+    """An inverse by the eigenvectors of the matrix over its ``scale``, since a GPU has no pivoted Cholesky.
+
+    An eigenvalue below ``least`` is inverted to ``instead``.
+    """
+    xp, root = backend.xp, backend.xp.sqrt(reciprocal(backend, scale))
+    values, vectors = xp.linalg.eigh(matrix * root * root[:, None])
+    vectors, inverse = vectors * root[:, None], xp.where(values > least, 1.0 / xp.maximum(values, least), instead)
+    return lambda right: xp.ascontiguousarray(vectors @ (inverse[:, None] * (vectors.T @ right)))
+
+
+def dense(backend: Backend, matrix: Array) -> Operator:
     """A generalised inverse by pivoted Cholesky, which finds the rank and sets the redundant levels to zero."""
     if not len(matrix):
-        return np.copy
-    scale = np.sqrt(_reciprocal(matrix.diagonal()))
+        return lambda right: right.copy()
+    if backend != CPU:
+        steps = backend.xp.arange(len(matrix))
+        return spectral(backend, matrix, matrix[steps, steps], _NULL_PIVOT, 0.0)
+    scale = np.sqrt(reciprocal(CPU, matrix.diagonal()))
     factor, pivots, rank, _ = lapack.dpstrf(matrix * scale * scale[:, None], tol=_NULL_PIVOT)
     kept, factor = pivots[:rank] - 1, np.asfortranarray(factor[:rank, :rank])
 
@@ -49,27 +64,27 @@ def dense(matrix: Host) -> Operator:
     return solve
 
 
-def by_effect(backend: Backend, matrix: Bordered, ranges: Sequence[tuple[int, int]]) -> Operator:
-    """Inverts each effect's own block of S, which is a graph Laplacian, on the host.
+def by_effect(matrix: Bordered, ranges: Sequence[tuple[int, int]]) -> Operator:
+    """Inverts each effect's own block of S, which is a graph Laplacian. This and `banded` need the host.
 
     This is what thin graphs need, across which scaling carries information only one edge an iteration.
     """
-    blocks: list[tuple[Any, Operator]] = [(matrix.hubs, dense(matrix.border[matrix.hubs]))]
+    blocks: list[tuple[Any, Operator]] = [(matrix.hubs, dense(CPU, matrix.border[matrix.hubs]))]
     for start, stop in ranges:
         if stop > start and start not in matrix.hubs:
             blocks.append((slice(start, stop), _block_inverse(matrix.inner[start:stop, start:stop])))
 
-    def solve(residual: Array) -> Array:
-        right, out = backend.to_host(residual), np.zeros(residual.shape)
+    def solve(right: Host) -> Host:
+        out = np.zeros(right.shape)
         for rows, inverse in blocks:
             out[rows] = inverse(right[rows])
-        return backend.xp.asarray(out)
+        return out
 
     return solve
 
 
-def banded(backend: Backend, matrix: Bordered) -> Operator | None:
-    """The inverse of S, on the host, if its levels can be ordered into a narrow band, as on chains and rings.
+def banded(matrix: Bordered) -> Operator | None:
+    """The inverse of S, if its levels can be ordered into a narrow band, as on chains and rings.
 
     The hubs are eliminated last, densely. A small ridge makes the band definite.
     """
@@ -92,14 +107,13 @@ def banded(backend: Backend, matrix: Bordered) -> Operator | None:
         return solved
 
     reach = band_solve(matrix.border)
-    corner = dense(matrix.border[hubs] * (1 + _BAND_RIDGE * np.eye(len(hubs))) - matrix.border.T @ reach)
+    corner = dense(CPU, matrix.border[hubs] * (1 + _BAND_RIDGE * np.eye(len(hubs))) - matrix.border.T @ reach)
 
-    def solve(residual: Array) -> Array:
-        right = backend.to_host(residual)
+    def solve(right: Host) -> Host:
         on_hubs = corner(right[hubs] - reach.T @ right)
         out = band_solve(right) - reach @ on_hubs
         out[hubs] = on_hubs
-        return backend.xp.asarray(np.ascontiguousarray(out))
+        return np.ascontiguousarray(out)
 
     return solve
 
@@ -117,13 +131,14 @@ def band_order(matrix: Any) -> tuple[Host, Host, Host, Host] | None:
     return None if depths.max(initial=0) > widest else (order, place, columns, depths)
 
 
-def _reciprocal(entries: Host) -> Host:
-    return np.divide(1.0, entries, out=np.zeros(len(entries)), where=entries > 0)
+def reciprocal(backend: Backend, entries: Array) -> Array:
+    """Zero where an entry is not positive."""
+    return (entries > 0) / backend.xp.where(entries > 0, entries, 1.0)
 
 
 def _block_inverse(block: Any) -> Operator:
     if block.shape[0] <= DENSE_LEVELS:
-        return dense(block.toarray())
+        return dense(CPU, block.toarray())
     # Rounding leaves the rows' sums near zero on either side; the factorisation needs them exact.
     edges = sparse.csr_array(sparse.triu(block, 1))
     edges.data = np.minimum(edges.data, 0.0)

@@ -7,15 +7,17 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pyarrow as pa
 
-from hdfe_dask.absorb.effects import Effects, recover_effects
+from hdfe_dask.absorb.effects import recover_effects
+from hdfe_dask.absorb.normalisation import Effects
 from hdfe_dask.absorb.solver import Solver
 from hdfe_dask.absorb.within import Projection, Within, solved, unsolved
 from hdfe_dask.backend import Host, Key
+from hdfe_dask.partitioning.dictionary import Keys
 from hdfe_dask.partitioning.panel import Panel
+from hdfe_dask.reduce.levels import ByLevel
 from hdfe_dask.reduce.memo import Cost
-from hdfe_dask.reduce.parked import Parked
+from hdfe_dask.reduce.parked import Kept
 
 _AGREEMENT = 1e-11
 _ROUNDING = 1e-13
@@ -31,7 +33,7 @@ class Numbering:
     """
 
     token: Hashable
-    keys: dict[Key, pa.Table]
+    keys: dict[Key, Keys]
     levels: int
     rows: int
     order: Hashable
@@ -51,8 +53,7 @@ class Numbering:
     def fits(self, panel: Panel) -> bool:
         """Whether effects that are numbered so can be tried on a panel."""
         own = Numbering.of(panel)
-        alike = (list(self.keys), self.levels, self.rows) == (list(own.keys), own.levels, own.rows)
-        return alike and all(keys.equals(own.keys[key]) for key, keys in self.keys.items())
+        return (list(self.keys.items()), self.levels, self.rows) == (list(own.keys.items()), own.levels, own.rows)
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class Projected:
     columns: tuple[Hashable, ...]
     centre: Host
     origin: Host
-    effects: Parked | None
+    effects: Kept | None
     error: Host
     norm: Host
     products: tuple[Host, Host]
@@ -77,7 +78,7 @@ class Projected:
             column_identities(panel),
             within.centre + shift,
             projection.origin + shift,
-            None if projection.effects is None else Parked.of(projection.effects),
+            None if projection.effects is None else Kept(projection.effects, len(shift)),
             within.error,
             np.zeros(len(shift)) if within.norm is None else within.norm,
             within.cross_products(),
@@ -86,8 +87,8 @@ class Projected:
 
     @property
     def cost(self) -> Cost:
-        memory, disk = (0, 0) if self.effects is None else (self.effects.memory, self.effects.disk)
-        return Cost((), memory + self.products[0].nbytes, disk)
+        own = Cost() if self.effects is None else self.effects.cost
+        return replace(own, memory=own.memory + self.products[0].nbytes)
 
 
 def column_identities(panel: Panel) -> tuple[Hashable, ...]:
@@ -119,6 +120,7 @@ class Absorber:
         """
         panel, memo = self.panel, self.panel.engine.memo
         known = [] if panel.token is None else list(map(memo.find, memo.keys(*self._key("projected"))))
+        earlier = earlier if earlier and (earlier.effects is None or earlier.effects.is_for(panel.space)) else None
         if earlier is not None and earlier.numbering.is_of(panel):
             known.insert(0, earlier)
         within = self._checked(earlier) if earlier and not known and earlier.numbering.fits(panel) else None
@@ -163,7 +165,8 @@ class Absorber:
             else unsolved(panel)
         )
         centre, origin, error, norm = start.centre, start.projection.origin, start.error, np.zeros(size)
-        effects = products = None
+        effects: ByLevel | None = None
+        products = None
         for own in known:
             held = set(own.columns)
             if not (here := [at for at, column in todo.items() if column in held]):
@@ -172,8 +175,8 @@ class Absorber:
             centre[here], origin[here] = own.centre[there] - shift[here], own.origin[there] - shift[here]
             error[here], norm[here] = own.error[there], own.norm[there]
             if own.effects is not None:
-                effects = np.zeros((panel.crossing_levels, size)) if effects is None else effects
-                effects[:, here] = own.effects.load()[:, there]
+                found = own.effects.on(panel.space).columns(there)
+                effects = found if len(here) == size else (effects or panel.space.zeros(size)).with_columns(here, found)
             if len(here) == size:
                 products = own.products[0][np.ix_(there, there)], own.products[1][:, there]
         return Within(

@@ -22,6 +22,7 @@ from hdfe_dask.backend import Array, Backend, Host, Layout
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.partitioning.slopes import local_basis
 from hdfe_dask.reduce.engine import Held
+from hdfe_dask.reduce.levels import ByLevel
 from hdfe_dask.reduce.summaries import LevelSums, merge_all
 from hdfe_dask.shard import Index, Shard, Tile
 
@@ -42,7 +43,7 @@ class Sweep:
     projection: Projection
     rotation: Host | None
     gram: Host
-    right: Host
+    right: ByLevel
     totals: Any
     weighted: Panel | None
 
@@ -50,37 +51,41 @@ class Sweep:
         if self.weighted is not None:
             self.weighted.engine.release(self.weighted.indexes)
 
-    def solve(self, solver: Solver | None, columns: list[int], errors: Host, norms: Host) -> tuple[Host, Host]:
+    def solve(self, solver: Solver | None, columns: list[int], errors: Host, norms: Host) -> tuple[ByLevel, Host]:
         """(L, k) Δ for some columns, to the (k,) ``errors`` wanted; and the errors reached."""
         if solver is None:
-            return np.zeros((0, len(columns))), np.zeros(len(columns))
+            return self.right.columns(columns), np.zeros(len(columns))
         solver.iterations = 0  # the limit is for each solve
-        return solver.solve(np.take(self.right, columns, axis=1), Goal(np.maximum(errors, _FINEST * norms), norms))
+        return solver.solve(self.right.columns(columns), Goal(np.maximum(errors, _FINEST * norms), norms))
 
-    def moved(self, columns: list[int], change: Host) -> Projection:
-        """The projection with the Δ of some columns added. The rotation must not mix these with others."""
+    def projected(self, columns: list[int], change: ByLevel) -> tuple[Host, Host]:
+        """(k, k) the Gram matrix of some columns off the effects, given their Δ; and what that took off it."""
+        explained = change.inner(self.right)[:, columns]
+        return self.gram[np.ix_(columns, columns)] - explained, explained
+
+    def moved(self, columns: list[int], change: ByLevel) -> Projection:
+        """The projection with the first Δ added to some columns. The rotation must not mix these with others."""
         if self.weighted is None:
             return self.projection
+        change = change.map(lambda rows: rows[:, : len(columns)])
         if self.rotation is not None:
             change = change @ np.linalg.inv(self.rotation[np.ix_(columns, columns)])
-        effects = np.zeros(self.right.shape) if self.projection.effects is None else self.projection.effects.copy()
-        effects[:, columns] += change
-        return replace(self.projection, effects=effects)
+        effects = self.projection.effects or change.space.zeros(len(self.gram))
+        return replace(self.projection, effects=effects.with_columns(columns, change, is_added=True))
 
 
 def sweep(
     panel: Panel, tiles: Tiles, projection: Projection, rotation: Host | None, *more: Held[Any], coded: bool = False
 ) -> Sweep:
     """``coded`` says that ``tiles`` can do with `Coded` values."""
-    engine, weighted = panel.engine, None
+    space, weighted = panel.space, None
     task, *inputs = panel.on_shards(partial(_sweep, tiles, projection, rotation, bool(panel.blocks), coded))
     if panel.blocks:
-        summaries, indexes = engine.expand("sweep", partial(_as_list, task), *inputs, *more)
-        gram, sums, totals = engine.total(summaries)
+        (gram, totals), right, indexes = space.reduce_and_keep("sweep", task, *inputs, *more)
         weighted = replace(panel, indexes=indexes)
     else:
-        gram, sums, totals = engine.reduce("sweep", partial(_first, task), *inputs, *more)
-    return Sweep(projection, rotation, gram, sums.dense(panel.crossing_levels), totals.value, weighted)
+        (gram, totals), right = space.reduce("sweep", partial(_first, task), *inputs, *more)
+    return Sweep(projection, rotation, gram, right, totals.value, weighted)
 
 
 def project_on_effects(
@@ -94,7 +99,7 @@ def project_on_effects(
     solver, squares = Solver(swept.weighted, most_iterations) if swept.weighted else None, np.abs(np.diag(swept.gram))
     change = swept.solve(solver, columns, tolerance * np.sqrt(squares), np.sqrt(squares))[0]
     swept.release()
-    left = squares - (change * swept.right).sum(axis=0)
+    left = squares - change.sum(lambda own, right: (own * right).sum(axis=0), swept.right)
     return swept.moved(columns, change), left / np.where(squares > 0, squares, 1.0)
 
 
@@ -127,7 +132,7 @@ class _Optional:
 
 def _sweep(
     tiles: Tiles, projection: Projection, rotation: Host | None, keep: bool, coded: bool, shard: Shard, *more: Any
-) -> tuple[tuple[Host, LevelSums, _Optional], Index | None]:
+) -> tuple[tuple[tuple[Host, _Optional], LevelSums], Index | None]:
     backend, xp, index, width = shard.backend, shard.backend.xp, shard.index, len(projection.origin)
     origin, effects = projection.on(shard)
     turn = None if rotation is None else xp.asarray(rotation)
@@ -159,7 +164,7 @@ def _sweep(
                 # Small residuals of large values have group means of rounding noise, so they are demeaned again.
                 rows = operators.residualise(backend, tile.values, origin, tile.layout, effects) @ turn
                 gram += operators.project(backend, rows, xp.zeros(width), tile.layout, None, sums)
-        found = backend.to_host(gram), LevelSums(index.levels, backend.to_host(sums)), _Optional.merge(totals)
+        found = (backend.to_host(gram), _Optional.merge(totals)), LevelSums(index.levels, sums, backend)
         return found, _bare(backend, index, weights) if keep else None
 
 
@@ -172,10 +177,6 @@ def _weighted(tiles: Callable[[Shard], Iterator[Tile]], shard: Shard) -> Index:
 def _bare(backend: Backend, index: Index, weights: list[Array]) -> Index:
     layout = reweighted(backend, index.layout, backend.xp.concatenate(weights))
     return Index(layout, index.levels, None, index.cuts, None, {}, {})
-
-
-def _as_list(task: Callable[..., Any], *items: Any) -> list[Any]:
-    return [task(*items)]
 
 
 def _first(task: Callable[..., Any], *items: Any) -> Any:

@@ -7,14 +7,15 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from hdfe_dask.absorb import operators
-from hdfe_dask.absorb.conjugate import Operator
+from hdfe_dask.absorb.conjugate import VECTORS, Operator
 from hdfe_dask.absorb.matrix import Bordered
 from hdfe_dask.backend import Array, Backend, Host, Layout
 from hdfe_dask.partitioning.link import cuts_of
 from hdfe_dask.partitioning.panel import Panel
+from hdfe_dask.reduce.home import Cell
+from hdfe_dask.reduce.levels import ByLevel
 from hdfe_dask.reduce.summaries import TREE_COPIES, LevelSums, union
 from hdfe_dask.shard import Index, tile_layouts
 
@@ -41,37 +42,40 @@ class Cost:
 class _Upper:
     """The upper triangle of S over some ``levels``; None once it has passed ``limit`` entries."""
 
-    levels: Host
+    backend: Backend
+    levels: Array
     matrix: Any
     limit: int
 
     @staticmethod
     def merge(parts: list[_Upper]) -> _Upper:
-        limit = parts[0].limit
+        first, backend = parts[0], parts[0].backend
         if any(part.matrix is None for part in parts):
-            return _Upper(parts[0].levels, None, limit)
-        levels, places = union([part.levels for part in parts])
-        matrices = [_spread(part.matrix, place, len(levels)) for part, place in zip(parts, places, strict=True)]
+            return replace(first, matrix=None)
+        parts = [part for part in parts if part.matrix.nnz] or parts[:1]
+        levels, places = union(backend, [part.levels for part in parts])
+        matrices = [_spread(backend, own.matrix, place, len(levels)) for own, place in zip(parts, places, strict=True)]
         while len(matrices) > 1:
             matrices = [*matrices[2:], matrices[0] + matrices[1]]
-        return _Upper(levels, matrices[0] if matrices[0].nnz <= limit else None, limit)
+        return replace(first, levels=levels, matrix=matrices[0] if matrices[0].nnz <= first.limit else None)
 
 
-def diagonal(panel: Panel) -> Host:
-    sums: LevelSums = panel.engine.reduce("diagonal", partial(_diagonal, panel.backend), panel.indexes)
-    return sums.dense(panel.crossing_levels)[:, 0]
+def diagonal(panel: Panel) -> ByLevel:
+    """(L, 1)."""
+    return panel.space.reduce("diagonal", partial(_diagonal, panel.backend), panel.indexes)[1]
 
 
-def implicit(panel: Panel, here: Backend) -> Operator:
-    """The product with S on the device ``here``, by a round over the indexes."""
-    ridge = None if panel.plain is None else here.xp.asarray(_RIDGE * diagonal(panel))[:, None]
+def implicit(panel: Panel, ridge: ByLevel | None) -> Operator:
+    """The product of S, with slopes plus its ridge, and arrays by level. It takes a round over the indexes."""
 
-    def product(effects: Array) -> Array:
-        sums = panel.engine.reduce(
-            "schur-product", partial(_product, panel.backend, here.to_host(effects)), panel.indexes
+    def product(effects: ByLevel) -> ByLevel:
+        task, indexes = partial(_product, panel.backend), panel.indexes
+        found = panel.space.reduce("schur-product", task, indexes, effects.by_shard(indexes))[1]
+        return (
+            found
+            if ridge is None
+            else found.map(lambda own, scale, given: own + _RIDGE * scale * given, ridge, effects)
         )
-        found = here.xp.asarray(sums.dense(panel.crossing_levels))
-        return found if ridge is None else found + ridge * effects
 
     return product
 
@@ -82,32 +86,47 @@ def estimate_cost(panel: Panel) -> Cost:
     return cost
 
 
-def form(panel: Panel, expected: float = 0) -> Bordered | None:
-    """S, or None if it does not fit in the solver's memory. Room is made first for the entries ``expected``."""
-    capacity, size = panel.engine.capacity, panel.crossing_levels
+def form(panel: Panel, expected: float = 0) -> tuple[Cell[Bordered], int] | None:
+    """S in one place, and about its bytes; or None if it does not fit there with the vectors of one column.
+
+    Room is made first for the entries ``expected``.
+    """
+    home, size = panel.space.home, panel.crossing_levels
     hubs, others = _divide(panel)
-    limit, border_bytes = capacity.solver_bytes // ENTRY_BYTES, TREE_COPIES * 8 * size * len(hubs)
-    panel.engine.make_room(ENTRY_BYTES * int(min(expected, size * size / 2, limit)) + border_bytes)
-    task = partial(_part, panel.backend, hubs, others, limit, capacity.task_bytes // 36)
-    upper, border = panel.engine.reduce("schur-matrix", task, panel.indexes)
-    if upper.matrix is None:
+    border_bytes = 8 * size * len(hubs)
+    if (limit := (home.room - (0 if home.is_near else 2 * border_bytes + 8 * VECTORS * size)) // ENTRY_BYTES) < 0:
         return None
-    panel.engine.make_room(ENTRY_BYTES * upper.matrix.nnz + border.sums.nbytes)
-    half = _spread(upper.matrix, upper.levels.astype(np.int32), size)
-    del upper
-    half.sort_indices()
-    # The diagonal is in both halves, and starts each row that has it.
-    rows = np.flatnonzero(np.diff(half.indptr))
-    half.data[half.indptr[rows[half.indices[half.indptr[rows]] == rows]]] /= 2
-    inner = sparse.csr_array(half + half.T)
-    if panel.plain is None:
-        return Bordered(inner, hubs, border.dense(size))
-    scale = diagonal(panel)
-    is_real = inner.diagonal() > _NOISE * scale  # a level that local slopes explain has only rounding noise left
-    if not is_real.all():
-        inner.data *= np.repeat(is_real, np.diff(inner.indptr)) & is_real[inner.indices]
+    home.make_room(ENTRY_BYTES * int(min(expected, size * size / 2, limit)) + TREE_COPIES * border_bytes)
+    task = partial(_part, panel.backend, home.backend, hubs, others, limit, panel.engine.capacity.task_bytes // 36)
+    parts = home.gather("schur-matrix", task, panel.indexes)
+    if (
+        entries := home.ask("schur-size", lambda own: None if own[0].matrix is None else own[0].matrix.nnz, parts)
+    ) is None:
+        return None
+    home.make_room(ENTRY_BYTES * entries + border_bytes)
+    scale = None if panel.plain is None else diagonal(panel).whole()
+    return home.make("schur-whole", partial(_mirrored, size, hubs), parts, scale), 24 * entries + border_bytes
+
+
+def _mirrored(size: int, hubs: Host, parts: tuple[_Upper, LevelSums], scale: Array | None) -> Bordered:
+    (upper, border), backend = parts, parts[0].backend
+    inner = _spread(backend, upper.matrix, upper.levels.astype("int32"), size)
+    if inner.nnz:
+        inner.sort_indices()
+        # The diagonal is in both halves, and starts each row that has it.
+        rows, data = backend.xp.flatnonzero(inner.indptr[1:] > inner.indptr[:-1]), inner.data.copy()
+        data[inner.indptr[rows[inner.indices[inner.indptr[rows]] == rows]]] /= 2
+        inner = backend.kernels.csr(data, inner.indices, inner.indptr, inner.shape)
+        inner = inner + inner.T.tocsr()
+    if scale is None:
+        return Bordered(backend, inner, hubs, border.dense(size))
+    is_real = inner.diagonal() > _NOISE * scale[:, 0]  # a level that local slopes explain has only rounding noise left
+    if inner.nnz and not bool(is_real.all()):
+        inner.data *= (
+            is_real[backend.kernels.run_codes(inner.indptr.astype("int64"), len(inner.data))] & is_real[inner.indices]
+        )
         inner.eliminate_zeros()
-    return Bordered(inner, hubs, border.dense(size), _RIDGE * scale * is_real)
+    return Bordered(backend, inner, hubs, border.dense(size), _RIDGE * scale[:, 0] * is_real)
 
 
 def _divide(panel: Panel) -> tuple[Host, list[int]]:
@@ -122,33 +141,33 @@ def _divide(panel: Panel) -> tuple[Host, list[int]]:
     return np.array(sorted(hubs), np.int64), sorted(others)
 
 
-def _spread(matrix: Any, place: Host, size: int) -> Any:
+def _spread(backend: Backend, matrix: Any, place: Array, size: int) -> Any:
     """A matrix with its rows and columns moved to the ascending positions ``place`` among ``size``."""
     if matrix.shape[0] == size:
         return matrix
-    lengths = np.zeros(size + 1, matrix.indptr.dtype)
-    lengths[place + 1] = np.diff(matrix.indptr)
-    return sparse.csr_array((matrix.data, place[matrix.indices], np.cumsum(lengths, dtype=lengths.dtype)), (size, size))
+    xp, kind = backend.xp, matrix.indptr.dtype
+    lengths = xp.zeros(size + 1, kind)
+    lengths[place + 1] = matrix.indptr[1:] - matrix.indptr[:-1]
+    return backend.kernels.csr(matrix.data, place[matrix.indices], xp.cumsum(lengths, dtype=kind), (size, size))
 
 
-def _diagonal(backend: Backend, index: Index) -> LevelSums:
-    entries = operators.scale(backend, index)
-    return LevelSums(index.levels, backend.to_host(entries)[:, None])
+def _diagonal(backend: Backend, index: Index) -> tuple[None, LevelSums]:
+    return None, LevelSums(index.levels, operators.scale(backend, index).reshape(-1, 1), backend)
 
 
-def _product(backend: Backend, effects: Host, index: Index) -> LevelSums:
-    here = backend.xp.asarray(effects if len(effects) == len(index.levels) else np.take(effects, index.levels, axis=0))
-    found = operators.product(backend, index, here)
-    return LevelSums(index.levels, backend.to_host(found))
+def _product(backend: Backend, index: Index, effects: Array) -> tuple[None, LevelSums]:
+    return None, LevelSums(index.levels, operators.product(backend, index, effects), backend)
 
 
 def _border(backend: Backend, hubs: Host, index: Index) -> LevelSums:
-    size = len(index.levels)
-    border, held = np.zeros((size, len(hubs))), np.isin(hubs, index.levels)
-    if held.any():
-        found = backend.kernels.schur_columns(index.layout, np.searchsorted(index.levels, hubs[held]), size)
-        border[:, slice(None) if held.all() else held] = backend.to_host(found)
-    return LevelSums(index.levels, border)
+    xp, size = backend.xp, len(index.levels)
+    border = xp.zeros((size, len(hubs)))
+    if size and len(hubs):
+        places = xp.minimum(xp.searchsorted(index.levels, xp.asarray(hubs)), size - 1)
+        if (held := backend.to_host(index.levels[places]) == hubs).any():
+            found = backend.kernels.schur_columns(index.layout, backend.to_host(places)[held], size)
+            border[:, slice(None) if held.all() else xp.asarray(np.flatnonzero(held))] = found
+    return LevelSums(index.levels, border, backend)
 
 
 def _only(backend: Backend, layout: Layout, effects: list[int]) -> Layout:
@@ -161,13 +180,16 @@ def _only(backend: Backend, layout: Layout, effects: list[int]) -> Layout:
 
 
 def _part(
-    backend: Backend, hubs: Host, others: list[int], limit: int, task_limit: int, index: Index
+    backend: Backend, target: Backend, hubs: Host, others: list[int], limit: int, task_limit: int, index: Index
 ) -> tuple[_Upper, LevelSums]:
-    size = len(index.levels)
-    matrix = sparse.csr_array((size, size))
+    xp, size, border = backend.xp, len(index.levels), _border(backend, hubs, index)
     if others:
         matrix = backend.kernels.schur_matrix(_only(backend, index.layout, others), size, min(limit, task_limit))
-    return _Upper(index.levels, matrix, limit), _border(backend, hubs, index)
+    else:
+        matrix = backend.kernels.csr(xp.zeros(0), xp.zeros(0, "int32"), xp.zeros(size + 1, "int32"), (size, size))
+    if target != backend:
+        matrix, border = None if matrix is None else backend.kernels.to_scipy(matrix), border.on_host()
+    return _Upper(target, border.levels, matrix, limit), border
 
 
 def _probe(backend: Backend, others: list[int], rows: int, index: Index) -> Cost:
@@ -187,7 +209,7 @@ def _probe(backend: Backend, others: list[int], rows: int, index: Index) -> Cost
         found = backend.kernels.schur_matrix(_only(backend, own, others), levels, _MOST_SENT * first.stop + 100_000)
         if found is None:
             return Cost(work, np.inf)
-        counts.append(found.nnz - np.count_nonzero(np.diff(found.indptr)))
+        counts.append(found.nnz - int(backend.xp.count_nonzero(found.indptr[1:] > found.indptr[:-1])))
     fresh = float(np.clip(counts[1] / max(counts[0], 1) - 1, 1e-9, 1 - 1e-9))
 
     def entries(size: int) -> float:

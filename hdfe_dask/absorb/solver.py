@@ -1,35 +1,56 @@
-"""Chooses how to solve S A = B for a panel, and where. docs/architecture.md lists the methods."""
+"""Chooses how to solve S A = B for a panel. docs/architecture.md lists the methods.
+
+A formed S lies in one place, where the columns are sent a block at a time. Otherwise the iteration's vectors stay in
+their pieces, and each product is a round over the shards.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
+from operator import attrgetter
+from typing import Any
 
 import numpy as np
 from dask.system import CPU_COUNT
 
 from hdfe_dask.absorb import preconditioners, schur
-from hdfe_dask.absorb.conjugate import Goal, Operator
-from hdfe_dask.absorb.iteration import Crew, Iteration, Lessons, Method, Solved, formed_methods
-from hdfe_dask.absorb.matrix import Bordered
-from hdfe_dask.backend import Backend, Host
+from hdfe_dask.absorb.conjugate import VECTORS, ConjugateGradients, Goal, VectorsByLevel
+from hdfe_dask.absorb.iteration import Formed, Method, Progress, Request, Solved, shares_of
+from hdfe_dask.backend import Host
 from hdfe_dask.cpu import CPU
 from hdfe_dask.partitioning.panel import Panel
+from hdfe_dask.reduce.home import Cell
+from hdfe_dask.reduce.levels import ByLevel
 from hdfe_dask.reduce.memo import Cost
 from hdfe_dask.sources.base import even_step
 
-_VECTORS = 9
-"""Arrays of the solution's size that are alive during an iteration and its reduction."""
-
 _ENTRIES_PER_ROW = 2.0
 _WORK_PER_ROW = 4000
+_WIDEST = 64
+_LASTING_VECTORS = 6
+
+
+@dataclass
+class Lessons:
+    """What holds under any weights, and so passes from each of Newton's steps to the next.
+
+    Attributes:
+        cost: of forming S.
+        method: the last one used. Those before it are not tried again.
+        groups: those of the two-level method.
+    """
+
+    cost: schur.Cost | None = None
+    method: str = "direct"
+    groups: Cell[Sequence[Any]] = field(default_factory=lambda: Cell(()))
 
 
 class Solver:
     """``iterations`` is the most that any column has taken; ``method`` names the last one used.
 
-    ``remainder`` is (K, K) A′(B − S A) for the last iterative solve, if it took all columns at once.
+    ``remainder`` is (K, K) A′(B − S A) for the last solve, if that is known.
 
     One solver can pass its ``lessons`` on to the next. Nothing is formed before the first solve, at which ``weigh``
     gives the panel indexes with other weights.
@@ -44,100 +65,161 @@ class Solver:
     ) -> None:
         self.iterations, self.method = 0, "direct"
         self._panel, self._most, self._weigh = panel if weigh else panel.bare, most_iterations, weigh
-        self._ranges = [(block.start, block.stop) for block in panel.blocks]
+        self._space, self._home = panel.space, panel.space.home
         self.remainder: Host | None = None
-        self._direct: Operator | None = None
-        self._matrix: Bordered | None = None
-        self._here: Iteration | None = None
-        self.lessons, self.is_ready = lessons or Lessons(), False
+        self._formed: Cell[Formed] | None = None
+        self._implicit: Method | None = None
+        self._bytes, self.lessons, self.is_ready = 0, lessons or Lessons(), False
 
     @property
     def cost(self) -> Cost:
         """Of keeping it. Any preconditioner but scaling is about as large as the matrix."""
-        dense = 0 if self._direct is None else 8 * self._panel.crossing_levels**2
-        formed = 0 if self._matrix is None else self._matrix.nbytes * (1 if self.method == "sparse" else 2)
-        return Cost([self._panel.indexes], dense + formed + 16 * self._panel.crossing_levels)
+        levels = self._space.size
+        size = (
+            16 * levels
+            + self._bytes * (1 if self.method == "sparse" else 2)
+            + 8 * levels**2 * (self.method == "direct")
+        )
+        return Cost([self._panel.indexes], *((size, 0) if self._home.is_near else (0, size)))
 
     def release(self) -> None:
         """Free the indexes that it weighed."""
         if self.is_ready and self._weigh is not None:
             self._panel.engine.release(self._panel.indexes)
 
+    def solve(self, right: ByLevel, goal: Goal) -> tuple[ByLevel, Host]:
+        """The (L, K) solution, and the (K,) error of each residualised column."""
+        if not self.is_ready:
+            self._prepare()
+        count, home, size = len(goal.norm), self._home, self._space.size
+        fitting = home.room // 2 // max(8 * VECTORS * size, 1)
+        if not (home.is_near or self._formed):  # all workers share the vectors, and sums merge a piece at a time
+            fitting = home.room * home.engine.capacity.workers // max(8 * _LASTING_VECTORS * size, 1)
+        width = even_step(count, int(np.clip(fitting, 1, _WIDEST)))
+        if size > preconditioners.DENSE_LEVELS:
+            home.make_room(8 * size * (VECTORS * width + 2 * count) + self._bytes)
+        request = Request(
+            goal, self.lessons.method, width, 1, self.iterations, self._most, home.engine.tracker.iteration
+        )
+        if self._formed is None:
+            parts = np.array_split(np.arange(count), -(-count // width))
+            found = [
+                self._implicitly(right.columns(own), replace(request, goal=goal.columns(own)), (at, len(parts)))
+                for at, own in enumerate(parts)
+            ]
+        else:
+            found = self._with_matrix(right, request)
+        effects = _side_by_side([own.effects for own in found])
+        self.iterations, self.method = max(own.iterations for own in found), self.lessons.method
+        self.remainder = np.zeros((count, count)) if self.method == "direct" else None
+        if len(residuals := [own.residual for own in found if own.residual is not None]) == len(found):
+            self.remainder = np.hstack(list(map(effects.inner, residuals)))
+        return effects, np.concatenate([own.error for own in found])
+
     def _prepare(self) -> None:
         self._panel = panel = self._panel if self._weigh is None else self._weigh(self._panel)
         self.is_ready = True
         self.lessons.cost = cost = self.lessons.cost or schur.estimate_cost(panel)
         is_small = panel.crossing_levels <= preconditioners.DENSE_LEVELS
-        if cost.work <= _WORK_PER_ROW and (is_small or cost.entries <= _ENTRIES_PER_ROW):
-            self._matrix = schur.form(panel, cost.sent * panel.sample.rows)
-        # A cluster's client may have no GPU: a formed S is then solved on a worker's, and an implicit one on the CPU.
-        backend = panel.engine.own_backend
-        if is_small and self._matrix is not None:
-            self._direct = preconditioners.dense(self._matrix.dense())
-        elif self._matrix is None or backend == panel.backend:
-            threads = min(panel.engine.capacity.threads, CPU_COUNT) if backend == CPU else 1
-            crew = Crew()
-            self._here = Iteration(
-                backend, self._methods(backend, cost, crew), self._most, panel.engine.tracker.iteration, threads, crew
-            )
+        if not (cost.work <= _WORK_PER_ROW and (is_small or cost.entries <= _ENTRIES_PER_ROW) and self._form()):
+            entries = schur.diagonal(panel)
+            inverse = entries.map(partial(preconditioners.reciprocal, self._space.backend))
+            product = schur.implicit(panel, None if panel.plain is None else entries)
+            self._implicit = Method("implicit", product, lambda residual: residual * inverse, 20 + cost.work / 5)
 
-    def solve(self, right: Host, goal: Goal) -> tuple[Host, Host]:
-        """The (L, K) solution, and the (K,) error of each residualised column."""
-        if not self.is_ready:
-            self._prepare()
-        if self._direct is not None:
-            return self._direct(right), np.minimum(goal.error, 1e-11 * goal.norm)
-        engine, column_bytes = self._panel.engine, 8 * _VECTORS * len(right)
-        room = engine.capacity.solver_bytes // 2 if engine.backend == CPU else 2 * engine.capacity.task_bytes
-        width = even_step(right.shape[1], int(np.clip(room // column_bytes, 1, 64)))
-        engine.make_room(width * column_bytes + 2 * right.nbytes + (self._matrix.nbytes if self._matrix else 0))
-        if self._here is not None:
-            solved = self._here.solve(right, goal, width, self.iterations)
+    def _form(self) -> bool:
+        assert self.lessons.cost is not None
+        if (found := schur.form(self._panel, self.lessons.cost.sent * self._panel.sample.rows)) is not None:
+            ranges = [(block.start, block.stop) for block in self._panel.blocks]
+            self._formed, self._bytes = self._home.make("schur-solver", partial(Formed, ranges), found[0]), found[1]
+        return found is not None
+
+    def _implicitly(self, right: ByLevel, request: Request, batch: tuple[int, int]) -> Solved:
+        """It takes ``right`` for its own. If it is slow, S is formed after all, and that finishes the solve."""
+        if self._formed is not None:
+            return self._finished(right * 0.0, right, request)
+        assert self._implicit is not None and self.lessons.cost is not None
+        product = self._implicit.product
+        state = ConjugateGradients(
+            VectorsByLevel(self._space.backend), product, self._implicit.precondition, right, request.goal
+        )
+        progress = Progress(state, request, batch)
+        while True:
+            is_done = progress.advance(self._implicit)
+            if not right.is_near:  # a lost worker's pieces may have come out otherwise
+                state.solution = state.solution.sealed()
+                state.correct(right - product(state.solution))
+            if state.done:
+                self.lessons.method = "implicit"
+                return Solved(
+                    state.solution, state.error, progress.spent, "implicit", state.residual if batch[1] == 1 else None
+                )
+            if not is_done and self._form():
+                self.lessons.cost = replace(self.lessons.cost, entries=_ENTRIES_PER_ROW)
+                return self._finished(state.solution, state.residual, replace(request, spent=progress.spent))
+            self._implicit = self._implicit if is_done else replace(self._implicit, patience=np.inf)
+
+    def _finished(self, start: ByLevel, residual: ByLevel, request: Request) -> Solved:
+        found = self._with_matrix(residual, replace(request, first=self.lessons.method))
+        effects, error = (
+            start + _side_by_side([own.effects for own in found]),
+            np.concatenate([own.error for own in found]),
+        )
+        return Solved(effects, error, max(own.iterations for own in found), self.lessons.method)
+
+    def _with_matrix(self, right: ByLevel, request: Request) -> list[Solved]:
+        """One result for each block of columns. On a cluster the blocks are solved at once, by several workers."""
+        home, engine, count = self._home, self._home.engine, len(request.goal.norm)
+        if home.is_near:
+            threads = min(engine.capacity.threads, CPU_COUNT) if home.backend == CPU else 1
+            cells = [
+                home.make(
+                    "solve",
+                    Formed.solve,
+                    self._formed,
+                    right.whole(),
+                    self.lessons.groups,
+                    replace(request, threads=threads),
+                )
+            ]
+            facts = [_facts(cells[0].stored)]
         else:
-            task = partial(
-                _solve_formed,
-                engine.backend,
-                self._ranges,
-                self.lessons,
-                self._most,
-                right,
-                goal,
-                width,
-                self.iterations,
+            blocks = max(-(-count // request.width), shares_of(count, engine.capacity.threads))
+            with engine.reporting() as report:
+                cells = [
+                    home.make(
+                        "solve",
+                        Formed.solve,
+                        self._formed,
+                        (right if blocks == 1 else right.columns(own)).whole(),
+                        self.lessons.groups,
+                        replace(request, goal=request.goal.columns(own), report=None if at else report),
+                        turn=None if blocks == 1 else at,
+                    )
+                    for at, own in enumerate(np.array_split(np.arange(count), blocks))
+                ]
+                facts = home.ask_each("solved", _facts, [[cell] for cell in cells])
+        slowest = max(range(len(cells)), key=lambda at: facts[at].iterations)
+        if facts[slowest].groups and self.lessons.method != facts[slowest].method:
+            self.lessons.groups = home.make("solve-groups", attrgetter("groups"), cells[slowest])
+        self.lessons.method, spread = facts[slowest].method, self._space.spread
+        seal = ByLevel.sealed if len(self._space.cuts) > 1 else lambda whole: whole  # pieces must be of one solution
+        return [
+            replace(
+                own,
+                effects=seal(spread(cell, attrgetter("effects"))),
+                residual=own.residual and spread(cell, attrgetter("residual")),
             )
-            solved = engine.reduce("solve", task, held := engine.hold([self._matrix]))
-            engine.release(held)
-        self.iterations, self.method, self.remainder = solved.iterations, solved.method, solved.remainder
-        self.lessons.method = solved.method
-        return solved.effects, solved.error
-
-    def _methods(self, backend: Backend, cost: schur.Cost, crew: Crew) -> Iterator[Method]:
-        panel = self._panel
-        if self._matrix is None:
-            product, scaling = (
-                schur.implicit(panel, backend),
-                preconditioners.diagonal(backend, schur.diagonal(panel)),
-            )
-            yield Method("implicit", product, scaling, 20 + cost.work / 5)
-            self._matrix = schur.form(panel, cost.sent * panel.sample.rows)
-            if self._matrix is None:
-                yield Method("implicit", product, scaling, np.inf)
-                return
-            self.lessons.cost = replace(cost, entries=_ENTRIES_PER_ROW)
-        yield from formed_methods(backend, self._matrix, self._ranges, self.lessons, crew)
+            for cell, own in zip(cells, facts, strict=True)
+        ]
 
 
-def _solve_formed(
-    backend: Backend,
-    ranges: list[tuple[int, int]],
-    lessons: Lessons,
-    limit: int,
-    right: Host,
-    goal: Goal,
-    width: int,
-    spent: int,
-    matrix: Bordered,
-) -> Solved:
-    return Iteration(backend, formed_methods(backend, matrix, ranges, replace(lessons)), limit).solve(
-        right, goal, width, spent
+def _facts(solved: Solved) -> Solved:
+    """Without its arrays, but with whether it has them."""
+    return replace(
+        solved, effects=None, residual=solved.residual is not None or None, groups=[None] * len(solved.groups)
     )
+
+
+def _side_by_side(arrays: Sequence[ByLevel]) -> ByLevel:
+    return arrays[0].beside(*arrays[1:]) if len(arrays) > 1 else arrays[0]

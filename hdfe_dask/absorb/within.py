@@ -19,7 +19,8 @@ from hdfe_dask.absorb.solver import Solver
 from hdfe_dask.backend import Array, Host, Layout
 from hdfe_dask.errors import DataError
 from hdfe_dask.partitioning.panel import Panel
-from hdfe_dask.reduce.summaries import TREE_COPIES, LevelSums
+from hdfe_dask.reduce.levels import ByLevel
+from hdfe_dask.reduce.summaries import TREE_COPIES
 from hdfe_dask.shard import Shard, Tile
 
 _FINEST = 1e-14
@@ -30,16 +31,15 @@ class Projection:
     """What a task needs to rebuild the residuals: the (K,) ``origin`` that rows are taken from, and (L, K) A."""
 
     origin: Host
-    effects: Host | None = None
+    effects: ByLevel | None = None
 
     def on(self, shard: Shard) -> tuple[Array, Array | None]:
         """The origin, and the effects of the shard's own levels, on its device."""
-        up, own = shard.backend.xp.asarray, self.here(shard)
-        return up(self.origin), None if own is None else up(own)
+        return shard.backend.xp.asarray(self.origin), self.effects and self.effects.on(shard)
 
     def here(self, shard: Shard) -> Host | None:
         """Those effects on the host."""
-        return None if self.effects is None else np.take(self.effects, shard.index.levels, axis=0)
+        return None if self.effects is None else shard.backend.to_host(self.effects.on(shard))
 
     def tiles(self, shard: Shard) -> Iterator[tuple[Tile, Array]]:
         """Each tile, with its (n, K) residuals."""
@@ -82,30 +82,31 @@ class Within:
         assert self.solver is not None
         is_new, before = np.isinf(self.error), np.zeros(len(self.error)) if self.norm is None else self.norm
         is_again = bool((self.error > goal(before))[~is_new].any())
-        sums, gram, moments = self.reduce("right-side", partial(_right_side, self.centre, is_again))
+        task = partial(_right_side, self.centre, is_again, self.projection)
+        (gram, moments), right = self.panel.reduce_by_level("right-side", task)
         check_finite(self.panel, np.diag(gram))
         now = np.sqrt(np.diag(gram))
-        norm, right = np.where(is_new, now, before), sums.dense(self.panel.crossing_levels)
-        del sums
+        norm = np.where(is_new, now, before)
         # Where the local effect leaves only rounding, there is nothing to solve for.
-        right[:, is_new & (now <= _FINEST * np.sqrt(moments[2]))] = 0.0
+        if (is_noise := is_new & (now <= _FINEST * np.sqrt(moments[2]))).any():
+            right = right * ~is_noise
         aim = Goal(np.maximum(goal(norm), _FINEST * now), now)
         own, others = np.flatnonzero(self.error > aim.error), np.flatnonzero(self.error <= aim.error)
         if not len(own):
             return replace(self, products=(gram, moments))
         error = self.error.copy()
-        change, error[own] = self.solver.solve(np.take(right, own, axis=1) if len(others) else right, aim.columns(own))
+        change, error[own] = self.solver.solve(right.columns(own) if len(others) else right, aim.columns(own))
         # The Gram matrix is now G − B′Δ − Δ′(B − S Δ), which is good unless too much of it cancels.
-        remainder = 0.0 if self.solver.method == "direct" else self.solver.remainder
-        left, explained = gram.copy(), right.T @ change
+        left, explained, remainder = gram.copy(), right.inner(change), self.solver.remainder
         left[:, own] -= explained
         left[np.ix_(own, others)] -= explained[others].T
         left[np.ix_(own, own)] -= np.nan if remainder is None else remainder
         left, is_usable = (left + left.T) / 2, (np.diag(left) > np.diag(gram) / 8)[own].all()
-        effects = change
-        if self.projection.effects is not None:
-            effects = self.projection.effects.copy()
-            effects[:, own] += change
+        effects = (
+            change
+            if self.projection.effects is None
+            else self.projection.effects.with_columns(own, change, is_added=True)
+        )
         projection, products = replace(self.projection, effects=effects), (left, moments) if is_usable else None
         return replace(self, projection=projection, error=error, norm=norm, products=products)
 
@@ -135,7 +136,7 @@ def solved(within: Within, solver: Solver, tolerance: float) -> Within:
     within = replace(within, solver=solver)
     if within.norm is not None and (within.error <= max(tolerance, _FINEST) * within.norm).all():
         return within
-    panel.engine.make_room(TREE_COPIES * 8 * panel.crossing_levels * panel.design.width)
+    panel.space.home.make_room(TREE_COPIES * 8 * panel.crossing_levels * panel.design.width)
     return within.tightened(lambda norm: tolerance * norm)
 
 
@@ -154,9 +155,9 @@ def _first_mean(shard: Shard) -> Host:
     return backend.to_host(first + sums / (len(tile.values) if weights is None else weights.sum()))
 
 
-def _right_side(centre: Host, is_again: bool, projection: Projection, shard: Shard) -> tuple[LevelSums, Host, Host]:
+def _right_side(centre: Host, is_again: bool, projection: Projection, shard: Shard) -> tuple[tuple[Host, Host], Array]:
     sums, gram, moments = _sums(centre, projection, shard, True, is_again)
-    return LevelSums(shard.index.levels, shard.backend.to_host(sums)), gram, moments
+    return (gram, moments), sums
 
 
 def _cross_products(centre: Host, projection: Projection, shard: Shard) -> tuple[Host, Host]:

@@ -13,7 +13,10 @@ import numpy as np
 import pandas as pd
 from dask.system import CPU_COUNT
 
+from hdfe_dask.cli.races import difference_of, race
 from hdfe_dask.estimators.linear.feols import feols
+from hdfe_dask.formula.comparison import disagreeing_functions
+from hdfe_dask.gpu import CUDA
 from hdfe_dask.gpu.probe import full_check, probe
 from hdfe_dask.reduce import memory
 from hdfe_dask.reduce.connection import connect
@@ -24,7 +27,8 @@ _PACKAGES = ["dask", "distributed", "numba", "numpy", "pandas", "pyarrow", "scip
 _PACKAGES += [name.format(cuda) for name in ("cupy-cuda{}x", "cudf-cu{}", "rmm-cu{}") for cuda in (12, 13)]
 
 
-def examine(scheduler: str | None, need_gpu: bool) -> dict[str, Any]:
+def examine(scheduler: Any, need_gpu: bool, rows: int | None) -> dict[str, Any]:
+    """With ``rows``, it runs the races too."""
     with ExitStack() as stack:
         client = connect(scheduler, stack)
         working = ask(client, _describe)
@@ -41,11 +45,18 @@ def examine(scheduler: str | None, need_gpu: bool) -> dict[str, Any]:
         ]
         usable = not any(found["gpu_problem"] for found in working.values())
         difference = _compare_fits(client) if usable else None
+        races = rows and race(client, rows, ["cpu", "cuda"] if usable and not faults else ["cpu"])
     if difference is not None and not difference < 1e-7:
         faults.append(
             f"A fit on the GPU differs from the CPU's by {difference:.1e}. Use device='cpu', and report this."
         )
-    return {"machines": machines, "device": "cuda" if usable else "cpu", "fit_difference": difference, "faults": faults}
+    return {
+        "machines": machines,
+        "device": "cuda" if usable else "cpu",
+        "fit_difference": difference,
+        "faults": faults,
+        "races": races,
+    }
 
 
 def lines(report: dict[str, Any]) -> Iterator[str]:
@@ -57,6 +68,14 @@ def lines(report: dict[str, Any]) -> Iterator[str]:
         yield f"  GPU       {'not usable: ' + found['gpu_problem'] if found['gpu_problem'] else ready}"
     if report["fit_difference"] is not None:
         yield f"A fit on the GPU and on the CPU differ by {report['fit_difference']:.1e} standard errors."
+    for own in report["races"] or ():
+        cpu, gpu = own["seconds"]["cpu"], own["seconds"].get("cuda")
+        versus = (
+            ""
+            if gpu is None
+            else f", GPU {gpu:.2f} s ({cpu / gpu:.1f} times as fast, {own['difference']:.0e} errors apart)"
+        )
+        yield f"{own['name']}, {own['rows']:,} rows: CPU {cpu:.2f} s{versus}"
     yield f"Fits will use: {report['device']}"
 
 
@@ -66,7 +85,7 @@ def _describe() -> dict[str, Any]:
         for found in importlib.metadata.distributions(name=name):
             packages[name] = found.version
     gpu = probe()
-    wrong = [] if gpu.problem else full_check()
+    wrong = [] if gpu.problem else [*full_check(), *disagreeing_functions(CUDA)]
     return {
         "python": platform.python_version(),
         "cores": CPU_COUNT,
@@ -100,4 +119,4 @@ def _compare_fits(client: Any) -> float:
             )
             for device in ("cuda", "cpu")
         )
-    return float(np.max(np.abs([(gpu.coef() - cpu.coef()) / cpu.se(), gpu.se() / cpu.se() - 1])))
+    return difference_of(gpu, cpu)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from hdfe_dask.backend import Array, Host, Layout, Run, Slopes
 from hdfe_dask.cpu import coded, forming, keys, likelihood, rows, schur, sweeper
@@ -42,6 +43,10 @@ def pack(columns: Sequence[Array], origin: Host, dtype: type[np.floating[Any]]) 
             a, b, c, d, e, f, g, h = (column[run] for column in padded[first : first + WIDTH])
             rows.pack(a, b, c, d, e, f, g, h, origin[None], first, out[run], finite[run])
     return out, finite
+
+
+def divided(left: Array, right: Array) -> tuple[Array, Array]:
+    return np.divmod(left, right)
 
 
 def take(values: Array, rows_in: Array, /) -> Array:
@@ -179,6 +184,14 @@ def schur_columns(layout: Layout, chosen: Host, levels: int) -> Array:
 
 def schur_matrix(layout: Layout, levels: int, limit: int) -> Any | None:
     return forming.matrix(layout, levels, min(limit, 2**31 - 2 * levels - 2))
+
+
+def csr(data: Array, indices: Array, indptr: Array, shape: tuple[int, int]) -> Any:
+    return scipy.sparse.csr_array((data, indices, indptr), shape)
+
+
+def to_scipy(matrix: Any) -> Any:
+    return matrix
 
 
 def sparse(matrix: Any) -> Any:

@@ -5,17 +5,19 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import cloudpickle
 import numpy as np
 from scipy.linalg import lapack
 
+from hdfe_dask.absorb.within import Within
 from hdfe_dask.backend import Host
 from hdfe_dask.errors import DataError
 from hdfe_dask.fitting.given import Given
 from hdfe_dask.fitting.recipe import Recipe, changed_error
 from hdfe_dask.fitting.saving import as_pickle, save
+from hdfe_dask.fitting.written_effects import write_effects
 from hdfe_dask.formula.context import Function
 from hdfe_dask.inference.sandwich import Variance
 from hdfe_dask.keywords import WHERE, CallError
@@ -24,6 +26,8 @@ from hdfe_dask.results.fit import Fit
 from hdfe_dask.results.record import Record
 from hdfe_dask.results.sheet import plain
 from hdfe_dask.sources.saved import describe_source
+
+T = TypeVar("T")
 
 _DELICATE = 1e-3
 
@@ -66,6 +70,14 @@ class Refittable(Fit):
         """Write the fit as JSON, whole or not at all. `hdfe_dask.load` reads it."""
         save(self.to_dict(), path, [self._recipe.source])
 
+    def write_fixef(self, path: str | os.PathLike[str]) -> dict[str, Any]:
+        """Write what `fixef` gives as Parquet, in a new folder with one for each effect, and return lazy tables of it.
+
+        On a cluster the workers write it, so ``path`` must be on a disk that they share with this machine.
+        """
+        self._require_effects()
+        return write_effects(path, self._recipe.unchanged_source(), self._on_columns)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return as_pickle(self._pickled())
 
@@ -91,6 +103,10 @@ class Refittable(Fit):
     def _on(self, changes: dict[str, Any], solved: Any) -> Self:
         stages = self.first_stage and Record({name: own._on(changes, solved) for name, own in self.first_stage.items()})
         return replace(self, _recipe=replace(self._recipe, **changes), _solved=solved, first_stage=stages)
+
+    def _on_columns(self, work: Callable[[Within, Host], T]) -> T:
+        """Do ``work`` on projected columns, and the (K, 1) combination of them whose effects are this fit's."""
+        raise NotImplementedError
 
     def _solve_and_check(self) -> Any:
         """The state, if the rows give these estimates and this variance."""

@@ -20,7 +20,7 @@ _REASONS = {
 def describe_sample(panel: Panel) -> dict[str, Any]:
     """The fields of a fit that follow from its panel."""
     model, sample = panel.model, panel.sample
-    levels = {block.key: int(block.filled.sum()) for block in panel.blocks} | dict(sample.levels)
+    levels = {block.key: block.count for block in panel.blocks} | dict(sample.levels)
     kind = "fweights" if model.frequency else "aweights"
     return {
         "split": None if model.split is None else Record(column=model.split, value=sample.split),

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from hdfe_dask.absorb.effects import Effects
+from hdfe_dask.absorb.normalisation import Effects
 from hdfe_dask.absorb.within import Within
 from hdfe_dask.backend import Host
 from hdfe_dask.columns.marks import marks

@@ -131,7 +131,7 @@ class Encoder:
 
     def keys(self, backend: Backend, table: Table, names: list[str]) -> Table:
         """The named key columns and those of the factors, missing values included."""
-        evaluator, computed = Evaluator(backend, table), {}
+        evaluator, computed = Evaluator(backend, table, names_levels=True), {}
         for factor in self.factors:
             (name,), node = factor.key, factor.variable.node
             if factor.sort == "text" and isinstance(node, Exact):

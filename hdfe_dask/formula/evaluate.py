@@ -2,11 +2,14 @@
 
 Values are float64, with NaN for missing, and truth is 0 or 1. As in R, what is computed from a missing value is missing
 unless the value cannot matter: in the branch that ``where`` does not take, or in ``false & x`` and ``true | x``.
+
+Every device must put a row in the same bin. So a logarithm or the like is taken on the host if a step or a test depends
+on it.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -17,16 +20,16 @@ from hdfe_dask.columns.clock import Clock
 from hdfe_dask.cpu import CPU
 from hdfe_dask.formula import bases, exact
 from hdfe_dask.formula.exact import LONG
-from hdfe_dask.formula.nodes import BITWISE, TESTS, Apply, Basis, Column, Constant, Exact, Node, inputs
+from hdfe_dask.formula.nodes import BITWISE, INEXACT, JUMPS, TESTS, Apply, Basis, Column, Constant, Exact, Node, inputs
 
 _RESULT = "\0"
 
 
 class Evaluator:
-    """For one batch."""
+    """For one batch. If it ``names_levels``, all its results are the host's to the last bit."""
 
-    def __init__(self, backend: Backend, table: Table) -> None:
-        self._backend, self._table, self._xp = backend, table, backend.xp
+    def __init__(self, backend: Backend, table: Table, names_levels: bool = False) -> None:
+        self._backend, self._table, self._xp, self._jumps = backend, table, backend.xp, int(names_levels)
 
     def columns(self, node: Node) -> list[Array]:
         """The (n,) columns of an expression."""
@@ -63,16 +66,22 @@ class Evaluator:
         if inner.function in ("isin", "convert"):
             argument, option = inner.arguments
             assert isinstance(option, Constant)
-            values = self._value(argument) + self._xp.zeros(self._size)
+            values = self._arguments(inner.function, [argument])[0] + self._xp.zeros(self._size)
             if is_exact and self.is_long(values):
                 return self._value(Exact(inner))
             return (
                 self._isin(values, option.value) if inner.function == "isin" else self._convert(values, *option.value)
             )
-        arguments = list(map(self._value, inner.arguments))
+        arguments = self._arguments(inner.function, inner.arguments)
         if is_exact and any(map(self.is_long, arguments)):
             return self._value(Exact(inner))
         return self._apply(inner.function, arguments)
+
+    def _arguments(self, function: str, nodes: Sequence[Node]) -> list[Array]:
+        self._jumps += function in JUMPS
+        found = list(map(self._value, nodes))
+        self._jumps -= function in JUMPS
+        return found
 
     def is_long(self, values: Array) -> bool:
         size = self._xp.abs(values)
@@ -94,7 +103,12 @@ class Evaluator:
         if function in ("float16", "float32"):
             return first.astype(function).astype("float64")
         operands = [argument.astype("int64") for argument in arguments] if function in BITWISE else arguments
-        result = getattr(xp, function)(*operands)
+        if function in ("floor_divide", "remainder", "mod"):
+            return self._backend.kernels.divided(*operands)[function != "floor_divide"]
+        if function in INEXACT and self._jumps:
+            result = xp.asarray(getattr(np, function)(*map(self._backend.to_host, operands)))
+        else:
+            result = getattr(xp, function)(*operands)
         if function in ("isnan", "isfinite"):
             return result.astype("float64")
         if function not in TESTS | BITWISE | {"power", "hypot"}:  # NaN passes through the others by itself

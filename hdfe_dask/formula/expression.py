@@ -30,7 +30,7 @@ _OPERATORS = {
     ast.And: "logical_and", ast.Or: "logical_or", ast.Eq: "equal", ast.NotEq: "not_equal",
     ast.Lt: "less", ast.LtE: "less_equal", ast.Gt: "greater", ast.GtE: "greater_equal",
 }  # fmt: skip
-_FUNCTIONS = {
+FUNCTIONS = {
     **dict.fromkeys(
         "log log2 log10 log1p exp exp2 expm1 sqrt cbrt square reciprocal abs absolute fabs sign floor ceil trunc rint "
         "sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh arccosh arctanh negative logical_not isnan "
@@ -48,7 +48,7 @@ _STATISTICS = ("mean", "sum", "min", "max", "median", "quantile", "var", "std", 
 
 LAGS = ("l", "f", "d")
 KNOWN = frozenset({
-    *_FUNCTIONS, *_SYNONYMS, *_STATISTICS, *SPLINES, *CONTRASTS, *literals.MAKERS,
+    *FUNCTIONS, *_SYNONYMS, *_STATISTICS, *SPLINES, *CONTRASTS, *literals.MAKERS,
     *"center scale standardize poly isin notna clip round".split(),
 })  # fmt: skip
 """The functions that need no context."""
@@ -175,9 +175,9 @@ class Compiler(Syntax):
             node, options = self.bind(call, lambda x, cond, other=None: None, as_nodes=True)
             branches = [node, options["other"] or Constant(np.nan)]
             return _apply("where", options["cond"] or Constant(np.nan), *branches[:: 1 if function == "where" else -1])
-        if function in _FUNCTIONS:
-            if call.keywords or len(call.args) != _FUNCTIONS[function]:
-                raise self.refuse(f"{function}() takes {_FUNCTIONS[function]} argument(s), without names")
+        if function in FUNCTIONS:
+            if call.keywords or len(call.args) != FUNCTIONS[function]:
+                raise self.refuse(f"{function}() takes {FUNCTIONS[function]} argument(s), without names")
             return _apply(function, *map(self.node, call.args))
         if function in _STATISTICS:
             return self._statistic(function, call, ddof=int(is_method or function == "sd"))

@@ -9,6 +9,9 @@ from hdfe_dask.backend import Key
 from hdfe_dask.formula.compile import Coding, Variable
 from hdfe_dask.formula.context import Constants
 from hdfe_dask.formula.nodes import (
+    INEXACT,
+    JUMPS,
+    Apply,
     Basis,
     Column,
     Constant,
@@ -104,12 +107,21 @@ class Model:
 
     @property
     def host_terms(self) -> tuple[str, ...]:
-        """The variables that need the host on any device: splines, and all that takes a statistic of all rows."""
+        """The variables that need the host on any device: splines, statistics of all rows, and bins of a logarithm."""
+
+        def is_inexact(node: Node) -> bool:
+            return any(isinstance(own, Apply) and own.function in INEXACT for own in walk(node))
 
         def needs_host(node: Node) -> bool:
+            if isinstance(node, Apply):
+                return node.function in JUMPS and is_inexact(node)
             return isinstance(node, Whole) or (isinstance(node, Basis) and not dict(node.options).get("raw"))
 
-        return tuple(variable.name for variable in self.variables if any(map(needs_host, walk(variable.node))))
+        return tuple(
+            own.name
+            for own in self.variables
+            if any(map(needs_host, walk(own.node))) or (own.coding is not None and is_inexact(own.node))
+        )
 
     def usage(self) -> tuple[tuple[str, ...], frozenset[str], frozenset[str]]:
         """All columns read; those computed with; those that name levels."""

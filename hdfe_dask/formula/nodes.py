@@ -17,6 +17,15 @@ TESTS = COMPARISONS | LOGICAL | {"isin", "matches", "isnan", "isfinite", "isinf"
 """The functions that give true or false."""
 
 STEPS = frozenset({"sign", "floor", "ceil", "trunc", "rint", "floor_divide"})
+JUMPS = TESTS | STEPS | BITWISE | {"remainder", "mod", "convert"}
+"""The functions for which an argument's last bit can decide much."""
+
+INEXACT = frozenset(
+    "log log2 log10 log1p exp exp2 expm1 cbrt power hypot logaddexp sin cos tan arcsin arccos arctan arctan2 sinh cosh "
+    "tanh arcsinh arccosh arctanh".split()
+)
+"""Those whose last bit differs from one library to another."""
+
 WRAPPERS = frozenset({"exactly", "float16", "float32"})
 """These only say how their argument is computed: in whole numbers of any length, or to the digits of a narrow float."""
 

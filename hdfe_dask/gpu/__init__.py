@@ -21,7 +21,7 @@ _threads = threading.local()
 class Cuda:
     name: str = "cuda"
     tile_bytes: int = 256 << 20
-    shard_bytes: int = 1 << 30
+    shard_bytes: int = 4 << 30  # so that rows times effects stay within 32 bits
 
     @property
     def xp(self) -> Any:

@@ -10,7 +10,7 @@ import pyarrow as pa
 from hdfe_dask.backend import Array, Table
 from hdfe_dask.cpu.tables import storage_type
 from hdfe_dask.gpu.columns import Column, DeviceTable
-from hdfe_dask.gpu.launch import cupy, typed
+from hdfe_dask.gpu.launch import cupy, synchronize, typed
 
 _PER_DAY = {"D": 1, "s": 86_400, "ms": 86_400 * 10**3, "us": 86_400 * 10**6, "ns": 86_400 * 10**9}
 
@@ -35,13 +35,14 @@ def read_parquet(path: str, schema: pa.Schema, groups: Sequence[int] | None, row
         dataset_kwargs={"format": "parquet", "partitioning": None},
         **part,
     )
-    return from_frame(frame, schema)
+    # cuDF makes an index of the columns that pandas saved as one, whatever it is told.
+    return from_frame(frame if set(schema.names) <= set(frame.columns) else frame.reset_index(), schema)
 
 
 def from_frame(frame: Any, schema: pa.Schema) -> Table:
     """The columns are copied, so that they outlive the frame and never change it."""
     table = DeviceTable({field.name: _column(frame[field.name], field.type) for field in schema}, len(frame))
-    cupy().cuda.get_current_stream().synchronize()
+    synchronize()
     return table
 
 
@@ -50,15 +51,20 @@ def join(left: Table, right: Table) -> Table:
 
 
 def _column(series: Any, kind: pa.DataType) -> Column:
+    valid = series.notna().to_cupy(copy=True) if series.null_count else None
     if series.dtype.name == "category":
-        series = series.astype(series.dtype.categories.dtype)
-    valid = series.notna().to_cupy().copy() if series.null_count else None
+        categories = series.dtype.categories
+        if valid is not None and pa.types.is_integer(kind):  # cuDF refuses to cast these while they have nulls
+            series = series.fillna(categories.to_arrow()[0].as_py())
+        series = series.astype(categories.dtype)
     if kind == pa.large_string():
         data, offsets = _text(series if valid is None else series.fillna(""))
         return Column(kind, data, valid, offsets)
-    unit = np.datetime_data(series.dtype)[0] if pa.types.is_temporal(kind) else None
+    unit = (
+        np.datetime_data(getattr(series.dtype, "numpy_dtype", series.dtype))[0] if pa.types.is_temporal(kind) else None
+    )
     series = series if unit is None else series.astype("int64")
-    data = (series if valid is None else series.fillna(False if kind == pa.bool_() else 0)).to_cupy().copy()
+    data = (series if valid is None else series.fillna(False if kind == pa.bool_() else 0)).to_cupy(copy=True)
     if unit is not None:
         have, want = _PER_DAY[unit], _PER_DAY[getattr(kind, "unit", "D")]
         data = data // (have // want) if have >= want else data * (want // have)

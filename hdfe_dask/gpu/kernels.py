@@ -42,6 +42,16 @@ def pack(columns: Sequence[Array], origin: Host, dtype: type[np.floating[Any]]) 
     return out, finite
 
 
+def divided(left: Array, right: Array) -> tuple[Array, Array]:
+    """From the exact remainder. CuPy's own rounds the quotient first, so that 1 // 0.1 is 10."""
+    xp = cupy()
+    rest = xp.fmod(left, right)
+    is_across = (rest != 0) & ((rest < 0) != (right < 0))
+    quotient = (left - rest) / right - is_across
+    whole = xp.floor(quotient)
+    return xp.where(right == 0, left / right, whole + (quotient - whole > 0.5)), xp.where(is_across, rest + right, rest)
+
+
 def take(values: Array, rows: Array, /) -> Array:
     return cupy().take(values, rows, axis=0)
 
@@ -236,15 +246,18 @@ def schur_matrix(layout: Layout, levels: int, limit: int) -> Any | None:
     for share, scale in shares:
         if total is None or (part := _outer_sum(groups, inside, data * share[:, None], scale, levels, limit)) is None:
             return None
-        total = total + part
+        total = total + part if part.nnz else total
+    if total is not None and total.nnz:
+        total.data *= total.indices >= run_codes(typed(total.indptr, "int64"), len(total.data))
+        total.eliminate_zeros()
     return total
 
 
 def _outer_sum(owners: Array, codes: Array, data: Array, scale: Array, levels: int, limit: int) -> Any | None:
-    """The upper triangle of Σ scale[o] v v′, where v adds up the (n, F) data of owner o's rows on their levels."""
+    """Σ scale[o] v v′, where v adds up the (n, F) data of owner o's rows on their levels."""
     left = _by_level(owners, codes, data, len(scale), levels)
     if left is None:
-        return scipy.sparse.csr_array((levels, levels))
+        return csr(cupy().zeros(0), cupy().zeros(0, "int32"), cupy().zeros(levels + 1, "int32"), (levels, levels))
     # cuSPARSE's memory grows with the products that it forms, and not only with the result.
     lengths = (left.indptr[1:] - left.indptr[:-1]).astype("float64")
     if float((lengths * lengths).sum()) > _PRODUCTS_PER_ENTRY * limit:
@@ -252,12 +265,19 @@ def _outer_sum(owners: Array, codes: Array, data: Array, scale: Array, levels: i
     right = left.copy()
     right.data *= scale[run_codes(typed(left.indptr, "int64"), len(left.data))]
     product = left.T.tocsr() @ right
-    return scipy.sparse.csr_array(scipy.sparse.triu(product.get())) if product.nnz <= 2 * limit else None
+    return product if product.nnz <= 2 * limit else None
+
+
+def csr(data: Array, indices: Array, indptr: Array, shape: tuple[int, int]) -> Any:
+    return _sparse().csr_matrix((typed(data), typed(indices, "int32"), typed(indptr, "int32")), shape=shape)
+
+
+def to_scipy(matrix: Any) -> Any:
+    return scipy.sparse.csr_array(matrix.get())
 
 
 def sparse(matrix: Any) -> Any:
-    parts = matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
-    return _sparse().csr_matrix(tuple(map(cupy().asarray, parts)), shape=matrix.shape) if matrix.nnz else None
+    return matrix if matrix.nnz else None
 
 
 def sparse_product(matrix: Any, values: Array) -> Array:
@@ -283,8 +303,11 @@ def predictor(values: Array, origin: Array, coefficients: Array, crossing: Array
 
 def profile(family: int, outcome: Array, base: Array, layout: Layout) -> Array:
     eta, count = typed(base).copy(), len(layout.inverse)
-    groups = typed(layout.offsets, "int64"), typed(layout.inverse), typed(layout.weights), count
-    launch("likelihood.profile", blocks_for(count * _WARP, THREADS), family, typed(outcome), typed(base), *groups, eta)
+    groups = typed(layout.offsets, "int64"), typed(layout.inverse), typed(layout.weights)
+    rows = family, typed(outcome), typed(base), *groups
+    long = cupy().flatnonzero((layout.offsets[1:] - layout.offsets[:-1] > _WARP) & (layout.inverse > 0))
+    launch("likelihood.profile_by_lane", blocks_for(count, THREADS), *rows, None, count, eta)
+    launch("likelihood.profile_by_warp", blocks_for(len(long) * _WARP, THREADS), *rows, long, len(long), eta)
     return eta
 
 
@@ -301,7 +324,7 @@ def inverse_link(family: int, eta: Array) -> Array:
 
 
 def conditional(values: Array, outcome: Array, eta: Array, offsets: Array) -> tuple[Array, Array, Array]:
-    successes = cupy().asnumpy(run_sums(outcome.reshape(-1, 1), None, offsets)[:, 0]).astype(np.int64)
+    successes = run_sums(outcome.reshape(-1, 1), None, offsets)[:, 0].astype("int64")
     return exact_conditional(values, outcome, eta, offsets, successes)
 
 
@@ -313,9 +336,8 @@ def working(
     weights, residuals, partial = xp.empty(size), xp.empty(size), xp.empty((blocks * THREADS // _WARP, 6))
     rows = map(typed, (terms, curvature, outcome, eta, prior))
     launch("likelihood.working", blocks, *rows, xp.asarray(bounds), size, weights, residuals, partial)
-    found = xp.asnumpy(partial)
-    least = found[:, 5].min()
-    return weights, residuals, np.r_[found[:, :5].sum(axis=0), least if least < 1e300 else np.inf]
+    *sums, least = xp.asnumpy(xp.concatenate([partial[:, :5].sum(axis=0), partial[:, 5:].min(axis=0)]))
+    return weights, residuals, np.r_[sums, least if least < 1e300 else np.inf]
 
 
 def _sparse() -> Any:

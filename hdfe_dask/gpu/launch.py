@@ -20,6 +20,11 @@ def cupy() -> Any:
     return importlib.import_module("cupy")
 
 
+def synchronize() -> None:
+    """Wait for this thread's work."""
+    cupy().cuda.get_current_stream().synchronize()
+
+
 def source(file: str) -> str:
     """A file's text after the common header. Comments lose their symbols, since not every locale can write them."""
     folder = resources.files("hdfe_dask.gpu")

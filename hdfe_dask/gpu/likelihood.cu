@@ -78,19 +78,24 @@ KERNEL inverse_link(i64 family, const double* eta, i64 rows, double* out) {
     }
 }
 
-// The rows of one group that one lane visits.
+// The rows of one group that one lane visits, in a team of one lane or of a whole warp.
+template <int TEAM>
 struct Group {
     const double *outcome, *base, *weights;
     i64 first, stop;
+
+    __device__ static double sum(double value) { return TEAM == 1 ? value : warp_sum(value); }
+    __device__ static double most(double value) { return TEAM == 1 ? value : warp_max(value); }
 };
-#define LANE_ROWS(i, group) for (i64 i = group.first; i < group.stop; i += WARP)
+#define LANE_ROWS(i, group) for (i64 i = group.first; i < group.stop; i += TEAM)
 
 // Taken from the extreme row, so that no exponential overflows.
-__device__ inline double closed_form(i64 family, const Group& group) {
+template <int TEAM>
+__device__ double closed_form(i64 family, const Group<TEAM>& group) {
     const double sign = family == POISSON ? 1.0 : -1.0;
     double extreme = -HUGE_NUMBER, above = 0.0, below = 0.0;
     LANE_ROWS(i, group) extreme = fmax(extreme, sign * group.base[i]);
-    extreme = warp_max(extreme);
+    extreme = group.most(extreme);
     LANE_ROWS(i, group) {
         const double weight = weight_of(group.weights, i), y = group.outcome[i];
         const double scaled = exp(sign * group.base[i] - extreme);
@@ -99,15 +104,16 @@ __device__ inline double closed_form(i64 family, const Group& group) {
         else if (family == GAMMA) above += weight * y * scaled, below += weight;
         else above += weight * y * scaled * scaled, below += weight * scaled;
     }
-    const double ratio = warp_sum(above) / warp_sum(below);
+    const double ratio = group.sum(above) / group.sum(below);
     return family == GAUSSIAN ? ratio : log(ratio) - sign * extreme;
 }
 
 // Newton's method inside a bracket. Every lane holds the same sums, so all take the same branches.
-__device__ inline double search(i64 family, const Group& group, double inverse) {
+template <int TEAM>
+__device__ double search(i64 family, const Group<TEAM>& group, double inverse) {
     double centre = 0.0;
     LANE_ROWS(i, group) centre += weight_of(group.weights, i) * group.base[i];
-    centre = warp_sum(centre) * inverse;
+    centre = group.sum(centre) * inverse;
     double effect = 0.0, low = -HUGE_NUMBER, high = HUGE_NUMBER, last = 0.0, wished = 0.0;
     for (int round = 0; round < 300 && high - low >= 1e-13; ++round) {
         double score = 0.0, information = 0.0;
@@ -115,7 +121,7 @@ __device__ inline double search(i64 family, const Group& group, double inverse) 
             const Terms found = terms_of(family, group.outcome[i], group.base[i] - centre + effect);
             score += weight_of(group.weights, i) * found.score, information += weight_of(group.weights, i) * found.observed;
         }
-        score = warp_sum(score), information = warp_sum(information);
+        score = group.sum(score), information = group.sum(information);
         if (!(fabs(score) > 0)) break;
         double step = score / fmax(information, 1e-300);
         if (fabs(step) < 1e-8) return effect + step - centre;
@@ -130,15 +136,23 @@ __device__ inline double search(i64 family, const Group& group, double inverse) 
     return effect - centre;
 }
 
-// A warp finds the effect of one group. eta holds a copy of base on entry.
-KERNEL profile(i64 family, const double* outcome, const double* base, const i64* offsets, const double* inverse,
-               const double* weights, i64 groups, double* eta) {
-    const i64 g = ((i64)blockIdx.x * blockDim.x + threadIdx.x) / WARP;
-    if (g >= groups || inverse[g] == 0.0) return;
-    const Group group{outcome, base, weights, offsets[g] + threadIdx.x % WARP, offsets[g + 1]};
-    const double effect = family <= CLOGLOG ? search(family, group, inverse[g]) : closed_form(family, group);
-    LANE_ROWS(i, group) eta[i] = base[i] + effect;
-}
+// A team finds the effect of one of the listed groups, or without a list of any that has at most WARP rows. A warp for
+// ten rows would leave most of its lanes idle. eta holds a copy of base on entry.
+#define PROFILE(name, size)                                                                                          \
+    KERNEL name(i64 family, const double* outcome, const double* base, const i64* offsets, const double* inverse,    \
+                const double* weights, const i64* listed, i64 groups, double* eta) {                                 \
+        constexpr int TEAM = size;                                                                                   \
+        const i64 team = ((i64)blockIdx.x * blockDim.x + threadIdx.x) / TEAM;                                        \
+        if (team >= groups) return;                                                                                  \
+        const i64 g = listed ? listed[team] : team;                                                                  \
+        if (inverse[g] == 0.0 || (!listed && offsets[g + 1] - offsets[g] > WARP)) return;                            \
+        const Group<TEAM> group{outcome, base, weights, offsets[g] + threadIdx.x % TEAM, offsets[g + 1]};            \
+        const double effect = family <= CLOGLOG ? search(family, group, inverse[g]) : closed_form(family, group);    \
+        LANE_ROWS(i, group) eta[i] = base[i] + effect;                                                               \
+    }
+
+PROFILE(profile_by_lane, 1)
+PROFILE(profile_by_warp, WARP)
 
 // Each warp writes its six totals to a row of partial: five sums and a minimum.
 KERNEL working(const double* terms, const double* curvature, const double* outcome, const double* eta,

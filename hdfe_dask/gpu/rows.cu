@@ -4,46 +4,54 @@
 
 #define WINDOW 4096
 #define RUN 8
+#define FEW_LEVELS 64
 
 // Adds source(i, k) to out[level, k] for each level that row i names in codes, which is (rows, effects).
 // Without codes, every row is on level 0.
 //
 // A block takes block_rows rows. A thread follows one column down RUN rows, with its neighbours on the next
-// columns, and adds to memory only when the level changes. If the block's levels lie close together (years,
-// sorted groups, a few huge clusters), it adds in shared memory and touches each global sum once.
+// columns, and adds to memory only when the level changes. If the block has few levels (years, a few huge clusters),
+// those additions would queue up. Each team of threads then has sums of its own in shared memory, which need no atomics,
+// and the block touches each global sum once. An atomic on a double in shared memory would be a loop of retries.
 template <class Source>
 __device__ void accumulate(const Source& source, const int* codes, i64 effects, i64 rows, i64 width,
                            i64 block_rows, double* out) {
     __shared__ double window[WINDOW];
     __shared__ int lowest, highest;
     const i64 first = (i64)blockIdx.x * block_rows, end = lesser(first + block_rows, rows);
-    const int columns = (int)width, items = (int)((end - first + RUN - 1) / RUN) * columns;
+    // A thread keeps to the same columns, so long rows are padded to whole rounds of the block.
+    const int columns = (int)width, padded = columns <= THREADS ? columns : (columns + THREADS - 1) / THREADS * THREADS;
+    const int items = (int)((end - first + RUN - 1) / RUN) * padded, thread = threadIdx.x;
     for (i64 f = 0; f < effects; ++f) {
-        if (threadIdx.x == 0) lowest = 0x7fffffff, highest = -1;
-        for (int e = threadIdx.x; e < WINDOW; e += THREADS) window[e] = 0.0;
+        if (thread == 0) lowest = 0x7fffffff, highest = -1;
         __syncthreads();
 
         int low = 0x7fffffff, high = -1;
-        for (i64 i = first + threadIdx.x; i < end; i += THREADS) {
+        for (i64 i = first + thread; i < end; i += THREADS) {
             const int level = codes ? codes[i * effects + f] : 0;
             if (level >= 0 && level < low) low = level;
             if (level > high) high = level;
         }
         if (high >= 0) atomicMin(&lowest, low), atomicMax(&highest, high);
+        for (int e = thread; e < WINDOW; e += THREADS) window[e] = 0.0;
         __syncthreads();
 
         const i64 base = lowest * width, span = (highest + 1LL) * width - base;
-        const bool near = span <= WINDOW;
-        for (int item = threadIdx.x; item < items; item += THREADS) {
-            const int k = item % columns;
-            const i64 start = first + (i64)(item / columns) * RUN, stop = lesser(start + RUN, end);
+        const bool near = span > 0 && span <= lesser(WINDOW, FEW_LEVELS * width);
+        const int teams = !near ? 0 : columns > THREADS ? 1 : (int)lesser(THREADS / columns, WINDOW / span);
+        const int step = near && columns <= THREADS ? teams * columns : THREADS;
+        const i64 own = near ? thread / padded * span - base : 0;
+        for (int item = thread; thread < step && item < items; item += step) {
+            const int k = item % padded;
+            if (k >= columns) continue;
+            const i64 start = first + (i64)(item / padded) * RUN, stop = lesser(start + RUN, end);
             int level = codes ? codes[start * effects + f] : 0;
             double sum = 0.0;
             for (i64 i = start; i < stop; ++i) {
                 const int next = i + 1 == stop ? -1 : codes ? codes[(i + 1) * effects + f] : 0;
                 if (level >= 0) sum += source(i, k);
                 if (next != level && level >= 0) {
-                    if (near) atomicAdd(&window[level * width + k - base], sum);
+                    if (near) window[own + level * width + k] += sum;
                     else atomicAdd(&out[level * width + k], sum);
                     sum = 0.0;
                 }
@@ -52,9 +60,11 @@ __device__ void accumulate(const Source& source, const int* codes, i64 effects, 
         }
         __syncthreads();
 
-        // The thread that reads an entry here is the one that clears it for the next effect.
-        for (int e = threadIdx.x; near && e < span; e += THREADS)
-            if (window[e] != 0.0) atomicAdd(&out[base + e], window[e]);
+        for (int e = thread; near && e < span; e += THREADS) {
+            double sum = 0.0;
+            for (int team = 0; team < teams; ++team) sum += window[team * span + e];
+            if (sum != 0.0) atomicAdd(&out[base + e], sum);
+        }
     }
 }
 

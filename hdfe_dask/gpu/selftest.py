@@ -130,14 +130,16 @@ def _row_results(backend: Backend, case: Case, rng: np.random.Generator) -> Iter
     yield "schur_columns", kernels.schur_columns(layout, np.arange(_LEVELS[0] - 3, levels), levels)
     upper = kernels.schur_matrix(layout, levels, levels**2)
     assert upper is not None
-    yield "schur_matrix", upper.toarray()
+    yield "schur_matrix", kernels.to_scipy(upper).toarray()
     yield "sparse_product", kernels.sparse_product(kernels.sparse(upper), effects)
     basis, loadings = (up(rng.normal(size=(size, count))) for count in (1, 2))
     slopes = Slopes(basis, xp.where(layout.crossing >= 0, layout.crossing + levels, -1).astype("int32"), loadings)
     sloped = kernels.schur_matrix(replace(layout, slopes=slopes), 2 * levels, 4 * levels**2)
     assert sloped is not None
-    yield "schur_matrix", sloped.toarray()
+    yield "schur_matrix", kernels.to_scipy(sloped).toarray()
     yield "less_slopes", kernels.less_slopes(values, up(origin), replace(slopes, codes=layout.crossing), effects)
+    for part in kernels.divided(up(np.arange(-20, 21) / 10), up(np.full(41, 0.1 if case.weighted else -0.1))):
+        yield "divided", part
     yield "run_codes", kernels.run_codes(layout.offsets, size)
     yield "look_up", kernels.look_up(up(rng.normal(size=9)), codes[0])
     yield "dots", kernels.dots(effects, sums)

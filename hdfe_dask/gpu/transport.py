@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import copyreg
 import importlib
 import io
 import pickle
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from hdfe_dask.backend import Array, Host
-from hdfe_dask.gpu.launch import cupy, typed
+from hdfe_dask.gpu.launch import cupy, synchronize, typed
 
 
 class _Pickler(pickle.Pickler):
@@ -30,9 +31,10 @@ class _Unpickler(pickle.Unpickler):
         return self.arrays[place]
 
 
-def take_apart(value: Any) -> tuple[bytes, list[Array]]:
-    """A pickle of all but the device arrays, and those arrays."""
+def take_apart(value: Any, reducers: Mapping[type, Any] | None = None) -> tuple[bytes, list[Array]]:
+    """A pickle of all but the device arrays, and those arrays. ``reducers`` replace some types' ``__reduce__``."""
     pickler = _Pickler(buffer := io.BytesIO())
+    pickler.dispatch_table = {**copyreg.dispatch_table, **(reducers or {})}
     pickler.dump(value)
     return buffer.getvalue(), [array for _, array in pickler.found.values()]
 
@@ -51,7 +53,8 @@ class Offloaded:
     arrays: list[Host]
 
     @staticmethod
-    def of(header: bytes, arrays: Sequence[Array]) -> Offloaded:
+    def of(value: Any) -> Offloaded:
+        header, arrays = take_apart(value)
         pinned = [importlib.import_module("cupyx").empty_pinned(array.shape, array.dtype) for array in arrays]
         for array, out in zip(arrays, pinned, strict=True):
             if array.size:
@@ -60,5 +63,5 @@ class Offloaded:
 
     def restore(self) -> Any:
         arrays = [cupy().asarray(array) for array in self.arrays]
-        cupy().cuda.get_current_stream().synchronize()  # the host's copy may be freed from here on
+        synchronize()  # the host's copy may be freed from here on
         return put_together(self.header, arrays)

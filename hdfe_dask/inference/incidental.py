@@ -12,15 +12,12 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from functools import partial
 
-import numpy as np
-
 from hdfe_dask.backend import Array, Host, Key
 from hdfe_dask.inference.information import residualised
 from hdfe_dask.inference.nesting import nested_effects
 from hdfe_dask.likelihood.newton import Round
 from hdfe_dask.likelihood.working import Evaluated
 from hdfe_dask.partitioning.panel import Panel, Sample
-from hdfe_dask.reduce.summaries import LevelSums
 from hdfe_dask.shard import Shard
 
 Columns = Callable[[Shard], Iterator[tuple[Evaluated, Array, Array]]]
@@ -41,11 +38,14 @@ def leading_term(panel: Panel, found: Round, columns: Columns, width: int) -> Ho
     """
     coarser = coarser_effect(panel.sample)
     idle = coarser if coarser and len(nested_effects(panel, coarser)) == 2 else ()
-    local, crossing = panel.reduce("bias", partial(_sums, found, columns, width, panel.model.frequency))
-    sums, total = crossing.dense(panel.crossing_levels), local * (panel.local not in idle)
-    for block in (block for block in panel.blocks if block.key not in idle):
-        total += _by_level(np, sums[block.start : block.stop])
-    term: Host = total
+    local, crossing = panel.reduce_by_level("bias", partial(_sums, found, columns, width, panel.model.frequency))
+    backend, counted = (
+        panel.space.backend,
+        panel.space.marking((own.start, own.stop) for own in panel.blocks if own.key not in idle),
+    )
+    term: Host = local * (panel.local not in idle) + crossing.sum(
+        lambda sums, marks: _by_level(backend.xp, sums * marks[:, None]), counted
+    )
     return term
 
 
@@ -64,7 +64,7 @@ def _regressors(found: Round, shard: Shard) -> Iterator[tuple[Evaluated, Array, 
     return ((point, rows, 0.0) for point, rows in residualised(found, shard))
 
 
-def _sums(found: Round, columns: Columns, width: int, frequency: bool, shard: Shard) -> tuple[Host, LevelSums]:
+def _sums(found: Round, columns: Columns, width: int, frequency: bool, shard: Shard) -> tuple[Host, Array]:
     backend, xp = shard.backend, shard.backend.xp
     local, crossing = xp.zeros(width), xp.zeros((len(shard.index.levels), 2 * width + 2))
     for point, rows, bends in columns(shard):
@@ -80,4 +80,4 @@ def _sums(found: Round, columns: Columns, width: int, frequency: bool, shard: Sh
         )
         local += _by_level(xp, backend.kernels.run_sums(parts, None, layout.offsets) * (layout.inverse > 0)[:, None])
         backend.kernels.scatter(parts, None, layout.crossing, crossing)
-    return backend.to_host(local), LevelSums(shard.index.levels, backend.to_host(crossing))
+    return backend.to_host(local), crossing

@@ -19,7 +19,7 @@ from hdfe_dask.partitioning.shuffle import is_among
 from hdfe_dask.partitioning.straddlers import seems_grouped, straddlers
 from hdfe_dask.reduce.held import joined
 from hdfe_dask.reduce.keyed import KeyedSums, reduce_by_key
-from hdfe_dask.reduce.summaries import LevelSums
+from hdfe_dask.reduce.summaries import LevelSums, run_of
 from hdfe_dask.shard import Grouping, Index, Shard, Tile
 
 _MANY_SCORES = 1 << 20
@@ -152,9 +152,9 @@ def _cluster_scores(
     inside, across = [], list[Any]()
     for key in keys:
         if key in numbered:
-            own = slice(*np.searchsorted(index.levels, numbered[key][1:]).tolist())
+            own = run_of(backend, index.levels, range(*numbered[key][1:]))
             inside.append((np.zeros((width, width)), 0))
-            across.append(LevelSums(index.levels[own], backend.to_host(sums.pop(key)[own])))
+            across.append(LevelSums(index.levels[own], sums.pop(key)[own], backend).on_host())
             continue
         if key == runs:
             inside.append((run_meat, int(xp.count_nonzero(demeaned))))

@@ -34,7 +34,7 @@ def _nested(panel: Panel, clusters: Sequence[Key]) -> set[Key]:
     if not pairs:
         return nested
     columns = {block.key: at for at, block in enumerate(panel.blocks)}
-    filled = {block.key: int(block.filled.sum()) for block in panel.blocks}
+    filled = {block.key: block.count for block in panel.blocks}
     emit = partial(_pairs, panel.backend, panel.local, columns, pairs)
     size = 32 * panel.crossing_levels * len(clusters)
     faults, distinct = reduce_by_key(panel.engine, "nesting", emit, _count, size, panel.indexes)
@@ -60,7 +60,7 @@ def _pairs(
         owners = xp.zeros(0, "int32") if owners is None else owners
         held = xp.flatnonzero(owners >= 0)
         table = backend.tables.to_arrow(backend.tables.take(clusters.levels, owners[held]))
-        table = table.append_column("\0level", pa.array(index.levels[backend.to_host(held)]))
+        table = table.append_column("\0level", pa.array(backend.to_host(index.levels[held])))
         keyed.append(KeyedSums(table, np.zeros((len(table), 1))))
     return tuple(faults), keyed
 

@@ -12,10 +12,10 @@ from hdfe_dask.absorb.coded import Coding
 from hdfe_dask.absorb.conjugate import Goal
 from hdfe_dask.absorb.solver import Solver
 from hdfe_dask.absorb.within import Projection
-from hdfe_dask.backend import Host
+from hdfe_dask.backend import Array, Host
 from hdfe_dask.likelihood.working import NO_ROWS, Point, Totals, Working
 from hdfe_dask.partitioning.panel import Panel
-from hdfe_dask.reduce.summaries import LevelSums
+from hdfe_dask.reduce.levels import ByLevel
 from hdfe_dask.shard import Shard
 
 LEAST_COLUMNS = 48
@@ -34,16 +34,15 @@ class Curvature:
     solver: Solver | None
     weight: float
 
-    def step(self, gradient: Host, by_level: Host, weight: float) -> tuple[Point, float]:
+    def step(self, gradient: Host, by_level: ByLevel, weight: float) -> tuple[Point, float]:
         """The step for rows of another total weight, and the fall in deviance that it promises."""
         share = self.weight / weight
         whitened, coefficients, effects = self.root.T @ gradient[self.columns], np.zeros(len(gradient)), by_level
         coefficients[self.columns] = share * (self.root @ whitened)
         if self.solver is not None:
-            effects = self.solver.solve(by_level[:, None], Goal(np.ones(1), np.ones(1)))[0][:, 0]
-        gain, effects = share * float(whitened @ whitened + effects @ by_level), share * effects
-        moved = 0.0 if self.projection.effects is None else self.projection.effects @ coefficients
-        return Point(coefficients, effects - moved), gain
+            effects = self.solver.solve(by_level, Goal(np.ones(1), np.ones(1)))[0]
+        gain = share * float(whitened @ whitened + effects.inner(by_level)[0, 0])
+        return Point.off(self.projection, coefficients, effects.columns(0) * share), gain
 
 
 def coast(
@@ -55,11 +54,11 @@ def coast(
     """
     best, before, target = None, np.inf, _MARGIN * target
     while True:
-        totals, gradient, sums = panel.reduce("gradient", partial(_gradient, working, curvature.projection))
+        (totals, gradient), sums = panel.reduce_by_level("gradient", partial(_gradient, working, curvature.projection))
         if not (totals.deviance <= deviance and np.isfinite(gradient).all()):
             return best, False
         best, deviance = working.point, totals.deviance + totals.rounding
-        step, gain = curvature.step(gradient, sums.dense(panel.crossing_levels)[:, 0], totals.weight)
+        step, gain = curvature.step(gradient, sums, totals.weight)
         if _LEAST_FALL * gain > before:
             return best, False
         if gain <= target or (before < np.inf and 3 * gain * gain <= target * before):
@@ -67,7 +66,7 @@ def coast(
         working, before = replace(working, point=best.plus(step)), gain
 
 
-def _gradient(working: Working, projection: Projection, shard: Shard) -> tuple[Totals, Host, LevelSums]:
+def _gradient(working: Working, projection: Projection, shard: Shard) -> tuple[tuple[Totals, Host], Array]:
     """Along the residualised columns and the crossing effects. Along the local effect it is zero."""
     backend, xp, levels, coding = shard.backend, shard.backend.xp, shard.index.levels, Coding.of(shard)
     (origin, effects), totals, along = projection.on(shard), [NO_ROWS], np.zeros(1)
@@ -87,4 +86,4 @@ def _gradient(working: Working, projection: Projection, shard: Shard) -> tuple[T
         if coding is None
         else along @ coding.to_design(projection.origin, projection.here(shard))
     )
-    return Totals.merge(totals), found, LevelSums(levels, backend.to_host(sums))
+    return (Totals.merge(totals), found), sums

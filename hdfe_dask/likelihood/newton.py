@@ -14,9 +14,8 @@ from functools import partial
 import numpy as np
 
 from hdfe_dask.absorb.coded import as_coded
-from hdfe_dask.absorb.iteration import Lessons
 from hdfe_dask.absorb.reweighted import Sweep, sweep
-from hdfe_dask.absorb.solver import Solver
+from hdfe_dask.absorb.solver import Lessons, Solver
 from hdfe_dask.absorb.within import Projection
 from hdfe_dask.backend import Host
 from hdfe_dask.errors import ConvergenceError
@@ -25,6 +24,7 @@ from hdfe_dask.likelihood.cholesky import amplification, inverse_root
 from hdfe_dask.likelihood.coasting import Curvature
 from hdfe_dask.likelihood.working import Point, Totals, Working
 from hdfe_dask.partitioning.panel import Panel
+from hdfe_dask.reduce.levels import ByLevel
 from hdfe_dask.shard import Shard
 
 _WELL_CONDITIONED = 300.0
@@ -245,27 +245,32 @@ class Newton:
         swept.release()
         return found
 
-    def _step(self, working: Working, swept: Sweep, change: Host, errors: Host) -> Round:
+    def _step(self, working: Working, swept: Sweep, change: ByLevel, errors: Host) -> Round:
         columns, used = self.columns, [*self.columns, working.outcome]
-        explained = change.T @ np.take(swept.right, used, axis=1)
-        gram = swept.gram[np.ix_(used, used)] - explained
+        gram, explained = swept.projected(used, change)
         information, gradient = (gram[:-1, :-1] + gram[:-1, :-1].T) / 2, gram[:-1, -1]
         root, is_definite = inverse_root(information)
-        projection, whitened = swept.moved(columns, change[:, :-1]), root.T @ gradient
+        projection, whitened = swept.moved(columns, change), root.T @ gradient
         free = np.zeros(len(swept.gram))
         free[columns] = root @ whitened
         free = free if swept.rotation is None else swept.rotation @ free
         coefficients, whitened = (0 * free, 0 * whitened) if self.held else (free, whitened)
-        effects = change[:, -1] - (0.0 if projection.effects is None else projection.effects @ coefficients)
+        step = Point.off(projection, coefficients, change.columns(-1))
         return Round(
-            working, columns, swept.totals, projection, swept.rotation, root, Point(coefficients, effects),
+            working, columns, swept.totals, projection, swept.rotation, root, step,
             float(whitened @ whitened + abs(explained[-1, -1])), float(errors[-1]), is_definite,
             is_definite and amplification(root, information) <= _WELL_CONDITIONED, free if self.held else None,
         )  # fmt: skip
 
     def _largest_move(self, found: Round) -> float:
         """The most that the step's coefficients and crossing effects change any row's index."""
-        return float(max(self.panel.engine.collect("move", *self.panel.on_shards(partial(_move, found)))))
+        return float(
+            max(
+                self.panel.engine.collect(
+                    "move", *self.panel.on_shards(partial(_move, found.step, found.working.origin))
+                )
+            )
+        )
 
     def _is_converged(self, found: Round) -> bool:
         return found.gain <= self.target(found.totals)
@@ -289,8 +294,8 @@ def not_converged(deviances: list[float], is_last: bool) -> ConvergenceError:
     )
 
 
-def _move(found: Round, shard: Shard) -> float:
-    changes = found.step.predictor(as_coded(shard), found.working.origin)
+def _move(step: Point, origin: Host, shard: Shard) -> float:
+    changes = step.predictor(as_coded(shard), origin)
     return max((float(shard.backend.xp.abs(change).max()) for _, change in changes), default=0.0)
 
 

@@ -110,7 +110,7 @@ class _Rectifier:
     """The state of a shard is (4, n): the fitted values, the last rectified ones, the next u, and the signs."""
 
     def __init__(self, panel: Panel, found: Round, limits: Limits, heavy: float) -> None:
-        self._heavy, self._start = heavy, np.zeros(panel.crossing_levels)
+        self._heavy, self._start = heavy, panel.space.zeros()
         self._panel, self._working, self._columns, self._limits = panel, found.working, found.columns, limits
         self._projection, self._rotation = found.projection, found.rotation
         self._solver: Solver | None = None
@@ -140,7 +140,7 @@ class _Rectifier:
                 return self._separation(point, state, found.towards)
             best, moves = min(best, found.wrongly / found.towards), found.misplaced > _VISIBLY * found.towards
             state = engine.transform("pin", partial(_repinned, self._panel.backend, found.towards, moves), fitted)
-            self._start = point.effects / found.towards
+            self._start = point.effects * (1 / found.towards)
             engine.release(fitted)
             if moves:
                 self.release()
@@ -172,14 +172,15 @@ class _Rectifier:
     def _separation(self, point: Point, state: Held[Array], largest: float) -> Separation:
         scaled = self._panel.engine.transform("separated", partial(_scaled, 1 / largest), state)
         self._panel.engine.release(state)
-        return Separation(Point(point.coefficients / largest, point.effects / largest), scaled)
+        return Separation(Point(point.coefficients / largest, point.effects * (1 / largest)), scaled)
 
     def _regress(self, state: Held[Array]) -> Point:
         columns, used = self._columns, [*self._columns, self._working.outcome]
         projection = self._projection
         if projection.effects is not None:  # solving only for a correction also undoes the solver's ridge
-            projection = replace(projection, effects=projection.effects.copy())
-            projection.effects[:, self._working.outcome] = self._start  # type: ignore[index]
+            projection = replace(
+                projection, effects=projection.effects.with_columns([self._working.outcome], self._start)
+            )
         swept = sweep(self._panel, partial(_tiles, self._working, self._heavy), projection, self._rotation, state)
         if swept.weighted is not None and self._solver is None:
             self._solver = Solver(swept.weighted, self._limits.fixef_maxiter)
@@ -188,13 +189,12 @@ class _Rectifier:
             swept.release()
         norms = np.sqrt(np.diag(swept.gram)[used])
         change = swept.solve(self._solver, used, 1e-12 * norms, norms)[0]
-        gram = swept.gram[np.ix_(used, used)] - change.T @ np.take(swept.right, used, axis=1)
+        gram = swept.projected(used, change)[0]
         root, coefficients = inverse_root((gram + gram.T)[:-1, :-1] / 2)[0], np.zeros(len(swept.gram))
         coefficients[columns] = root @ (root.T @ gram[:-1, -1])
         coefficients = coefficients if swept.rotation is None else swept.rotation @ coefficients
-        self._projection = swept.moved(columns, change[:, :-1])
-        explained = 0.0 if self._projection.effects is None else self._projection.effects @ coefficients
-        return Point(coefficients, self._start * (projection.effects is not None) + change[:, -1] - explained)
+        self._projection, own = swept.moved(columns, change), change.columns(-1)
+        return Point.off(self._projection, coefficients, own if projection.effects is None else own + self._start)
 
 
 def _signs(working: Working, outcome: Array) -> Array:

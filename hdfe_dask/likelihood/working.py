@@ -14,8 +14,10 @@ import numpy as np
 from hdfe_dask.absorb import operators
 from hdfe_dask.absorb.coded import Coding, as_coded
 from hdfe_dask.absorb.reweighted import reweighted
+from hdfe_dask.absorb.within import Projection
 from hdfe_dask.backend import Array, Backend, Host, Layout
 from hdfe_dask.likelihood.families import Likelihood
+from hdfe_dask.reduce.levels import ByLevel
 from hdfe_dask.shard import Shard, Tile
 
 _PROFILE_ROUNDS = 200
@@ -26,16 +28,28 @@ class Point:
     """η = (columns − origin) @ ``coefficients`` + D ``effects`` + the local effect. An offset's coefficient is 1."""
 
     coefficients: Host
-    effects: Host
+    effects: ByLevel
 
     def plus(self, step: Point, length: float = 1.0) -> Point:
-        return Point(self.coefficients + length * step.coefficients, self.effects + length * step.effects)
+        return Point(
+            self.coefficients + length * step.coefficients,
+            self.effects.map(lambda own, other: own + length * other, step.effects),
+        )
+
+    @staticmethod
+    def off(projection: Projection, coefficients: Host, effects: ByLevel) -> Point:
+        """The point with these coefficients on the residualised columns, and these (L,) effects besides."""
+        if projection.effects is None:
+            return Point(coefficients, effects)
+        return Point(
+            coefficients, effects.map(lambda own, rows, along: own - rows @ along, projection.effects, coefficients)
+        )
 
     def predictor(self, shard: Shard, origin: Host) -> Iterator[tuple[Tile, Array]]:
         """Each tile, and (n,) its η without the local effect."""
         backend, up = shard.backend, shard.backend.xp.asarray
         centre, coefficients = up(origin), up(self.coefficients)
-        effects = up(self.effects[shard.index.levels]) if len(shard.index.levels) else None
+        effects = self.effects.on(shard) if len(shard.index.levels) else None
         if isinstance(shard.columns, Coding):
             yield from shard.columns.predictor(shard, origin, self.coefficients, effects)
             return

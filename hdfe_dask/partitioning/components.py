@@ -54,20 +54,19 @@ class _Pair:
 
     def forest(self, index: Index, values: Values) -> Forest:
         starts, ends, positive = self.links(index, values)
-        return Forest.among(index.levels, *map(self.backend.to_host, (ends + (starts - ends) * positive, ends)))
+        return Forest.among(*map(self.backend.to_host, (index.levels, ends + (starts - ends) * positive, ends)))
 
-    def arrows(self, labels: Host, index: Index, values: Values) -> list[Host]:
+    def arrows(self, index: Index, values: Values, labels: Array) -> list[Host]:
         starts, ends = self._labelled(labels, index, values)
         apart = self.backend.xp.flatnonzero(starts != ends)
         return [np.unique(np.column_stack([self.backend.to_host(own[apart]) for own in (starts, ends)]), axis=0)]
 
-    def without(self, labels: Host, tile_rows: int, index: Index, values: Values) -> Index:
+    def without(self, tile_rows: int, index: Index, values: Values, labels: Array) -> Index:
         starts, ends = self._labelled(labels, index, values)
         return restrict(self.backend, index, starts == ends, tile_rows)
 
-    def _labelled(self, labels: Host, index: Index, values: Values) -> list[Array]:
-        table = self.backend.xp.asarray(labels[index.levels].astype(np.int32))
-        return [self.backend.kernels.look_up(table, own) for own in self.links(index, values)[:2]]
+    def _labelled(self, labels: Array, index: Index, values: Values) -> list[Array]:
+        return [self.backend.kernels.look_up(labels, own) for own in self.links(index, values)[:2]]
 
 
 def without_separated_pairs(source: Partitioned, indexes: Held[Index], outcome: int) -> Held[Index]:
@@ -75,18 +74,26 @@ def without_separated_pairs(source: Partitioned, indexes: Held[Index], outcome: 
 
     Every group must have a positive outcome.
     """
-    given = indexes
-    engine, size = source.bound.engine, sum(map(len, source.effect_keys.values()))
+    given, engine, space, home = indexes, source.bound.engine, source.narrow, source.space.home
     for pair in _pairs(source, outcome):
-        labels = engine.reduce("components", pair.forest, indexes, source.values).labels(size)
-        starts, ends = np.concatenate(engine.reduce("arrows", partial(pair.arrows, labels), indexes, source.values)).T
-        graph = sparse.coo_array((np.ones(len(starts)), (starts, ends)), (size, size))
-        cycles = connected_components(graph, connection="strong")[1]
-        if (cycles[starts] != cycles[ends]).any():
-            task = partial(pair.without, cycles[labels], source.tile_rows)
-            before, indexes = indexes, engine.transform("unseparated", task, indexes, source.values)
+        labels = home.make(
+            "components", Forest.labels, home.gather("components", pair.forest, indexes, source.values), space.size
+        )
+        arrows = home.gather("arrows", pair.arrows, indexes, source.values, space.spread(labels).by_shard(indexes))
+        cycles = home.make("cycles", _cycles, labels, arrows)
+        if home.ask("cycles", lambda found: found is not None, cycles):
+            inputs = indexes, source.values, space.spread(cycles).by_shard(indexes)
+            before, indexes = indexes, engine.transform("unseparated", partial(pair.without, source.tile_rows), *inputs)
             engine.release(*[before] * (before is not given))
     return indexes
+
+
+def _cycles(labels: Host, arrows: list[Host]) -> Host | None:
+    """(L,) each level's strong component; None if no arrow leaves its own."""
+    starts, ends = np.concatenate(arrows).T
+    graph = sparse.coo_array((np.ones(len(starts)), (starts, ends)), (len(labels),) * 2)
+    cycles = connected_components(graph, connection="strong")[1]
+    return cycles[labels] if (cycles[starts] != cycles[ends]).any() else None
 
 
 def _pairs(source: Partitioned, outcome: int) -> Sequence[_Pair]:

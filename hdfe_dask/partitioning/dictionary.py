@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import hashlib
 import itertools
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hdfe_dask.backend import Array, Backend, Host, Table
+from hdfe_dask.backend import Array, Backend, Host, Key, Table
 from hdfe_dask.cpu import CPU
 from hdfe_dask.cpu.keys import find_hashes
+from hdfe_dask.reduce.home import Cell, Home
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,39 @@ class Dictionary:
         return np.flatnonzero(is_held), backend.xp.asarray(
             CPU.kernels.look_up(np.cumsum(is_held, dtype=np.int32), found) - 1
         )
+
+
+@dataclass(frozen=True)
+class Keys:
+    """A key's ``count`` levels in the order of their numbers. Equal ``digest``s say that two such tables seem equal."""
+
+    count: int
+    digest: str
+    table: Cell[pa.Table] = field(compare=False)
+
+    def __len__(self) -> int:
+        return self.count
+
+
+def numbered(home: Home, levels: Cell[Mapping[Key, Distinct]]) -> tuple[Cell[dict[Key, Dictionary]], dict[Key, Keys]]:
+    """Some keys' dictionaries and levels, which stay where they are."""
+    made = home.make("number", lambda found: {key: Dictionary.of(own.levels) for key, own in found.items()}, levels)
+    keys = {
+        key: Keys(*facts, home.make("keys", partial(_table_of, key), made))
+        for key, facts in home.ask("number", _facts, made).items()
+    }
+    return home.make("dictionaries", lambda found: {key: own[0] for key, own in found.items()}, made), keys
+
+
+def _table_of(key: Key, made: Mapping[Key, tuple[Dictionary, pa.Table]]) -> pa.Table:
+    return made[key][1]
+
+
+def _facts(made: Mapping[Key, tuple[Dictionary, pa.Table]]) -> dict[Key, tuple[int, str]]:
+    return {
+        key: (len(own), f"{table.schema.types} {hashlib.sha256(own.hashes.data).hexdigest()}")
+        for key, (own, table) in made.items()
+    }
 
 
 def sorted_order(keys: pa.Table) -> Host:

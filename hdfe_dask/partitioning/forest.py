@@ -35,6 +35,6 @@ class Forest:
         return Forest.of(np.concatenate([part.nodes for part in parts]), np.concatenate([part.roots for part in parts]))
 
     def labels(self, size: int) -> Host:
-        found = np.arange(size)
+        found = np.arange(size, dtype=np.int32)
         found[self.nodes] = self.roots
         return found

@@ -90,7 +90,7 @@ class Linker:
             effects[self.local] = tables.take(draft.local_levels, self.backend.xp.flatnonzero(self.loose_groups(draft)))
         return {key: Distinct(tables.to_arrow(levels)) for key, levels in effects.items()}
 
-    def index(self, effects: Mapping[Key, Dictionary], draft: Draft) -> Index:
+    def index(self, draft: Draft, effects: Mapping[Key, Dictionary]) -> Index:
         backend, xp = self.backend, self.backend.xp
         loose = self.loose_groups(draft)
         crossing = xp.empty((draft.size, len(self.crossing)), "int32")
@@ -110,7 +110,7 @@ class Linker:
             levels.append(numbers + first)
             held, first = held + len(numbers), first + len(effects[key])
         layout, cuts = lay_out(backend, draft.offsets, loose, draft.weights, crossing, self.tile_rows)
-        return Index(layout, np.concatenate(levels), draft.rows, cuts, draft.local_levels, {}, {})
+        return Index(layout, xp.asarray(np.concatenate(levels)), draft.rows, cuts, draft.local_levels, {}, {})
 
 
 def lay_out(

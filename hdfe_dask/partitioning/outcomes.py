@@ -6,9 +6,8 @@ shards which crossing levels have been found so; a shard then judges its own gro
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from operator import or_
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from hdfe_dask.formula.model import Model
 from hdfe_dask.partitioning.partitioned import Partitioned
 from hdfe_dask.partitioning.singletons import restrict
 from hdfe_dask.reduce.engine import Engine, Held
+from hdfe_dask.reduce.levels import ByLevel
 from hdfe_dask.reduce.summaries import LevelSums
 from hdfe_dask.shard import Index, Values
 
@@ -49,7 +49,7 @@ class Outcomes:
     name: str
     support: str
     column: int
-    matters: Host
+    matters: ByLevel
     tile_rows: int
     keeps_successes: bool
 
@@ -71,16 +71,17 @@ class Outcomes:
         self, engine: Engine, indexes: Held[Index], values: Held[Values], before: Outcome | None
     ) -> tuple[Held[Index], int, Outcome]:
         """The indexes that are left, which are those given if no row is dropped; their rows; and their outcome."""
-        dead = np.zeros(len(self.matters), bool)
+        space = self.matters.space
+        dead = space.zeros(dtype="bool")
         while True:
-            summaries, alive = engine.expand("outcomes", partial(self._count, dead), indexes, values)
-            totals, sums = engine.total(summaries)
-            rows, total = sums.dense(len(dead)).T
-            found = self._constant(rows, total) & (rows > 0) & self.matters
+            totals, sums, alive = space.reduce_and_keep(
+                "outcomes", self._count, indexes, values, dead.by_shard(indexes)
+            )
+            found = sums.map(self._dying, self.matters)
             if not found.any():
                 break
             engine.release(alive)
-            dead = dead | found
+            dead = dead.map(or_, found)
         given, left, whole, weight, total = totals.tolist()
         if left < given:
             indexes = engine.transform("varying", self._filter, indexes, alive)
@@ -88,27 +89,30 @@ class Outcomes:
         idle = whole - weight + (before.idle if before else 0.0)
         return indexes, int(left), Outcome(weight, total / weight if left else np.nan, idle)
 
+    def _dying(self, sums: Array, matters: Array) -> Array:
+        return self._constant(sums[:, 0], sums[:, 1]) & (sums[:, 0] > 0) & matters
+
     def _constant(self, rows: Array, total: Array) -> Array:
         if self.support in ("binary", "unit"):
             return (total == 0) | ((total == rows) & (not self.keeps_successes))
         return (total == 0) & (self.support == "nonnegative")
 
-    def _survivors(self, dead: Host, index: Index, values: Values) -> tuple[Array, Array]:
+    def _survivors(self, dead: Array, index: Index, values: Values) -> tuple[Array, Array]:
         """(n,) the outcome, and (n, 2) 1 and the outcome for each row that stays."""
         backend, xp, layout = self.backend, self.backend.xp, index.layout
         outcome = values.column(backend, self.column, index.rows)
         self._check(outcome)
         marks = xp.ones((index.size, 2))
         marks[:, 1] = outcome
-        if dead[index.levels].any():
-            marks *= ~xp.asarray(np.r_[False, dead[index.levels]])[layout.crossing + 1].any(axis=1)[:, None]
+        if bool(dead.any()):
+            marks *= ~xp.concatenate([xp.zeros(1, "bool"), dead])[layout.crossing + 1].any(axis=1)[:, None]
         counts = backend.kernels.run_sums(marks, None, layout.offsets)
         lost = self._constant(counts[:, 0], counts[:, 1]) & (layout.inverse > 0)
         if bool(lost.any()):
             marks *= xp.take(~lost, backend.kernels.run_codes(layout.offsets, index.size))[:, None]
         return outcome, marks
 
-    def _count(self, dead: Host, index: Index, values: Values) -> Iterator[tuple[tuple[Host, LevelSums], Array]]:
+    def _count(self, index: Index, values: Values, dead: Array) -> tuple[tuple[Host, LevelSums], Array]:
         """The shard's totals, and (n,) which of its rows stay."""
         backend, weights = self.backend, index.layout.weights
         outcome, marks = self._survivors(dead, index, values)
@@ -117,7 +121,7 @@ class Outcomes:
         kept = marks[:, 0] if weights is None else marks[:, 0] * weights
         whole = index.size if weights is None else weights.sum()
         totals = (index.size, marks[:, 0].sum(), whole, kept.sum(), (kept * outcome).sum())
-        yield (np.array(list(map(float, totals))), LevelSums(index.levels, backend.to_host(sums))), marks[:, 0] > 0
+        return (np.array(list(map(float, totals))), LevelSums(index.levels, sums, backend)), marks[:, 0] > 0
 
     def _filter(self, index: Index, alive: Array) -> Index:
         return index if bool(alive.all()) else restrict(self.backend, index, alive, self.tile_rows)

@@ -8,12 +8,17 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
-from hdfe_dask.backend import Backend, Host, Key
+import numpy as np
+
+from hdfe_dask.backend import Array, Backend, Host, Key
 from hdfe_dask.formula.design import Design
 from hdfe_dask.formula.model import Model
 from hdfe_dask.partitioning.outcomes import Outcome
 from hdfe_dask.partitioning.partitioned import Partitioned, Remembered
 from hdfe_dask.reduce.engine import Engine, Held
+from hdfe_dask.reduce.held import joined
+from hdfe_dask.reduce.levels import ByLevel, Space, carried_by
+from hdfe_dask.reduce.summaries import LevelSums
 from hdfe_dask.shard import Index, Shard, Tile, Values
 
 T = TypeVar("T")
@@ -41,25 +46,26 @@ class Sample:
 
 @dataclass(frozen=True)
 class Block:
-    """An effect's crossing levels: their range of global numbers, and which of them have rows."""
+    """An effect's crossing levels: their range of global numbers, and the ``count`` of those that have rows."""
 
     key: Key
     start: int
     stop: int
-    filled: Host
+    count: int
 
 
 @dataclass(frozen=True)
 class SlopeBlock:
     """The levels of one slope of ``block``, numbered from ``start``.
 
-    With z the effect's S slopes, a row's loading is ``weights`` (L, 1 + S) times [1, z − ``means``] on its level.
+    With z the effect's S slopes, a row's loading is ``weights`` (L, 1 + S) times [1, z − ``means``] on its level. Both
+    have a row for each level of the panel without slopes.
     """
 
     block: Block
     start: int
-    means: Host
-    weights: Host
+    means: ByLevel
+    weights: ByLevel
 
 
 @dataclass(frozen=True)
@@ -68,6 +74,7 @@ class Panel:
     Attributes:
         model: with only the formulas that have this sample.
         blocks: one for each column of a layout's crossing codes, and ``slope_blocks`` likewise for its slopes.
+        space: has the crossing levels, and ``filled`` says which of those of the ``blocks`` have rows.
         factor_rows: for each factor, whether each of its codes occurs.
         plain: the same panel before its slopes were attached, if it has any.
         rewrite: what its shards' tiles are turned into, if anything.
@@ -81,6 +88,8 @@ class Panel:
     indexes: Held[Index]
     sample: Sample
     blocks: tuple[Block, ...]
+    space: Space
+    filled: ByLevel
     factor_rows: Mapping[str, Host]
     drops_singletons: bool
     slope_blocks: tuple[SlopeBlock, ...] = ()
@@ -103,12 +112,13 @@ class Panel:
 
     @property
     def crossing_levels(self) -> int:
-        return sum(map(len, self.source.effect_keys.values())) + sum(len(block.means) for block in self.slope_blocks)
+        return self.space.size
 
     @cached_property
     def sizes(self) -> list[int]:
         """The rows of each shard."""
-        return self.once("sizes", lambda: self.engine.collect("sizes", _size, self.bare.indexes))
+        own = self.plain if self.plain is not None and self.token is not None else self
+        return own.once("sizes", lambda: self.engine.collect("sizes", _size, self.bare.indexes))
 
     @property
     def fullest(self) -> int:
@@ -136,11 +146,25 @@ class Panel:
     def on_shards(self, function: Callable[..., Any]) -> tuple[Callable[..., Any], Held[Any], Held[Any]]:
         """The arguments that make an engine run ``function`` on each shard, and on any further inputs."""
         self.tally["passes"] += 1
-        return self._task(function), self.indexes, self.source.values
+        task, values = self._task(function), self.source.values
+        if not self.space.home.is_near and (arrays := carried_by(task)):
+            rows = (own.by_shard(self.bare.indexes) for own in arrays)
+            values = joined(partial(_with_rows, [own.token for own in arrays]), values, *rows)
+        return task, self.indexes, values
 
     def reduce(self, name: str, function: Callable[[Shard], Any]) -> Any:
         """The merged summaries of all shards."""
         return self.engine.reduce(name, *self.on_shards(function))
+
+    def reduce_by_level(self, name: str, function: Callable[[Shard], tuple[Any, Array]]) -> tuple[Any, ByLevel]:
+        """The same for a function that also gives (l, K) sums for the shard's levels."""
+        return self.space.reduce(name, *self.on_shards(partial(_with_levels, function)))
+
+    def filled_levels(self, block: Block) -> Host:
+        """The numbers of those of a small effect's levels that have rows."""
+        return np.concatenate(
+            self.filled.space.ask(partial(_filled, self.space.backend, block), self.filled, self.filled.space)
+        )
 
     def peek(self, name: str, function: Callable[[Shard], Any]) -> Any:
         """``function`` of the shard with the most rows."""
@@ -151,10 +175,23 @@ class Panel:
         return partial(_as_shard, function, partial(Shard, self.backend, columns=self.design, rewrite=self.rewrite))
 
 
-def _as_shard(
-    function: Callable[..., Any], shard: Callable[..., Shard], index: Index, values: Values, *more: Any
-) -> Any:
-    return function(shard(index, values), *more)
+def _as_shard(function: Callable[..., Any], shard: Callable[..., Shard], index: Index, values: Any, *more: Any) -> Any:
+    values, by_level = (values, {}) if isinstance(values, Values) else values
+    return function(shard(index, values, by_level=by_level), *more)
+
+
+def _with_rows(tokens: list[str], values: Values, *rows: Array) -> Any:
+    return values, dict(zip(tokens, rows, strict=True))
+
+
+def _with_levels(function: Callable[[Shard], tuple[Any, Array]], shard: Shard) -> tuple[Any, LevelSums]:
+    summary, sums = function(shard)
+    return summary, LevelSums(shard.index.levels, sums, shard.backend)
+
+
+def _filled(backend: Backend, block: Block, marks: Array, numbers: range) -> Array:
+    found = backend.xp.flatnonzero(marks) + numbers.start
+    return found[(found >= block.start) & (found < block.stop)]
 
 
 def _size(index: Index) -> int:

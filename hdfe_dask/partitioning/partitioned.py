@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,13 +17,15 @@ from hdfe_dask.errors import DataError
 from hdfe_dask.formula.nodes import Column
 from hdfe_dask.formula.width import check_width
 from hdfe_dask.partitioning.binding import Bound
-from hdfe_dask.partitioning.dictionary import Dictionary
+from hdfe_dask.partitioning.dictionary import Keys, numbered
 from hdfe_dask.partitioning.factors import Coded
 from hdfe_dask.partitioning.link import Draft, Linker, cuts_of, find_loose
 from hdfe_dask.partitioning.masks import Mask
 from hdfe_dask.partitioning.shuffle import Marks
 from hdfe_dask.partitioning.stock import Stock
 from hdfe_dask.reduce.held import Held, Joined, joined
+from hdfe_dask.reduce.home import Cell, Home
+from hdfe_dask.reduce.levels import ByLevel, Space
 from hdfe_dask.reduce.memo import Cost
 from hdfe_dask.shard import Grouping, Index, Values
 
@@ -55,6 +57,7 @@ class Partitioned:
         token: names the ``indexes``, which have neither factors nor clusters.
         local: the effect that is demeaned within shards.
         effect_keys: for each column of crossing codes, that effect's levels in the order of their numbers.
+        space: has those levels. ``narrow`` has them in fewer pieces, for marks and counts.
         cluster_levels: about how many levels each cluster key has.
         rounded: the regressors' columns whose values a narrow float has rounded.
     """
@@ -67,7 +70,9 @@ class Partitioned:
     rows: int
     dropped: Mapping[str, int]
     local: Key | None
-    effect_keys: Mapping[Key, pa.Table]
+    effect_keys: Mapping[Key, Keys]
+    space: Space
+    narrow: Space
     factors: Mapping[str, Coded]
     cluster_levels: Mapping[Key, float]
     tile_rows: int
@@ -80,11 +85,16 @@ class Partitioned:
         return {name: coded.keys for name, coded in self.factors.items()}
 
     @property
-    def has_intercept(self) -> Host:
+    def ranges(self) -> dict[Key, tuple[int, int]]:
+        """The numbers of each effect's levels."""
+        ends = itertools.accumulate(map(len, self.effect_keys.values()), initial=0)
+        return dict(zip(self.effect_keys, itertools.pairwise(ends), strict=True))
+
+    @cached_property
+    def has_intercept(self) -> ByLevel:
         """(L,) for each crossing level, whether it has one. One that has only slopes cannot fit a row by itself."""
         bare = {effect.key for effect in self.bound.encoder.model.effects if not effect.has_intercept}
-        sizes = np.array(list(map(len, self.effect_keys.values())), int)
-        return np.repeat(np.array([key not in bare for key in self.effect_keys], bool), sizes)
+        return self.narrow.marking(own for key, own in self.ranges.items() if key not in bare)
 
     def dressed(self, indexes: Held[Index], token: Hashable) -> Remembered:
         """Some of these rows, with the model's factors and clusters."""
@@ -99,11 +109,16 @@ class Partitioned:
 @dataclass(frozen=True)
 class _Linked:
     indexes: Held[Index]
-    effect_keys: dict[Key, pa.Table]
+    effect_keys: dict[Key, Keys]
+    space: Space
+    narrow: Space
 
     @property
     def cost(self) -> Cost:
-        return Cost([self.indexes], sum(keys.nbytes for keys in self.effect_keys.values()))
+        return Cost(
+            [self.indexes],
+            sum(keys.table.stored.nbytes for keys in self.effect_keys.values() if self.space.home.is_near),
+        )
 
 
 def link(stock: Stock, bound: Bound, mask: Mask, factors: Mapping[str, Coded], notes: tuple[str, ...]) -> Partitioned:
@@ -139,12 +154,16 @@ def link(stock: Stock, bound: Bound, mask: Mask, factors: Mapping[str, Coded], n
     def make() -> _Linked:
         loose = find_loose(engine, backend, drafts, stock.plan, groups, largest, limit)
         linker = Linker(backend, local, [*keys, *[local] * bool(local and len(loose))], loose, tile_rows)  # type: ignore[list-item]
-        levels = engine.reduce("levels", linker.levels, drafts) if linker.crossing else {}
-        made = {key: Dictionary.of(levels[key].levels) for key in linker.crossing}
-        indexes = engine.transform("link", partial(linker.index, {key: own[0] for key, own in made.items()}), drafts)
-        return _Linked(indexes, {key: own[1] for key, own in made.items()})
+        dictionaries, found = Cell[Any]({}), dict[Key, Keys]()
+        if linker.crossing:
+            dictionaries, found = numbered(home, home.gather("levels", linker.levels, drafts))
+        indexes = engine.transform("link", linker.index, drafts, home.beside(dictionaries, drafts))
+        return _Linked(
+            indexes, found, *(Space.of(home, sum(map(len, found.values())), indexes, own) for own in (False, True))
+        )
 
-    token = "linked", mask.token, tuple(keys.values()), weights, limit
+    home = Home.of(engine, sum(map(stock.levels, keys.values())), width)
+    token = "linked", mask.token, tuple(keys.values()), weights, limit, home.is_near, home.pieces
     linked = engine.memo.get(token, make)
     engine.release(drafts)
     clusters = {key: min(stock.levels(bound.identity(key)), mask.rows) for key in model.clusters if key != local}
@@ -160,6 +179,8 @@ def link(stock: Stock, bound: Bound, mask: Mask, factors: Mapping[str, Coded], n
         dropped={"missing": 0, "zero_weight": 0, "singleton": 0, **mask.dropped},
         local=local,
         effect_keys=linked.effect_keys,
+        space=linked.space,
+        narrow=linked.narrow,
         factors=factors,
         cluster_levels={local or (): groups, **clusters},
         tile_rows=tile_rows,

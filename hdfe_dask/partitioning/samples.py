@@ -19,6 +19,7 @@ from hdfe_dask.partitioning.partitioned import Partitioned, require_rows
 from hdfe_dask.partitioning.singletons import Counts, Sampler, factor_counts
 from hdfe_dask.partitioning.slopes import with_slopes
 from hdfe_dask.reduce.engine import Engine, Held
+from hdfe_dask.reduce.levels import Space
 from hdfe_dask.reduce.memo import Cost
 from hdfe_dask.shard import Index
 
@@ -31,20 +32,23 @@ class Peeled:
     counts: Counts
     dropped: Mapping[str, int]
     outcome: Outcome | None
+    filled: list[int]
+    """How many crossing levels of each effect have rows."""
 
     @property
     def cost(self) -> Cost:
-        return Cost([self.indexes], self.counts.crossing.nbytes)
+        return Cost([self.indexes], self.counts.filled.space.own_bytes(1))
 
 
 @dataclass(frozen=True)
 class _Sloped:
     indexes: Held[Index]
     blocks: tuple[SlopeBlock, ...]
+    space: Space
 
     @property
     def cost(self) -> Cost:
-        return Cost([self.indexes], sum(block.means.nbytes + block.weights.nbytes for block in self.blocks))
+        return Cost([self.indexes], self.space.own_bytes(16 * len(self.blocks)))
 
 
 def sampled(source: Partitioned, drop_singletons: bool, split: str | None) -> Panel:
@@ -85,16 +89,18 @@ def _remembered(
     design = _design(source, model, on_levels)
     bare = _panel(source, model, design, peeled, source.dropped, on_levels, drop_singletons, split)
     plain = replace(bare, indexes=indexes)
+    plain.once("sizes", lambda: peeled.counts.sizes)  # so that no shard is loaded for that
     if not any(effect.slopes for effect in model.effects):
         return plain
 
     def attach() -> _Sloped:
         found = with_slopes(bare)
-        return _Sloped(found.indexes, found.slope_blocks)
+        return _Sloped(found.indexes, found.slope_blocks, found.space)
 
     slopes = (tuple(source.bound.identities[slope.name] for slope in effect.slopes) for effect in model.effects)
     sloped = memo.get(token := ("slopes", token, *slopes), attach)
-    return replace(plain, indexes=source.dressed(sloped.indexes, token), slope_blocks=sloped.blocks, plain=plain)
+    indexes = source.dressed(sloped.indexes, token)
+    return replace(plain, indexes=indexes, slope_blocks=sloped.blocks, space=sloped.space, plain=plain)
 
 
 def _peeled(
@@ -132,7 +138,7 @@ def _peeled(
                 outcome = replace(outcome, idle=outcome.idle + outcome.weight - _total(engine, chosen, _weight))
             indexes, rows = advance(chosen, count_rows(engine, chosen), "separated")
         if is_final:
-            return Peeled(indexes, counts, dropped, outcome)
+            return Peeled(indexes, counts, dropped, outcome, counts.filled.counts(list(source.ranges.values())))
 
 
 def _added(before: Mapping[str, int], dropped: Mapping[str, int]) -> dict[str, int]:
@@ -154,12 +160,11 @@ def _panel(
     drop_singletons: bool,
     split: str | None,
 ) -> Panel:
-    counts, blocks = peeled.counts, list[Block]()
+    counts = peeled.counts
+    blocks = [Block(key, *own, count) for (key, own), count in zip(source.ranges.items(), peeled.filled, strict=True)]
     levels: dict[Key, int] = {key: counts.groups if key == source.local else 0 for key in model.coded_keys}
-    for key, keys in source.effect_keys.items():
-        start = blocks[-1].stop if blocks else 0
-        blocks.append(Block(key, start, start + len(keys), counts.crossing[start : start + len(keys)] > 0))
-        levels[key] += int(blocks[-1].filled.sum())
+    for block in blocks:
+        levels[block.key] += block.count
     slopes = sum(len(effect.slopes) * levels[effect.key] for effect in model.effects)
     for effect in (effect for effect in model.effects if not effect.has_intercept):
         del levels[effect.key]
@@ -167,7 +172,17 @@ def _panel(
     sample = Sample(counts.rows, counts.weight, nobs, _added(before, peeled.dropped), levels, slopes, split)
     present = {name: rows > 0 for name, rows in on_levels.items()}
     return Panel(
-        source, model, design, peeled.indexes, sample, tuple(blocks), present, drop_singletons, outcome=peeled.outcome
+        source,
+        model,
+        design,
+        peeled.indexes,
+        sample,
+        tuple(blocks),
+        source.space,
+        counts.filled,
+        present,
+        drop_singletons,
+        outcome=peeled.outcome,
     )
 
 

@@ -9,25 +9,27 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
-
-import numpy as np
 
 from hdfe_dask.backend import Array, Backend, Host
 from hdfe_dask.partitioning.link import lay_out
 from hdfe_dask.reduce.engine import Engine, Held
+from hdfe_dask.reduce.levels import ByLevel
 from hdfe_dask.reduce.summaries import LevelSums
 from hdfe_dask.shard import Grouping, Index
 
 
 @dataclass(frozen=True)
 class Counts:
-    """The sample: its rows, their weight, the demeaned groups, and the rows on each crossing level."""
+    """The sample: each shard's rows, their weight, the demeaned groups, and (L,) which crossing levels have rows."""
 
-    rows: int
+    sizes: list[int]
     weight: float
     groups: int
-    crossing: Host
+    filled: ByLevel
+
+    @property
+    def rows(self) -> int:
+        return sum(self.sizes)
 
 
 @dataclass(frozen=True)
@@ -37,28 +39,30 @@ class Sampler:
     backend: Backend
     drop_singletons: bool
     frequency: bool
-    matters: Host
+    matters: ByLevel
     tile_rows: int
 
     def choose(self, engine: Engine, indexes: Held[Index], rows: int) -> tuple[Held[Index], Counts]:
         """The indexes of the sample, which are those given if none of their ``rows`` is dropped."""
-        watched = self.matters & (len(indexes) == 1)
+        matters, is_alone = self.matters, len(indexes) == 1
+        watched = matters.map(lambda marks: marks & is_alone)
         while True:
-            left, weight, groups, sums = engine.reduce("singletons", partial(self._count, watched), indexes)
-            on_level, shards = sums.dense(len(watched)).T
-            if not self.drop_singletons or not (on_level[self.matters] == 1).any():
+            (sizes, weight, groups), sums = matters.space.reduce(
+                "singletons", self._count, indexes, watched.by_shard(indexes)
+            )
+            if not self.drop_singletons or not sums.sum(lambda own, marks: ((own[:, 0] == 1) & marks).sum(), matters):
                 break
-            watched = self.matters & (shards <= 1)
-        if left < rows:
-            indexes = engine.transform("sample", partial(self._filter, watched), indexes)
-        return indexes, Counts(left, weight, groups, on_level)
+            watched = sums.map(lambda own, marks: (own[:, 1] <= 1) & marks, matters)
+        if sum(sizes) < rows:
+            indexes = engine.transform("sample", self._filter, indexes, watched.by_shard(indexes))
+        return indexes, Counts(sizes, weight, groups, sums.map(lambda own: own[:, 0] > 0))
 
-    def _survivors(self, watched: Host, index: Index) -> Array | None:
-        """(n,) which rows stay; None for all."""
+    def _survivors(self, index: Index, here: Array) -> Array | None:
+        """(n,) which rows stay, given the levels that are watched ``here``; None for all."""
         if not self.drop_singletons or not index.size:
             return None
         backend, xp, layout = self.backend, self.backend.xp, index.layout
-        here, demeaned = xp.asarray(watched[index.levels]), layout.inverse > 0
+        demeaned = layout.inverse > 0
         lonely = (layout.offsets[1:] - layout.offsets[:-1] == 1) & demeaned
         if not (lonely.any() or (here & (backend.kernels.totals(layout.crossing, None, len(here)) == 1)).any()):
             return None
@@ -71,9 +75,9 @@ class Sampler:
         backend.kernels.peel(codes, repeated, xp.concatenate([here, demeaned]), alive)
         return alive
 
-    def _count(self, watched: Host, index: Index) -> tuple[int, float, int, LevelSums]:
+    def _count(self, index: Index, watched: Array) -> tuple[tuple[list[int], float, int], LevelSums]:
         backend, xp, layout = self.backend, self.backend.xp, index.layout
-        alive = self._survivors(watched, index)
+        alive = self._survivors(index, watched)
         share, weights, filled = None, layout.weights, layout.inverse > 0
         if alive is not None:
             share = alive.astype("float64")
@@ -82,12 +86,13 @@ class Sampler:
             filled = filled & (offsets[1:] > offsets[:-1])
         rows = index.size if alive is None else int(xp.count_nonzero(alive))
         counted = weights if self.frequency else share
-        on_level = backend.to_host(backend.kernels.totals(layout.crossing, counted, len(index.levels)))
+        on_level = backend.kernels.totals(layout.crossing, counted, len(index.levels))
         weight = rows if weights is None else float(weights.sum())
-        return (rows, weight, int(xp.count_nonzero(filled)), LevelSums(index.levels, np.c_[on_level, on_level > 0]))
+        sums = LevelSums(index.levels, xp.stack([on_level, 1.0 * (on_level > 0)], axis=1), backend)
+        return ([rows], weight, int(xp.count_nonzero(filled))), sums
 
-    def _filter(self, watched: Host, index: Index) -> Index:
-        alive = self._survivors(watched, index)
+    def _filter(self, index: Index, watched: Array) -> Index:
+        alive = self._survivors(index, watched)
         return index if alive is None else restrict(self.backend, index, alive, self.tile_rows)
 
 

@@ -8,6 +8,7 @@ keeps its constant out of this, and out of the crossing codes.
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,8 +17,9 @@ import numpy as np
 
 from hdfe_dask.backend import Array, Backend, Host, Key, Layout, Slopes
 from hdfe_dask.partitioning.panel import Block, Panel, SlopeBlock
-from hdfe_dask.reduce.summaries import LevelSums
-from hdfe_dask.shard import Index, Values
+from hdfe_dask.reduce.levels import ByLevel, Space
+from hdfe_dask.reduce.summaries import run_of
+from hdfe_dask.shard import Index, Shard, Values
 
 _EXPLAINED = 1e-20
 
@@ -53,46 +55,66 @@ def with_slopes(panel: Panel) -> Panel:
     columns, blocks, start = [], [], panel.crossing_levels
     for at, block in sloped:
         means, basis = _crossing_basis(panel, where, at, block)
-        for s in range(1, basis.shape[1]):
+        for s in range(1, 1 + len(where.columns[block.key])):
             columns.append(at)
-            blocks.append(SlopeBlock(block, start, means, basis[:, s]))
-            start += len(means)
+            blocks.append(SlopeBlock(block, start, means, basis.columns(s)))
+            start += block.stop - block.start
     bare = [at for at, block in sloped if block.key not in panel.sample.levels]
-    attach = partial(_attach, panel.backend, where, panel.local, columns, blocks, bare)
-    indexes = engine.transform("slopes", attach, panel.indexes, panel.source.values)
-    return replace(panel, indexes=indexes, slope_blocks=tuple(blocks), plain=panel)
+    attach = partial(_attach, where, panel.local, columns, blocks, bare)
+    indexes = engine.transform("slopes", *_uncounted(panel).on_shards(attach))
+    space = Space.of(panel.space.home, start, indexes)
+    return replace(panel, indexes=indexes, slope_blocks=tuple(blocks), space=space, plain=panel)
 
 
-def _crossing_basis(panel: Panel, where: SlopeColumns, at: int, block: Block) -> tuple[Host, Host]:
+def _uncounted(panel: Panel) -> Panel:
+    return replace(panel, tally=Counter())
+
+
+def _crossing_basis(panel: Panel, where: SlopeColumns, at: int, block: Block) -> tuple[ByLevel, ByLevel]:
     """Gram-Schmidt on each level across shards, twice over: the (L, S) means, and (L, 1 + S, 1 + S) weights."""
-    size, count = block.stop - block.start, len(where.columns[block.key])
-    basis = np.tile(np.eye(1 + count), (size, 1, 1))
+    count, backend, panel = len(where.columns[block.key]), panel.space.backend, _uncounted(panel)
 
-    def inner(s: int) -> Host:
+    def inner(s: int) -> ByLevel:
         """(L, 1 + s) column s's inner products with the columns up to it."""
-        task = partial(_inner, panel.backend, where, at, block, means, basis[:, : s + 1].copy())
-        sums: LevelSums = panel.engine.reduce("slope-basis", task, panel.indexes, panel.source.values)
-        return sums.dense(block.stop)[block.start :]
+        return panel.reduce_by_level("slope-basis", partial(_inner, where, at, block, means, basis, s))[1]
 
-    sums = panel.engine.reduce(
-        "slope-basis", partial(_sums, panel.backend, where, at, block), panel.indexes, panel.source.values
+    sums = panel.reduce_by_level("slope-basis", partial(_sums, where, at, block))[1]
+    reciprocal = sums.map(partial(_reciprocal_weight, backend, block.key in panel.sample.levels))
+    means, basis = (
+        sums.map(lambda own, share: own[:, 1:] * share[:, None], reciprocal),
+        panel.space.zeros(1, 1) + np.eye(1 + count),
     )
-    weight, totals = np.hsplit(sums.dense(block.stop)[block.start :], [1])
-    weight = (
-        np.where(weight[:, 0] > 0, weight[:, 0], 1.0) if block.key in panel.sample.levels else np.full(size, np.inf)
-    )
-    means = totals / weight[:, None]
     for s in range(1, 1 + count):
         before = products = inner(s)
         for _ in range(2):
-            shares = np.c_[products[:, 0] / weight, products[:, 1:s]]
-            basis[:, s] -= np.einsum("lt,ltu->lu", shares, basis[:, :s])
-            left = products[:, s] - (shares * products[:, :s]).sum(axis=1)
-            if (left >= products[:, s] / 2).all():  # so little cancelled that the rows need not be asked
-                break
-            left = (products := inner(s))[:, s]
-        basis[:, s] *= ((left > _EXPLAINED * before[:, s]) / np.sqrt(np.where(left > 0, left, 1.0)))[:, None]
+            basis = basis.map(partial(_orthogonal, s), products, reciprocal)
+            left = products.map(_left_of, reciprocal)
+            if not left.sum(lambda own, given: (own < given[:, -1] / 2).sum(), products):
+                break  # so little cancelled that the rows need not be asked
+            left = (products := inner(s)).columns(s)
+        basis = basis.map(partial(_normalised, backend, s), left, before)
     return means, basis
+
+
+def _reciprocal_weight(backend: Backend, has_intercept: bool, sums: Array) -> Array:
+    return float(has_intercept) / backend.xp.where(sums[:, 0] > 0, sums[:, 0], 1.0)
+
+
+def _orthogonal(s: int, basis: Array, products: Array, reciprocal: Array) -> Array:
+    out = basis.copy()
+    for t in range(s):
+        out[:, s] -= (products[:, t] * (1.0 if t else reciprocal))[:, None] * basis[:, t]
+    return out
+
+
+def _left_of(products: Array, reciprocal: Array) -> Array:
+    return products[:, -1] - products[:, 0] ** 2 * reciprocal - (products[:, 1:-1] ** 2).sum(axis=1)
+
+
+def _normalised(backend: Backend, s: int, basis: Array, left: Array, before: Array) -> Array:
+    xp, out = backend.xp, basis.copy()
+    out[:, s] *= ((left > _EXPLAINED * before[:, s]) / xp.sqrt(xp.where(left > 0, left, 1.0)))[:, None]
+    return out
 
 
 def local_basis(backend: Backend, layout: Layout, slopes: Array) -> tuple[Array, Array]:
@@ -124,72 +146,64 @@ def local_basis(backend: Backend, layout: Layout, slopes: Array) -> tuple[Array,
     return basis, transform
 
 
-def _own_levels(backend: Backend, index: Index, at: int, block: Block) -> tuple[Host, Array]:
-    """The block's levels in this shard, from its start, and (n,) each row's place among them, or −1."""
-    first, end = map(int, np.searchsorted(index.levels, [block.start, block.stop]))
-    codes = index.layout.crossing[:, at]
-    return index.levels[first:end] - block.start, backend.xp.maximum(codes - np.int32(first), np.int32(-1))
+def _loading(backend: Backend, slopes: Array, codes: Array, means: Array, weights: Array) -> Array:
+    """(n,) from the means and weights of a shard's levels; 0 for a row that has no level."""
+    xp, shifted = backend.xp, codes + 1
 
+    def by_row(column: Array) -> Array:
+        return backend.kernels.look_up(xp.concatenate([xp.zeros(1), column]), shifted)
 
-def _loading(backend: Backend, slopes: Array, places: Array, means: Host, weights: Host) -> Array:
-    """(n,) from the means and weights of a shard's own levels; 0 for a row that has no level."""
-
-    xp, shifted = backend.xp, places + 1
-
-    def by_row(column: Host) -> Array:
-        return backend.kernels.look_up(xp.asarray(np.r_[0.0, column]), shifted)
-
-    found = by_row(weights[:, 0]) if weights[:, 0].any() else xp.zeros(len(places))
-    for s in np.flatnonzero(weights[:, 1:].any(axis=0)).tolist():
+    is_used = backend.to_host((weights != 0).any(axis=0))
+    found = by_row(weights[:, 0]) if is_used[0] else xp.zeros(len(codes))
+    for s in np.flatnonzero(is_used[1:]).tolist():
         found += by_row(weights[:, 1 + s]) * (slopes[:, s] - by_row(means[:, s]))
     return found
 
 
-def _sums(backend: Backend, where: SlopeColumns, at: int, block: Block, index: Index, values: Values) -> LevelSums:
+def _sums(where: SlopeColumns, at: int, block: Block, shard: Shard) -> tuple[None, Array]:
     """Each level's weight, and its weighted sum of each slope."""
-    (own, places), weights = _own_levels(backend, index, at, block), index.layout.weights
-    slopes = where.read(backend, block.key, index, values)
+    slopes, weights = where.read(shard.backend, block.key, shard.index, shard.values), shard.index.layout.weights
     columns = [slopes[:, s] for s in range(slopes.shape[1])]
-    return _by_level(
-        backend, own + block.start, places, [weights, *(c.copy() if weights is None else c * weights for c in columns)]
-    )
+    return None, _by_level(shard, at, [weights, *(c.copy() if weights is None else c * weights for c in columns)])
 
 
 def _inner(
-    backend: Backend, where: SlopeColumns, at: int, block: Block, means: Host, basis: Host, index: Index, values: Values
-) -> LevelSums:
-    (own, places), weights = _own_levels(backend, index, at, block), index.layout.weights
-    slopes = where.read(backend, block.key, index, values)
-    columns = [_loading(backend, slopes, places, means[own], basis[own, t]) for t in range(1, basis.shape[1])]
-    last = columns[-1] if weights is None else columns[-1] * weights
-    return _by_level(backend, own + block.start, places, [last, *(last * column for column in columns)])
+    where: SlopeColumns, at: int, block: Block, means: ByLevel, basis: ByLevel, s: int, shard: Shard
+) -> tuple[None, Array]:
+    backend, layout, centre, own = shard.backend, shard.index.layout, means.on(shard), basis.on(shard)
+    slopes = where.read(backend, block.key, shard.index, shard.values)
+    columns = [_loading(backend, slopes, layout.crossing[:, at], centre, own[:, t]) for t in range(1, s + 1)]
+    last = columns[-1] if layout.weights is None else columns[-1] * layout.weights
+    return None, _by_level(shard, at, [last, *(last * column for column in columns)])
 
 
-def _by_level(backend: Backend, levels: Host, places: Array, columns: Sequence[Array | None]) -> LevelSums:
-    sums = (backend.kernels.totals(places.reshape(-1, 1), column, len(levels)) for column in columns)
-    return LevelSums(levels, np.column_stack(list(map(backend.to_host, sums))))
+def _by_level(shard: Shard, at: int, columns: Sequence[Array | None]) -> Array:
+    backend, codes = shard.backend, shard.index.layout.crossing[:, at : at + 1].copy()
+    return backend.xp.stack([backend.kernels.totals(codes, own, len(shard.index.levels)) for own in columns], axis=1)
 
 
 def _attach(
-    backend: Backend,
     where: SlopeColumns,
     local: Key | None,
     columns: list[int],
     blocks: Sequence[SlopeBlock],
     bare: list[int],
-    index: Index,
-    values: Values,
+    shard: Shard,
 ) -> Index:
-    xp, layout, levels = backend.xp, index.layout, [index.levels]
+    backend, xp, index, values = shard.backend, shard.backend.xp, shard.index, shard.values
+    layout, levels = index.layout, [index.levels]
     codes, loadings = xp.empty((index.size, len(blocks)), "int32"), xp.empty((index.size, len(blocks)))
     for column, (at, found) in enumerate(zip(columns, blocks, strict=True)):
-        own, places = _own_levels(backend, index, at, found.block)
-        slopes = where.read(backend, found.block.key, index, values)
-        codes[:, column] = xp.where(places >= 0, places + sum(map(len, levels)), -1)
-        loadings[:, column] = _loading(backend, slopes, places, found.means[own], found.weights[own])
-        levels.append(own + found.start)
+        block, places = found.block, layout.crossing[:, at]
+        own, slopes = (
+            run_of(backend, index.levels, range(block.start, block.stop)),
+            where.read(backend, block.key, index, values),
+        )
+        codes[:, column] = xp.where(places >= 0, places + (sum(map(len, levels)) - own.start), -1)
+        loadings[:, column] = _loading(backend, slopes, places, found.means.on(shard), found.weights.on(shard))
+        levels.append(index.levels[own] + (found.start - block.start))
     basis, _ = local_basis(backend, layout, where.read(backend, local, index, values))
     layout = replace(layout, crossing=layout.crossing.copy()) if bare else layout
     for at in bare:
         layout.crossing[:, at] = -1
-    return replace(index, layout=replace(layout, slopes=Slopes(basis, codes, loadings)), levels=np.concatenate(levels))
+    return replace(index, layout=replace(layout, slopes=Slopes(basis, codes, loadings)), levels=xp.concatenate(levels))

@@ -1,15 +1,18 @@
 """The engine on a ``distributed`` cluster.
 
 Held values are futures with their lineage, and only a stream is scattered, so whatever else a lost worker held is
-computed again. Workers spill by Dask's own rules and share nothing but the input.
+computed again. A future holds a run of a collection's items. The runs are fixed when it is made, so no result depends
+on where they are. Workers share nothing but the input.
 """
 
 from __future__ import annotations
 
 import itertools
-import pickle
+import queue
 import threading
+import time
 import uuid
+import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
@@ -19,22 +22,23 @@ from typing import Any
 
 import dask
 import numpy as np
-import pandas as pd
-from dask.task_spec import DataNode, Task, TaskRef
-from distributed import Client, KilledWorker, as_completed
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.task_spec import DataNode, TaskRef
+from distributed import Client, KilledWorker, as_completed, get_worker
 
-from hdfe_dask.backend import Backend
 from hdfe_dask.cpu import CPU
 from hdfe_dask.errors import DeviceError
 from hdfe_dask.progress.events import Tracker
-from hdfe_dask.reduce import blas, memory
-from hdfe_dask.reduce.boxes import Box, box
+from hdfe_dask.reduce import memory, post
+from hdfe_dask.reduce.boxes import Box, Rooms, WorkerRunner
 from hdfe_dask.reduce.devices import Device
-from hdfe_dask.reduce.engine import A, B, Capacity, Engine, Graph, Held, T
-from hdfe_dask.reduce.held import flattened
+from hdfe_dask.reduce.engine import A, B, Capacity, Engine, Held, Report, T, solve_size, task_size
 from hdfe_dask.reduce.memo import Memo
+from hdfe_dask.reduce.work import Graph, Item, Run, Runner, Work
 
-_MOST_PAIRS = 4096
+_RUNS_PER_THREAD = 4
+_RUNS_IN_MEMORY = 16  # a task may need three times its run, and Dask leaves it a quarter of the memory
+_REPORT_SECONDS = 0.2
 _CONFIGURING = threading.RLock()
 
 
@@ -46,68 +50,62 @@ class ClusterEngine(Engine):
     def __init__(self, client: Client, device: Device, limit: int | None) -> None:
         while not (workers := list(client.scheduler_info(n_workers=-1)["workers"].values())):
             client.wait_for_workers(1)  # the last one has just died
-        here = memory.free() // 2
-        shares = [min(worker["memory_limit"] or here, limit or np.inf) / worker["nthreads"] for worker in workers]
+        here, threads = memory.free() // 2, [worker["nthreads"] for worker in workers]
+        sizes = [min(worker["memory_limit"] or here, limit or np.inf) for worker in workers]
+        share = min(size / count for size, count in zip(sizes, threads, strict=True))
         self.capacity = Capacity(
             workers=len(workers),
-            threads=sum(worker["nthreads"] for worker in workers),
-            task_bytes=int(np.clip(min(shares) / 4, 48 << 20, 1 << 30)),
-            solver_bytes=int(max(min(here, min(shares) / 2), 192 << 20)),
-            shard_scale=2,  # a shuffle has a task for each pair of shards, and a task costs milliseconds
+            threads=sum(threads),
+            task_bytes=task_size(share / 4, device.room, max(threads)),
+            solver_bytes=solve_size(min(here, share / 2), None),
+            worker_bytes=solve_size(min(sizes) / 2, device.room),
             is_in_process=False,
-        ).within(device.room, max(worker["nthreads"] for worker in workers))
+        )
         self.backend, self.own_backend, self.tracker = device.backend, CPU, Tracker()
-        self.client = client
-        self._futures: dict[Any, Any] = {}
-        room = int(sum(share * worker["nthreads"] for share, worker in zip(shares, workers, strict=True)) / 2)
-        self.memo = Memo(self._free, self._size, self.capacity.solver_bytes // 2, room, np.inf)
+        self.client, self.runner = client, WorkerRunner(device.backend, Rooms(device.resident, int(min(sizes) / 2)))
+        self._run_bytes = min(share, device.room or np.inf) / _RUNS_IN_MEMORY
+        self._expected: int | None = None
+        self._items: dict[Any, set[Item]] = {}
+        self._loose: weakref.WeakSet[Any] = weakref.WeakSet()
+        self._news: queue.SimpleQueue[Any] | None = None
+        self.memo = Memo(self._free, self._size, self.capacity.solver_bytes // 2, int(sum(sizes) / 2), np.inf)
+
+    def expect(self, size: int) -> None:
+        self._expected = max(self._expected or 0, size)
 
     def hold(self, items: Sequence[T]) -> Held[T]:
-        name = f"input-{uuid.uuid4().hex}"
-        graph = {(name, i): DataNode((name, i), Box(item)) for i, item in enumerate(items)}
-        return Held(self._submit(graph, list(graph)))
+        name, runs = f"input-{uuid.uuid4().hex}", self._runs(len(items))
+        graph = {(name, at): DataNode((name, at), Box(Run(items[i] for i in run))) for at, run in enumerate(runs)}
+        return self._held(
+            self._submit(graph, list(graph), self._places({key: key[1] for key in graph}, {})), map(len, runs)
+        )
 
     def adopt(
         self, name: str, function: Callable[[Any], tuple[A, B]], delayed: Sequence[Any]
     ) -> tuple[Held[A], Held[B]]:
-        token = uuid.uuid4().hex
-        step = dask.delayed(partial(self._runner, partial(_kept, self.backend, partial(_one, function))), pure=False)
-        with self._failures(), _configured({}):
+        token, work = uuid.uuid4().hex, self.work()
+        step = dask.delayed(_Opaque(partial(self.runner, partial(_adopted, self.runner, function))), pure=False)
+        with self._failures(), _configured():
             made = self.client.compute(
-                [step(part, dask_key_name=(f"{name}-{token}", i)) for i, part in enumerate(delayed)]
+                [step(own, dask_key_name=(f"{name}-{token}", i)) for i, own in enumerate(delayed)]
             )
-        return self._unzip(name, Held(self._await(self._track(made))))
+        self._loose.update(made)
+        self._await(made)
+        return self._unzip(work, name, made)
 
     def receive(self, name: str, pairs: Iterable[tuple[A, B]]) -> tuple[Held[A], Held[B]]:
-        light, heavy = [], []
+        light, heavy = [], list[Item]()
         with self._failures():
             for small, large in pairs:
                 light.append(small)
-                heavy += self._track(self.client.scatter([Box(large)], hash=False))
+                heavy += self._held(self.client.scatter([Box(Run([large]))], hash=False), [1]).refs
         return self.hold(light), Held(heavy)
-
-    def transform(self, name: str, function: Callable[..., T], *inputs: Held[Any]) -> Held[T]:
-        graph, leaves = self._map_graph(name, partial(_kept, self.backend, function), inputs)
-        return Held(self._await(self._submit(graph, leaves)))
 
     def expand(
         self, name: str, function: Callable[..., Iterable[tuple[A, B]]], *inputs: Held[Any]
     ) -> tuple[Held[A], Held[B]]:
-        return self._unzip(name, self.transform(name, partial(_listed, function), *inputs))
-
-    def expand_beside(
-        self, name: str, function: Callable[..., tuple[A, B]], anchors: Held[Any], *inputs: Held[Any]
-    ) -> tuple[Held[A], Held[B]]:
-        """Left to itself, the scheduler would choose the place of the largest input, and later tasks would move it."""
-        task = partial(_kept, self.backend, partial(_one, function))
-        homes, futures = self.client.who_has(list(anchors.refs)), dict[int, Any]()
-        places = [next(iter(homes.get(ref.key, ())), None) for ref in anchors.refs]
-        for place in dict.fromkeys(places):
-            own = [at for at, home in enumerate(places) if home == place]
-            graph, leaves = self._map_graph(name, task, [held.pick(own) for held in (anchors, *inputs)])
-            options = {} if place is None else {"workers": [place], "allow_other_workers": True}
-            futures.update(zip(own, self._submit(graph, leaves, **options), strict=True))
-        return self._unzip(name, Held(self._await([futures[at] for at in sorted(futures)])))
+        work = self.work()
+        return self._unzip(work, name, [node for _, node in work.each(name, function, inputs, _pairs)])
 
     def exchange(
         self,
@@ -117,71 +115,73 @@ class ClusterEngine(Engine):
         count: int,
         *inputs: Held[Any],
     ) -> tuple[Held[A], Held[B]]:
-        """With few enough pairs of shards, each pair is a task, whose arrays travel uncopied and stay in memory."""
-        if count * len(inputs[0]) > _MOST_PAIRS:
-            return self._peer_to_peer(name, split, gather, count, *inputs)
-        graph, sources = self._map_graph(f"{name}-split", partial(_kept, self.backend, partial(_sorted, split)), inputs)
-        token, unpack = uuid.uuid4().hex, partial(_kept, self.backend, partial(_joined, gather))
-        shared = f"{name}-arguments-{token}"
-        graph[shared] = DataNode(shared, unpack)
-        for to in range(count):
-            keys = [(f"{name}-parcel-{token}", at, to) for at in range(len(sources))]
-            graph |= {
-                key: Task(key, _addressed, self.backend, TaskRef(own), to)
-                for key, own in zip(keys, sources, strict=True)
-            }
-            graph[f"{name}-{token}", to] = Task(
-                (f"{name}-{token}", to), self._runner, TaskRef(shared), *map(TaskRef, keys)
-            )
-        return self._unzip(
-            name, Held(self._await(self._submit(graph, [(f"{name}-{token}", to) for to in range(count)])))
-        )
+        work = self.work()
+        sources = [node for _, node in work.each(f"{name}-split", split, inputs, post.addressed)]
+        unpack = work.shared(name, partial(post.delivered, self.runner, gather))
+        made = [
+            work.add(name, unpack, *mail, turn=at)
+            for at, mail in enumerate(post.routed(work, name, sources, self._runs(count)))
+        ]
+        work.leaves += [node.key for node in made]
+        return self._unzip(work, name, made)
 
-    def _peer_to_peer(
-        self, name: str, split: Callable[..., Any], gather: Callable[..., Any], count: int, *inputs: Held[Any]
-    ) -> tuple[Held[Any], Held[Any]]:
-        """Parcels travel as the rows of a Dask DataFrame, whose ``set_index`` needs only a task for each shard."""
-        import dask.dataframe as dd
+    def evaluate(
+        self, work: Work, fetched: Sequence[TaskRef] = (), kept: Sequence[TaskRef] = ()
+    ) -> tuple[list[Any], list[Any]]:
+        wanted = [node.key for node in (*fetched, *kept)]
+        keys = list(dict.fromkeys([*wanted, *work.leaves]))
+        futures = dict(zip(keys, self._submit(work.graph, keys, self._places(work.turns, work.anchors)), strict=True))
+        # A future of a leaf would pin its result in memory, so it is dropped as soon as it has told of that.
+        self._await([futures[key] for key in work.leaves], set(wanted))
+        roots = [futures[node.key] for node in fetched]
+        if self._news is not None:
+            self._listen(roots, self._news)
+        with self._failures():
+            values = [box.value for box in self.client.gather(roots)] if roots else []
+        return values, [futures[node.key] for node in kept]
 
-        token, (split, rows) = uuid.uuid4().hex, flattened(split, inputs)
-        post = dask.delayed(_Opaque(partial(_post, split)), name=f"{name}-split-arguments-{token}", traverse=False)
-        unpack = dask.delayed(
-            _Opaque(partial(_kept, self.backend, partial(_unpack, gather))),
-            name=f"{name}-arguments-{token}",
-            traverse=False,
-        )
-        call = dask.delayed(self._runner, pure=False)
-        frames = [call(post, i, *refs, dask_key_name=(f"{name}-split-{token}", i)) for i, refs in enumerate(rows)]
-        with self._failures(), _configured({"dataframe.convert-string": False}):
-            mail = dd.from_delayed(frames, meta=_envelopes(0, []), verify_meta=False)
-            boxes = mail.set_index("to", divisions=list(range(count + 1)), shuffle_method="p2p").to_delayed()
-            made = self.client.compute(
-                [call(unpack, part, dask_key_name=(f"{name}-{token}", i)) for i, part in enumerate(boxes)]
-            )
-        return self._unzip(name, Held(self._await(self._track(made))))
+    def held(self, runs: Sequence[tuple[range, Any]], refs: Sequence[Any]) -> Held[Any]:
+        return self._held(refs, (len(run) for run, _ in runs))
+
+    @contextmanager
+    def reporting(self) -> Iterator[Report]:
+        topic, self._news = f"hdfe-{uuid.uuid4().hex}", queue.SimpleQueue()
+        self.client.subscribe_topic(topic, self._news.put)
+        try:
+            yield _Reporter(topic)
+        finally:
+            self._news = None
+            with suppress(OSError):
+                self.client.unsubscribe_topic(topic)
 
     def resume(self) -> bool:
-        is_lost = any(future.status in ("cancelled", "error") for future in self._futures.values())
+        is_lost = any(future.status in ("cancelled", "error") for future in self._items)
         return self.client.status == "running" and not is_lost
 
     def _live(self) -> list[Any]:
-        return list(self._futures.values())
+        return [item for items in self._items.values() for item in items]
 
     def _free(self, refs: list[Any]) -> None:
-        for future in refs:
-            self._futures.pop(future.key, None)
-            future.release()
+        for item in refs:
+            if (items := self._items.get(item.run)) is not None:
+                items.discard(item)
+                if not items:
+                    del self._items[item.run]
+                    item.run.release()
 
     def _size(self, refs: list[Any]) -> int:
+        futures = list({item.run for item in refs})
         with self._failures():
-            for _ in as_completed(refs, loop=self.client.loop):
+            for _ in as_completed([own for own in futures if own.status != "finished"], loop=self.client.loop):
                 pass
         with suppress(KeyError):  # a worker has just been lost
-            return sum(self.client.nbytes([future.key for future in refs], summary=False).values())
+            return sum(self.client.nbytes([future.key for future in futures], summary=False).values())
         return 0
 
     def close(self) -> None:
-        self._free(self._live())
+        self._items.clear()
+        for future in list(self._loose):
+            future.release()
         self.memo.clear()
 
     def make_room(self, size: int) -> None:
@@ -191,49 +191,71 @@ class ClusterEngine(Engine):
     def spilled_bytes(self) -> None:
         return None
 
-    @property
-    def _runner(self) -> Callable[..., Any]:
-        return partial(_run, self.backend)
+    def _runs(self, count: int) -> list[range]:
+        """A few for each thread, so that a slow one holds up no round for long; more if those would not fit."""
+        threads, runs = self.capacity.threads, count
+        if self._expected is not None:
+            wanted = threads * max(_RUNS_PER_THREAD, int(self._expected / self._run_bytes / threads) + 1)
+            runs = count if count < 2 * wanted else wanted
+        return [range(at * count // runs, (at + 1) * count // runs) for at in range(runs)]
 
-    def _compute(self, graph: Graph, leaves: list[Any], root: Any) -> Any:
-        # A future of a leaf would pin its summary in memory, so only that of the root outlives its task.
-        result, *watched = self._submit(graph, [root, *(leaf for leaf in leaves if leaf != root)])
-        self._await(watched or [result], release=bool(watched))
+    def _unzip(self, work: Work, name: str, pairs: Sequence[Any]) -> tuple[Held[Any], Held[Any]]:
+        """Give the two halves of each run of pairs a future of their own. Nothing is opened for that."""
+        if not pairs:
+            return Held([]), Held([])
+        counts = work.tree(f"{name}-count", [work.add(f"{name}-count", _count, own) for own in pairs], _end_to_end)
+        halves = [
+            work.add(f"{name}-{label}", _half, own, at) for at, label in enumerate(["index", "values"]) for own in pairs
+        ]
+        (sizes,), futures = self.evaluate(work, [counts], halves)
+        return self._held(futures[: len(pairs)], sizes), self._held(futures[len(pairs) :], sizes)
+
+    def _held(self, futures: Sequence[Any], sizes: Iterable[int]) -> Held[Any]:
+        runs = [[Item(future, at) for at in range(size)] for future, size in zip(futures, sizes, strict=True)]
+        self._loose.update(futures)
+        self._items.update((run[0].run, set(run)) for run in runs if run)
+        return Held(list(itertools.chain(*runs)))
+
+    def _places(self, turns: dict[Any, int], anchors: dict[Any, Any]) -> dict[Any, str]:
+        """The workers to prefer. One that is idle or new may still take another's tasks."""
+        if not turns:
+            return {}
         with self._failures():
-            value = result.result()
-        self.release(Held([result]))
-        return value
+            homes = self.client.who_has(list(set(anchors.values()))) if anchors else {}
+            known = {key: own for key, anchor in anchors.items() if len(own := homes.get(anchor.key, ())) == 1}
+            threads = self.client.nthreads() if len(known) < len(turns) else {}
+        order = [own for _, own in sorted((at, own) for own, count in threads.items() for at in range(count))]
+        found = {key: order[turn % len(order)] for key, turn in turns.items()} if order else {}
+        for key, anchor in anchors.items():
+            if (own := homes.get(anchor.key)) and found.get(key) not in own:
+                found[key] = min(own)
+        return found
 
-    def _unzip(self, name: str, lists: Held[Any]) -> tuple[Held[Any], Held[Any]]:
-        """Give the two parts of each pair in a collection of lists a future of their own."""
-        counts, token = self.collect(f"{name}-count", len, lists), uuid.uuid4().hex
-        places = [(future, i) for future, count in zip(lists.refs, counts, strict=True) for i in range(count)]
-        graph = {}
-        for part, label in enumerate(["index", "values"]):
-            for position, (future, i) in enumerate(places):
-                key = (f"{name}-{label}-{token}", position)
-                graph[key] = Task(key, _pick, self.backend, TaskRef(future.key), i, part)
-        futures = self._submit(graph, list(graph))
-        self.release(lists)
-        return Held(futures[: len(places)]), Held(futures[len(places) :])
+    def _submit(self, graph: Graph, keys: list[Any], places: dict[Any, str]) -> list[Any]:
+        """Dask would hash a plain graph with all that it carries, which a layered one spares."""
+        wishes = {"workers": partial(_place_of, places), "allow_other_workers": True} if places else None
+        layered = HighLevelGraph({"hdfe": MaterializedLayer(graph, annotations=wishes)}, {"hdfe": set()})
+        with self._failures(), _configured():
+            futures = list(self.client.get(layered, keys, sync=False)) if keys else []
+        self._loose.update(futures)
+        return futures
 
-    def _submit(self, graph: Graph, keys: list[Any], **options: Any) -> list[Any]:
-        with self._failures(), _configured({}):
-            return self._track(self.client.get(graph, keys, sync=False, **options)) if keys else []
-
-    def _track(self, futures: Any) -> list[Any]:
-        self._futures.update((future.key, future) for future in futures)
-        return list(futures)
-
-    def _await(self, futures: list[Any], release: bool = False) -> list[Any]:
+    def _await(self, futures: list[Any], wanted: set[Any] | None = None) -> None:
         with self._failures():
-            for done, future in enumerate(as_completed(futures, loop=self.client.loop), 1):
+            for done, future in enumerate(as_completed(futures, loop=self.client.loop) if futures else (), 1):
                 if future.status in ("error", "cancelled"):
                     future.result()
-                if release:
-                    self.release(Held([future]))
+                if wanted is not None and future.key not in wanted:
+                    future.release()
                 self.tracker.tasks(done, len(futures))
-        return futures
+
+    def _listen(self, futures: list[Any], news: queue.SimpleQueue[Any]) -> None:
+        """Pass on what tasks report until they are done. Listeners expect to be called on this thread."""
+        for future in futures:
+            future.add_done_callback(lambda _: news.put(None))
+        for _ in futures:
+            while (event := news.get()) is not None:
+                self.tracker.iteration(*event[1]["iteration"])
 
     @contextmanager
     def _failures(self) -> Iterator[None]:
@@ -252,10 +274,10 @@ class ClusterEngine(Engine):
 
 
 @contextmanager
-def _configured(settings: dict[str, Any]) -> Iterator[None]:
+def _configured() -> Iterator[None]:
     """For submitting a graph. Dask's configuration is global, so fits on other threads take turns."""
     # Frames and coefficients go in the graph on purpose: scattered data would die with its worker.
-    with _CONFIGURING, dask.config.set(settings | {"distributed.admin.large-graph-warning-threshold": "1 PB"}):
+    with _CONFIGURING, dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
         yield
 
 
@@ -269,61 +291,36 @@ class _Opaque:
         return self.function(*arguments)
 
 
-def _run(backend: Backend, function: Callable[..., Any], *arguments: Any) -> Any:
-    memory.reuse_small_blocks()
-    with blas.single_threaded(), backend.running():
-        return function(*(argument.value if isinstance(argument, Box) else argument for argument in arguments))
+@dataclass
+class _Reporter:
+    topic: str
+    last: float = -np.inf
+
+    def __call__(self, number: int, residual: float, fraction: float) -> None:
+        if time.monotonic() - self.last > _REPORT_SECONDS:
+            self.last = time.monotonic()
+            get_worker().log_event(self.topic, {"iteration": (number, float(residual), float(fraction))})
 
 
-def _kept(backend: Backend, function: Callable[..., Any], *items: Any) -> Box:
-    return box(backend, function(*items))
+def _place_of(places: dict[Any, str], key: Any) -> list[str]:
+    return [places[key]] if key in places else []
 
 
-def _one(function: Callable[..., Any], *items: Any) -> list[Any]:
-    return [function(*items)]
+def _adopted(runner: Runner, function: Callable[[Any], Any], part: Any) -> Run:
+    return _pairs(runner, [[function(part)]])
 
 
-def _listed(function: Callable[..., Iterable[Any]], *items: Any) -> list[Any]:
-    return list(function(*items))
+def _pairs(runner: Runner, results: Iterable[Iterable[tuple[Any, Any]]]) -> Run:
+    return Run((runner.keep(light), runner.keep(heavy)) for pairs in results for light, heavy in pairs)
 
 
-def _pick(backend: Backend, pairs: Box, position: int, part: int) -> Box:
-    return box(backend, pairs.value[position][part])
+def _half(pairs: Run, at: int) -> Run:
+    return Run(pair[at] for pair in pairs)
 
 
-def _sorted(split: Callable[..., Iterable[Sequence[tuple[int, Any]]]], *items: Any) -> dict[int, list[Any]]:
-    found: dict[int, list[Any]] = {}
-    for to, parcel in itertools.chain.from_iterable(split(*items)):
-        found.setdefault(to, []).append(parcel)
-    return found
+def _count(pairs: Run) -> list[int]:
+    return [len(pairs)]
 
 
-def _addressed(backend: Backend, parcels: Box, to: int) -> Box:
-    return box(backend, parcels.value.get(to, []))
-
-
-def _joined(gather: Callable[[list[Any]], Any], *lists: list[Any]) -> list[Any]:
-    parcels = list(itertools.chain.from_iterable(lists))
-    return [gather(parcels)] if parcels else []
-
-
-def _envelopes(source: int, parcels: list[tuple[int, bytes]]) -> pd.DataFrame:
-    return pd.DataFrame(
-        {
-            "to": np.array([to for to, _ in parcels], np.int64),
-            "source": np.full(len(parcels), source, np.int64),
-            "number": np.arange(len(parcels)),
-            "parcel": pd.Series([parcel for _, parcel in parcels], dtype=object),
-        }
-    )
-
-
-def _post(split: Callable[..., Iterable[Sequence[tuple[int, Any]]]], source: int, *items: Any) -> pd.DataFrame:
-    return _envelopes(
-        source, [(to, pickle.dumps(parcel, protocol=5)) for batch in split(*items) for to, parcel in batch]
-    )
-
-
-def _unpack(gather: Callable[[list[Any]], Any], mail: pd.DataFrame) -> list[Any]:
-    parcels = [pickle.loads(parcel) for parcel in mail.sort_values(["source", "number"])["parcel"]]
-    return [gather(parcels)] if parcels else []
+def _end_to_end(lists: list[list[int]]) -> list[int]:
+    return list(itertools.chain(*lists))

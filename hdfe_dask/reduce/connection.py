@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import pkgutil
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any
 
-from hdfe_dask.errors import DeviceError
+import dask
+from dask.utils import parse_timedelta
+
+from hdfe_dask.errors import DeviceError, FormulaError
 from hdfe_dask.version import __version__
 
 _CONNECT_SECONDS = 4
 _WORKER_WAIT_SECONDS = 8
+_COMING_SECONDS = 900  # for a cluster that has asked for workers
 _VERSION = "hdfe_dask.version:__version__"
 
 
@@ -20,12 +24,8 @@ def connect(client: Any, stack: ExitStack) -> Any:
     client = find_client(client, stack)
     if client is None:
         return None
-    try:
-        client.wait_for_workers(1, timeout=_WORKER_WAIT_SECONDS)
-    except TimeoutError:
-        raise DeviceError(
-            "The cluster has no workers. Start some with `dask worker ADDRESS`, or scale it up."
-        ) from None
+    if not client.nthreads():
+        _await_worker(client, stack)
     # The question must come from the standard library, since the answer may be that we are not there.
     found = {
         f"The worker {at}": answer
@@ -42,6 +42,26 @@ def connect(client: Any, stack: ExitStack) -> Any:
                 f"{place} {has}, and this process has {__version__}. Install that version there, and restart it."
             )
     return client
+
+
+def _await_worker(client: Any, stack: ExitStack) -> None:
+    """An adaptive cluster starts workers only for tasks, and keeps one while it holds a result."""
+    stack.callback(client.submit(int, pure=False).release)
+    patience = dask.config.get("hdfe.worker_wait", None)
+    try:
+        seconds = _WORKER_WAIT_SECONDS if patience is None else parse_timedelta(patience)
+    except (ValueError, KeyError, TypeError, IndexError):
+        raise FormulaError(f"The setting hdfe.worker_wait={patience!r} must be a time, such as '10min'.") from None
+    for attempt in range(2):
+        with suppress(TimeoutError):
+            client.wait_for_workers(1, timeout=_COMING_SECONDS if attempt else seconds)
+            return
+        if patience is not None or not getattr(client.cluster, "plan", None):
+            break
+    raise DeviceError(
+        "The cluster has no workers. Start some with `dask worker ADDRESS`, or scale it up. If it starts them on "
+        "demand, allow it longer with the setting hdfe.worker_wait, such as '10min'."
+    )
 
 
 def find_client(client: Any, stack: ExitStack) -> Any:

@@ -12,6 +12,7 @@ from hdfe_dask.backend import Backend
 from hdfe_dask.cpu import CPU
 from hdfe_dask.errors import DeviceError
 from hdfe_dask.gpu import CUDA
+from hdfe_dask.gpu.cluster import RESIDENT_SHARE
 from hdfe_dask.gpu.probe import probe
 
 T = TypeVar("T")
@@ -28,6 +29,11 @@ class Device:
     backend: Backend
     room: int | None = None
     notes: tuple[str, ...] = ()
+
+    @property
+    def resident(self) -> int:
+        """The bytes of held values that may stay on it. The rest is for running tasks and for the solver."""
+        return int(RESIDENT_SHARE * (self.room or 0))
 
 
 def choose_device(wanted: str, client: Any, limit: int | None) -> Device:

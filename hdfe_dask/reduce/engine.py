@@ -2,30 +2,32 @@
 
 from __future__ import annotations
 
-import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from dask.task_spec import DataNode, List, Task, TaskRef
+from dask.task_spec import TaskRef
 
 from hdfe_dask.backend import Backend
 from hdfe_dask.progress.events import Tracker
-from hdfe_dask.reduce.held import Held, flattened
+from hdfe_dask.reduce.held import Held
 from hdfe_dask.reduce.memo import Memo
 from hdfe_dask.reduce.summaries import merge_all
+from hdfe_dask.reduce.work import Runner, Work, kept
 
 T = TypeVar("T")
 A = TypeVar("A")
 B = TypeVar("B")
 
-__all__ = ["A", "B", "Capacity", "Engine", "Graph", "Held", "T"]
+__all__ = ["A", "B", "Capacity", "Engine", "Held", "T"]
 
-FAN_IN = 4
+LEAST_TASK_BYTES = 48 << 20
+_MOST_TASK_BYTES = 1 << 30
 
-Graph = dict[Any, Any]
+Report = Callable[[int, float, float], None]
+"""Like `hdfe_dask.progress.events.Tracker.iteration`."""
 
 
 @dataclass(frozen=True)
@@ -36,8 +38,8 @@ class Capacity:
         workers: processes.
         threads: tasks that run at once, in all.
         task_bytes: the memory that one task may use.
-        solver_bytes: the memory that a summary, or a solve on one machine, may use.
-        shard_scale: how much larger than the device's own size shards should be, for tasks that are costly to start.
+        solver_bytes: the memory that this process may use for summaries and solves.
+        worker_bytes: the memory that a solve may use on a worker, or on the GPU if there is one.
         is_in_process: whether tasks run in the caller's process.
     """
 
@@ -45,14 +47,19 @@ class Capacity:
     threads: int
     task_bytes: int
     solver_bytes: int
-    shard_scale: int = 1
+    worker_bytes: int
     is_in_process: bool = True
 
-    def within(self, device_room: int | None, tasks: int) -> Capacity:
-        """With the ``tasks`` that run at once on a GPU kept to a quarter of its room."""
-        return (
-            self if device_room is None else replace(self, task_bytes=min(self.task_bytes, device_room // (4 * tasks)))
-        )
+
+def task_size(host_bytes: float, device_room: int | None, tasks: int) -> int:
+    """The ``tasks`` that run at once on a GPU get a quarter of its room, however large that is."""
+    return int(
+        min(max(host_bytes, LEAST_TASK_BYTES), _MOST_TASK_BYTES if device_room is None else device_room / (4 * tasks))
+    )
+
+
+def solve_size(host_bytes: float, device_room: int | None) -> int:
+    return int(max(host_bytes, 4 * LEAST_TASK_BYTES) if device_room is None else max(device_room / 5, LEAST_TASK_BYTES))
 
 
 class Engine(ABC):
@@ -72,6 +79,10 @@ class Engine(ABC):
     capacity: Capacity
     tracker: Tracker
     memo: Memo
+    runner: Runner
+
+    def expect(self, size: int) -> None:  # noqa: B027
+        """The collections to come will take about so many bytes each."""
 
     @abstractmethod
     def hold(self, items: Sequence[T]) -> Held[T]:
@@ -87,15 +98,16 @@ class Engine(ABC):
     def receive(self, name: str, pairs: Iterable[tuple[A, B]]) -> tuple[Held[A], Held[B]]:
         """Keep pairs that only this process can produce, one at a time. They cannot be computed again."""
 
-    @abstractmethod
     def transform(self, name: str, function: Callable[..., T], *inputs: Held[Any]) -> Held[T]:
         """Keep one result for each item."""
+        runs = (work := self.work()).each(name, function, inputs, kept)
+        return self.held(runs, self.evaluate(work, kept=[node for _, node in runs])[1])
 
-    @abstractmethod
     def expand_beside(
         self, name: str, function: Callable[..., tuple[A, B]], anchors: Held[Any], *inputs: Held[Any]
     ) -> tuple[Held[A], Held[B]]:
         """Keep one pair for each of the ``anchors``, which is the first argument, in the place where that is."""
+        return self.expand(name, _Listed(function), anchors, *inputs)
 
     @abstractmethod
     def expand(
@@ -180,21 +192,9 @@ class Engine(ABC):
         finish: Callable[[T], Any] | None = None,
     ) -> Any:
         """Map, merge the summaries in a tree of fixed shape, and return the root, or ``finish`` of it."""
-        graph, leaves = self._map_graph(name, function, inputs)
-        level, token = leaves, uuid.uuid4().hex
-        while len(level) > 1:
-            parents = []
-            for first in range(0, len(level), FAN_IN):
-                key = (f"{name}-merge-{token}", len(graph))
-                children = List(*map(TaskRef, level[first : first + FAN_IN]))
-                graph[key] = Task(key, self._runner, merge, children)
-                parents.append(key)
-            level = parents
-        root = level[0]
-        if finish is not None:
-            root = (f"{name}-finish-{token}", 0)
-            graph[root] = Task(root, self._runner, finish, TaskRef(level[0]))
-        return self._compute(graph, leaves, root)
+        work = self.work()
+        root = work.tree(name, work.fold(name, function, inputs, merge), merge)
+        return self.evaluate(work, [root if finish is None else work.add(f"{name}-finish", finish, root)])[0][0]
 
     def collect(self, name: str, function: Callable[..., T], *inputs: Held[Any]) -> list[T]:
         """One small result for each item, in order."""
@@ -210,28 +210,26 @@ class Engine(ABC):
     def fetch(self, small: Held[T]) -> list[T]:
         return self.collect("fetch", _same, small) if len(small) else []
 
-    @property
-    @abstractmethod
-    def _runner(self) -> Callable[..., Any]:
-        """Calls a task's function on its arguments."""
+    def work(self) -> Work:
+        return Work(self.runner, self.capacity.threads)
 
     @abstractmethod
-    def _compute(self, graph: Graph, leaves: list[Any], root: Any) -> Any:
-        """Run a graph, reporting as its leaves finish, and fetch its root."""
+    def evaluate(
+        self, work: Work, fetched: Sequence[TaskRef] = (), kept: Sequence[TaskRef] = ()
+    ) -> tuple[list[Any], list[Any]]:
+        """The values of some tasks; and references to those of others, which last until they are dropped.
 
-    def _map_graph(
-        self, name: str, function: Callable[..., Any], inputs: Sequence[Held[Any]]
-    ) -> tuple[Graph, list[Any]]:
-        """The function, with whatever it carries, is one node: it is sent once, and the scheduler can send it again."""
-        token, (function, items) = uuid.uuid4().hex, flattened(function, inputs)
-        shared = f"{name}-arguments-{token}"
-        graph: Graph = {shared: DataNode(shared, function)}
-        leaves = []
-        for position, refs in enumerate(items):
-            key = (f"{name}-{token}", position)
-            graph[key] = Task(key, self._runner, TaskRef(shared), *refs)
-            leaves.append(key)
-        return graph, leaves
+        It waits for the values and for the leaves, and reports as those finish.
+        """
+
+    @abstractmethod
+    def held(self, runs: Sequence[tuple[range, Any]], refs: Sequence[Any]) -> Held[Any]:
+        """The collection of the items in some `Run` values, to which `evaluate` has given references."""
+
+    @contextmanager
+    def reporting(self) -> Iterator[Report]:
+        """A function by which a task tells the tracker of its iterations, during an `evaluate` inside the block."""
+        yield _unheard
 
 
 @dataclass(frozen=True)
@@ -248,3 +246,7 @@ def _same(item: T) -> T:
 
 def _as_heavy(item: T) -> tuple[None, T]:
     return None, item
+
+
+def _unheard(number: int, residual: float, fraction: float) -> None:
+    pass

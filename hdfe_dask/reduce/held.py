@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
@@ -46,12 +47,19 @@ def joined(function: Callable[..., T], *parts: Held[Any]) -> Held[T]:
 
 
 def flattened(function: Callable[..., Any], inputs: Sequence[Held[Any]]) -> tuple[Callable[..., Any], list[Any]]:
-    """The same call on what is really stored: a function, and for each item the references to give it."""
+    """The same call on what is really stored: a function, and for each item the distinct references to give it."""
     while any(isinstance(held, Joined) for held in inputs):
         makers = [(held.function, len(held.parts)) if isinstance(held, Joined) else None for held in inputs]
         inputs = [part for held in inputs for part in (held.parts if isinstance(held, Joined) else [held])]
         function = _Joining(function, makers)
-    return function, list(zip(*(held.refs for held in inputs), strict=True))
+    distinct = {id(held): held for held in inputs}
+    if len(distinct) < len(inputs):
+        function = partial(_repeating, function, [list(distinct).index(id(held)) for held in inputs])
+    return function, list(zip(*(held.refs for held in distinct.values()), strict=True))
+
+
+def _repeating(function: Callable[..., Any], places: list[int], *items: Any) -> Any:
+    return function(*map(items.__getitem__, places))
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""An array that outlives its engine, and waits on disk if it is large."""
+"""Arrays that outlive their engine, and wait on disk if they are large."""
 
 from __future__ import annotations
 
@@ -6,11 +6,15 @@ import math
 import threading
 import weakref
 from collections.abc import Iterable
+from typing import Any, cast
 
 import numpy as np
 
 from hdfe_dask import scratch
 from hdfe_dask.backend import Host
+from hdfe_dask.reduce.home import Cell
+from hdfe_dask.reduce.levels import ByLevel, Space
+from hdfe_dask.reduce.memo import Cost
 
 _SMALL_BYTES = 8 << 20
 
@@ -45,3 +49,35 @@ class Parked:
         with self._lock:
             self._file.seek(8 * width * rows.start)
             return np.fromfile(self._file, count=width * len(rows)).reshape(len(rows), *self._shape[1:])
+
+
+class Kept:
+    """An array by level with so many ``columns``, for a later call. A large one on workers goes with its engine."""
+
+    _parked: Parked | None
+    _array: ByLevel | None
+
+    def __init__(self, array: ByLevel, columns: int) -> None:
+        size, is_fetched = (
+            8 * array.space.size * columns,
+            array.is_near or 8 * array.space.size * columns <= _SMALL_BYTES,
+        )
+        self._parked, self._array = (Parked.of(array.to_host()), None) if is_fetched else (None, array)
+        self.cost = Cost(disk=size) if self._parked is None else Cost((), self._parked.memory, self._parked.disk)
+
+    def is_for(self, space: Space) -> bool:
+        """Whether it can be had there."""
+        return self._array is None or (self._array.space.home.engine is space.home.engine and not space.home.is_near)
+
+    def whole(self, column: int | None = None) -> Cell[Any]:
+        """All of it or one column, on the host or the device."""
+        if self._array is not None:
+            return (self._array if column is None else self._array.columns(column)).whole()
+        rows = cast(Parked, self._parked).load()
+        return Cell(rows if column is None else rows[:, column].copy())
+
+    def on(self, space: Space) -> ByLevel:
+        """For a space with as many levels."""
+        if self._array is None or self._array.space.cuts != space.cuts:
+            return space.spread(self.whole())
+        return ByLevel(space, self._array.pieces)

@@ -12,22 +12,24 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, TypeVar
 
 import dask
-from dask.utils import parse_bytes
 
 from hdfe_dask import scratch
 from hdfe_dask.backend import Backend
 from hdfe_dask.cpu import CPU
-from hdfe_dask.errors import DeviceError, FormulaError, HdfeError, require_choice
+from hdfe_dask.errors import DeviceError, HdfeError, require_choice
 from hdfe_dask.gpu.probe import is_out_of_memory
+from hdfe_dask.keywords import size_in_bytes
 from hdfe_dask.progress.display import listening
 from hdfe_dask.reduce import blas
 from hdfe_dask.reduce.connection import connect
 from hdfe_dask.reduce.devices import Device, choose_device
 from hdfe_dask.reduce.engine import Engine
 from hdfe_dask.reduce.gauges import cluster_gauges, own_gauges
+from hdfe_dask.reduce.levels import Diverged
 from hdfe_dask.reduce.threads import ThreadEngine
 
 _DEFAULTS = {"device": "auto", "precision": "float64", "progress": "auto"}
+_MOST_REPEATS = 3
 _DEVICE_SHARES = (1, 1 / 4, 1 / 16)
 
 T = TypeVar("T")
@@ -51,7 +53,7 @@ class Settings:
         full = replace(self, **{name: dask.config.get(f"hdfe.{name}", _DEFAULTS.get(name)) for name in unset})
         require_choice("device", full.device, ["auto", "cpu", "cuda"])
         require_choice("precision", full.precision, ["float64", "float32"])
-        return replace(full, memory_limit=_limit_in_bytes(full.memory_limit, "memory_limit"))
+        return replace(full, memory_limit=size_in_bytes(full.memory_limit, "memory_limit"))
 
 
 @dataclass(frozen=True)
@@ -78,12 +80,18 @@ class Station:
     def run(self, work: Callable[[Runtime], T], settings: Settings) -> T:
         """``settings`` give the call's precision and progress. A GPU that runs out of memory starts again with less."""
         with self.turn:
+            attempt = 0
             while True:
                 on_device = False
                 try:
                     with self.call(settings) as runtime:
                         on_device = runtime.backend is not CPU
                         return runtime.engine.tracker.conclude(work(runtime))
+                except Diverged:
+                    if (attempt := attempt + 1) > _MOST_REPEATS:
+                        raise
+                    self.close()
+                    continue
                 except (MemoryError, RuntimeError) as error:
                     if isinstance(error, HdfeError) or not (on_device and is_out_of_memory(error)):
                         raise
@@ -125,7 +133,7 @@ class Station:
         settings, ambient = self.settings.resolved(), AMBIENT.get()
         limit = None if settings.memory_limit is None else int(settings.memory_limit)
         client = connect(settings.client if ambient is None else ambient[0], self._stack)
-        device_limit = _limit_in_bytes(dask.config.get("hdfe.device_memory_limit", None), "hdfe.device_memory_limit")
+        device_limit = size_in_bytes(dask.config.get("hdfe.device_memory_limit", None), "hdfe.device_memory_limit")
         device = choose_device(str(settings.device), client, device_limit)
         if device.room is not None:
             device = replace(device, room=int(device.room * self._shares[0]))
@@ -164,15 +172,3 @@ def _close(stack: ExitStack) -> None:
         stack.close()
     else:
         threading.Thread(target=stack.close, name="hdfe-close").start()
-
-
-def _limit_in_bytes(limit: str | int | None, name: str) -> int | None:
-    if limit is None:
-        return None
-    try:
-        size = int(parse_bytes(limit))
-    except (ValueError, TypeError, AttributeError, OverflowError):
-        size = 0
-    if size < 1024:
-        raise FormulaError(f"{name}={limit!r} is not a usable size. Give it with a unit, as in '2GB'.")
-    return size

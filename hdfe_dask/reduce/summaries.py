@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hdfe_dask.backend import Host
+from hdfe_dask.backend import Array, Backend, Host
 from hdfe_dask.cpu import CPU
 
 TREE_COPIES = 10
@@ -32,45 +32,61 @@ def merge_all(parts: list[Any]) -> Any:
     return sum(parts[1:], first)
 
 
-def union(arrays: Sequence[Host]) -> tuple[Host, list[Host]]:
+def run_of(backend: Backend, levels: Array, numbers: range) -> slice:
+    """Where the ascending ``levels`` that are among some ``numbers`` lie."""
+    ends = backend.xp.searchsorted(levels, backend.xp.asarray(np.array([numbers.start, numbers.stop])))
+    return slice(*backend.to_host(ends).tolist())
+
+
+def union(backend: Backend, arrays: Sequence[Array]) -> tuple[Array, list[Array]]:
     """The sorted union of ascending arrays of level numbers, and where each array's entries lie in it."""
-    size = max((int(array[-1]) + 1 for array in arrays if len(array)), default=0)
+    xp, size = backend.xp, max((int(array[-1]) + 1 for array in arrays if len(array)), default=0)
     if size > 16 * sum(map(len, arrays)):
-        merged = np.unique(np.concatenate(arrays))
-        return merged, [np.searchsorted(merged, array).astype(np.int32) for array in arrays]
-    held = np.zeros(size, bool)
+        merged = xp.unique(xp.concatenate(list(arrays)))
+        return merged, [xp.searchsorted(merged, array).astype("int32") for array in arrays]
+    held = xp.zeros(size, "bool")
     for array in arrays:
         held[array] = True
-    position = np.cumsum(held, dtype=np.int32) - 1
-    return np.flatnonzero(held), [position[array] for array in arrays]
+    position = xp.cumsum(held, dtype="int32") - 1
+    return xp.flatnonzero(held), [position[array] for array in arrays]
 
 
 @dataclass(frozen=True)
 class LevelSums:
-    """(L, K) sums for the (L,) ascending ``levels`` that some shards hold."""
+    """(L, K) sums for the (L,) ascending ``levels`` that some shards hold. Both are on the ``backend``'s device."""
 
-    levels: Host
-    sums: Host
+    levels: Array
+    sums: Array
+    backend: Backend = CPU
 
     @staticmethod
     def merge(parts: list[LevelSums]) -> LevelSums:
-        if all(np.array_equal(part.levels, parts[0].levels) for part in parts[1:]):
-            return LevelSums(parts[0].levels, sum((part.sums for part in parts[1:]), parts[0].sums))
-        levels, places = union([part.levels for part in parts])
-        sums = np.zeros((len(levels), parts[0].sums.shape[1]))
+        first, backend = parts[0], parts[0].backend
+        if all(len(own.levels) == len(first.levels) and bool((own.levels == first.levels).all()) for own in parts[1:]):
+            return LevelSums(first.levels, sum((part.sums for part in parts[1:]), first.sums), backend)
+        levels, places = union(backend, [part.levels for part in parts])
+        sums = backend.xp.zeros((len(levels), first.sums.shape[1]))
         for part, place in zip(parts, places, strict=True):
-            CPU.kernels.scatter(part.sums, None, place[:, None], sums)
-        return LevelSums(levels, sums)
+            backend.kernels.scatter(part.sums, None, place[:, None], sums)
+        return LevelSums(levels, sums, backend)
+
+    def on_host(self) -> LevelSums:
+        return LevelSums(self.backend.to_host(self.levels), self.backend.to_host(self.sums))
+
+    def within(self, numbers: range) -> LevelSums:
+        """A copy of those in a range, which are numbered from its start."""
+        own = run_of(self.backend, self.levels, numbers)
+        return LevelSums(self.levels[own] - numbers.start, self.sums[own].copy(), self.backend)
 
     def buckets(self, count: int) -> list[LevelSums]:
         order, offsets = CPU.kernels.sort_codes((self.levels % count).astype(np.int32), count)
         return [LevelSums(self.levels[rows], self.sums[rows]) for rows in np.split(order, offsets[1:-1])]
 
-    def dense(self, size: int) -> Host:
+    def dense(self, size: int) -> Array:
         """(size, K) with zeros for the levels that no shard holds."""
         if len(self.levels) == size:
             return self.sums
-        out = np.zeros((size, self.sums.shape[1]))
+        out = self.backend.xp.zeros((size, self.sums.shape[1]))
         out[self.levels] = self.sums
         return out
 

@@ -6,25 +6,27 @@ import uuid
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import dask
 import dask.threaded
 from dask.system import CPU_COUNT
+from dask.task_spec import TaskRef
 
 from hdfe_dask import scratch
+from hdfe_dask.backend import Backend
 from hdfe_dask.cpu import CPU
 from hdfe_dask.progress.events import Tracker
 from hdfe_dask.reduce import memory
 from hdfe_dask.reduce.device_store import DeviceStore
 from hdfe_dask.reduce.devices import Device
-from hdfe_dask.reduce.engine import A, B, Capacity, Engine, Graph, Held, T
+from hdfe_dask.reduce.engine import LEAST_TASK_BYTES, A, B, Capacity, Engine, Held, T, solve_size, task_size
 from hdfe_dask.reduce.memo import Memo
 from hdfe_dask.reduce.store import Slot, Store
+from hdfe_dask.reduce.work import Graph, Work
 
-_LEAST_TASK_BYTES = 48 << 20
-_MOST_TASK_BYTES = 1 << 30
 _MUCH = 256 << 20
 _GPU_THREADS = 2  # one copies while the other computes
 
@@ -40,17 +42,18 @@ class ThreadEngine(Engine):
         memory.reuse_small_blocks()
         start = memory.resident()
         room = memory.free() // 2 if limit is None else max(limit - start, 0)
-        threads = max(1, min(dask.config.get("num_workers", None) or CPU_COUNT, room // (3 * _LEAST_TASK_BYTES)))
+        threads = max(1, min(dask.config.get("num_workers", None) or CPU_COUNT, room // (3 * LEAST_TASK_BYTES)))
         if device.room is not None:
             threads = min(threads, _GPU_THREADS)
-        task_bytes = min(max(room // (3 * threads), _LEAST_TASK_BYTES), _MOST_TASK_BYTES)
-        self._spare = int(0.85 * room) - threads * task_bytes
-        self.capacity = Capacity(1, threads, task_bytes, solver_bytes=max(self._spare, 4 * _LEAST_TASK_BYTES))
-        self.capacity = self.capacity.within(device.room, threads)
+        task_bytes = task_size(room // (3 * threads), device.room, threads)
+        self._spare = int(0.85 * room) - threads * max(task_bytes, LEAST_TASK_BYTES)
+        solves = solve_size(self._spare, None), solve_size(self._spare, device.room)
+        self.capacity = Capacity(1, threads, task_bytes, *solves)
         self.backend = self.own_backend = device.backend
         self.tracker = Tracker()
         host = self._spare, start + int(0.72 * room), scratch.folder()
-        self._store = Store(*host) if device.room is None else DeviceStore(int(0.55 * device.room), *host)
+        self._store = Store(*host) if device.room is None else DeviceStore(device.resident, *host)
+        self.runner = _Runner(self.backend, self._store)
         self._pool = ThreadPoolExecutor(threads, thread_name_prefix="hdfe")
         kept = self.capacity.solver_bytes
         self.memo = Memo(self._store.free, _size, kept // 2, kept, kept + scratch.free_bytes() / 2)
@@ -61,26 +64,18 @@ class ThreadEngine(Engine):
     def adopt(
         self, name: str, function: Callable[[Any], tuple[A, B]], delayed: Sequence[Any]
     ) -> tuple[Held[A], Held[B]]:
-        step = partial(self._run, lambda part: self._keep_pair(function(part)))
+        step = partial(self.runner, lambda part: self._keep_pair(function(part)))
         keep = dask.delayed(step, pure=False, name=f"{name}-{uuid.uuid4().hex}")
         return _unzip(dask.compute(*map(keep, delayed), scheduler="threads", pool=self._pool))
 
     def receive(self, name: str, pairs: Iterable[tuple[A, B]]) -> tuple[Held[A], Held[B]]:
         return _unzip(list(map(self._keep_pair, pairs)))
 
-    def transform(self, name: str, function: Callable[..., T], *inputs: Held[Any]) -> Held[T]:
-        return Held(self._map(name, lambda *items: self._store.put(function(*items)), inputs))
-
     def expand(
         self, name: str, function: Callable[..., Iterable[tuple[A, B]]], *inputs: Held[Any]
     ) -> tuple[Held[A], Held[B]]:
         lists = self._map(name, lambda *items: list(map(self._keep_pair, function(*items))), inputs)
         return _unzip([pair for pairs in lists for pair in pairs])
-
-    def expand_beside(
-        self, name: str, function: Callable[..., tuple[A, B]], anchors: Held[Any], *inputs: Held[Any]
-    ) -> tuple[Held[A], Held[B]]:
-        return self.expand(name, lambda *items: [function(*items)], anchors, *inputs)
 
     def exchange(
         self,
@@ -91,7 +86,7 @@ class ThreadEngine(Engine):
         *inputs: Held[Any],
     ) -> tuple[Held[A], Held[B]]:
         mail = self._posted(name, split, inputs)
-        pairs = self._map(name, lambda slots: self._keep_pair(gather(self._store.take(slots))), [mail])
+        pairs = self._map(name, lambda slots: self._keep_pair(self._delivered(gather, slots)), [mail])
         if self._store.used > _MUCH:
             memory.give_back()
         return _unzip(pairs)
@@ -106,7 +101,14 @@ class ThreadEngine(Engine):
         *inputs: Held[Any],
     ) -> tuple[Held[A], Held[B]]:
         mail = self._posted(name, split, inputs)
-        return self.expand_beside(name, lambda anchor, slots: gather(anchor, self._store.take(slots)), anchors, mail)
+        return self.expand_beside(
+            name, lambda anchor, slots: self._delivered(partial(gather, anchor), slots), anchors, mail
+        )
+
+    def _delivered(self, gather: Callable[[list[Any]], T], slots: list[Slot]) -> T:
+        parcels = self._store.take(slots)
+        with self.backend.running():  # they were made on other streams, and must outlive this one's work
+            return gather(parcels)
 
     def _posted(self, name: str, split: Callable[..., Any], inputs: Sequence[Held[Any]]) -> Held[list[Slot]]:
         """The parcels of each destination that has any."""
@@ -147,26 +149,26 @@ class ThreadEngine(Engine):
     def spilled_bytes(self) -> int:
         return self._store.spilled
 
-    @property
-    def _runner(self) -> Callable[..., Any]:
-        return self._run
+    def evaluate(
+        self, work: Work, fetched: Sequence[TaskRef] = (), kept: Sequence[TaskRef] = ()
+    ) -> tuple[list[Any], list[Any]]:
+        keys, before = [node.key for node in (*fetched, *kept)], self._store.used
+        values = list(self._compute(work.graph, work.leaves, keys)) if keys else []
+        if self._store.used - before > _MUCH:
+            memory.give_back()  # NumPy cannot use what Arrow's allocator has kept from reading
+        return values[: len(fetched)], list(map(Slot, values[len(fetched) :]))
 
-    def _run(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        with self.backend.running():
-            return function(*(self._store.load(item) if isinstance(item, Slot) else item for item in arguments))
+    def held(self, runs: Sequence[tuple[range, Any]], refs: Sequence[Any]) -> Held[Any]:
+        return Held([slot for run in refs for slot in run.value])
 
     def _keep_pair(self, pair: tuple[Any, Any]) -> tuple[Slot, Slot]:
         return self._store.put(pair[0]), self._store.put(pair[1])
 
     def _map(self, name: str, function: Callable[..., Any], inputs: Sequence[Held[Any]]) -> list[Any]:
-        graph, leaves = self._map_graph(name, function, inputs)
-        before = self._store.used
-        found = list(self._compute(graph, leaves, leaves)) if leaves else []
-        if self._store.used - before > _MUCH:
-            memory.give_back()  # NumPy cannot use what Arrow's allocator has kept from reading
-        return found
+        runs = (work := self.work()).each(name, function, inputs, lambda _, results: list(results))
+        return [result for own in self.evaluate(work, [node for _, node in runs])[0] for result in own]
 
-    def _compute(self, graph: Graph, leaves: list[Any], root: Any) -> Any:
+    def _compute(self, graph: Graph, leaves: list[Any], keys: list[Any]) -> Any:
         waiting = set(leaves)
 
         def after(key: Any, *_: Any) -> None:
@@ -175,13 +177,33 @@ class ThreadEngine(Engine):
                 self.tracker.tasks(len(leaves) - len(waiting), len(leaves))
 
         # One leaf makes a chain, which costs more to schedule than a small task does. A GPU's streams are the pool's.
-        if len(leaves) == 1 and self.backend == CPU:
+        if len(leaves) <= 1 and self.backend == CPU:
             values: dict[Any, Any] = {}
             for key, node in graph.items():
                 values[key] = node(values)
                 after(key)
-            return [values[key] for key in root] if isinstance(root, list) else values[root]
-        return dask.threaded.get(graph, root, pool=self._pool, callbacks=[(None, None, None, after, None)])
+            return [values[key] for key in keys]
+        return dask.threaded.get(graph, keys, pool=self._pool, callbacks=[(None, None, None, after, None)])
+
+
+@dataclass(frozen=True)
+class _Runner:
+    backend: Backend
+    store: Store
+
+    def __call__(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        with self.backend.running():
+            opened = list(map(self.open, arguments))
+            return function(*opened)
+
+    def keep(self, value: Any) -> Slot:
+        return self.store.put(value)
+
+    def carry(self, value: Any) -> Any:
+        return value
+
+    def open(self, kept: Any) -> Any:
+        return self.store.load(kept) if isinstance(kept, Slot) else kept
 
 
 def _size(slots: list[Slot]) -> int:

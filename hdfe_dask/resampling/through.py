@@ -17,6 +17,7 @@ from hdfe_dask.inference.meat import grouping
 from hdfe_dask.partitioning.dictionary import Dictionary
 from hdfe_dask.partitioning.link import recut
 from hdfe_dask.partitioning.panel import Panel
+from hdfe_dask.reduce.levels import ByLevel
 from hdfe_dask.reduce.summaries import LevelSums
 from hdfe_dask.shard import Shard, Tile
 
@@ -39,10 +40,9 @@ class Through:
             return self.products(np.eye(count), right, left)
         columns = _Columns(self._rows, panel.local, self._key, self._dictionary, np.eye(count), left)
         chosen = np.flatnonzero(np.arange(count * left) % left < right)
-        found, sums, squares = panel.reduce("wild-cells", partial(columns.cells, chosen))
+        (found, squares), sums = panel.reduce_by_level("wild-cells", partial(columns.cells, chosen))
         if self._solver is not None:
-            sums = sums.dense(panel.crossing_levels)
-            found = found + sums.T @ self._solve(np.take(sums, chosen, axis=1), squares[chosen])
+            found = found + sums.inner(self._solve(sums.columns(chosen), squares[chosen]))
         return np.reshape(found, (count, left, count, right))
 
     def products(self, multipliers: Host, right: int, left: int) -> Host:
@@ -54,13 +54,13 @@ class Through:
             )
             projection = Projection(np.zeros(columns.multipliers.shape[1] * right))
             if self._solver is not None:
-                sums, squares = panel.reduce("wild-right-side", columns.right_side)
-                projection = replace(projection, effects=self._solve(sums.dense(panel.crossing_levels), squares))
+                squares, sums = panel.reduce_by_level("wild-right-side", columns.right_side)
+                projection = replace(projection, effects=self._solve(sums, squares))
             totals = panel.reduce("wild-products", partial(columns.products, projection, left))
             found.append(totals.dense(len(multipliers)).reshape(len(multipliers), left, -1, right))
         return np.concatenate(found, axis=2)
 
-    def _solve(self, right: Host, squares: Host) -> Host:
+    def _solve(self, right: ByLevel, squares: Host) -> ByLevel:
         assert self._solver is not None
         self._solver.iterations, norms = 0, np.sqrt(squares)
         return self._solver.solve(right, Goal(self._tolerance * norms, norms))[0]
@@ -77,7 +77,7 @@ class _Columns:
     multipliers: Host
     count: int
 
-    def right_side(self, shard: Shard) -> tuple[LevelSums, Host]:
+    def right_side(self, shard: Shard) -> tuple[Host, Array]:
         backend, width = shard.backend, self.multipliers.shape[1] * self.count
         sums, squares, zero = (
             backend.xp.zeros((len(shard.index.levels), width)),
@@ -89,7 +89,7 @@ class _Columns:
                 backend, operators.residualise(backend, columns, zero, tile.layout, None), tile.layout, sums
             )
             squares += backend.kernels.moments(columns, zero, tile.layout.weights)[1]
-        return LevelSums(shard.index.levels, backend.to_host(sums)), backend.to_host(squares)
+        return backend.to_host(squares), sums
 
     def products(self, projection: Projection, left: int, shard: Shard) -> LevelSums:
         backend, (origin, effects), (numbers, codes) = shard.backend, projection.on(shard), self._numbered(shard)
@@ -101,8 +101,8 @@ class _Columns:
                 backend.kernels.scatter(columns, scale, own.reshape(-1, 1), total)
         return LevelSums(numbers, np.concatenate(list(map(backend.to_host, sums)), axis=1))
 
-    def cells(self, chosen: Host, shard: Shard) -> tuple[Host, LevelSums, Host]:
-        """With V the columns cut up by cluster: some columns of V′ W (1 − M) V, then D′ W M V, and V's squares."""
+    def cells(self, chosen: Host, shard: Shard) -> tuple[tuple[Host, Host], Array]:
+        """With V the columns cut up by cluster: some columns of V′ W (1 − M) V and V's squares; and D′ W M V."""
         backend, xp, kernels = shard.backend, shard.backend.xp, shard.backend.kernels
         (numbers, codes), clusters, levels = self._numbered(shard), len(self.multipliers), len(shard.index.levels)
         width, cluster = clusters * self.count, xp.asarray(numbers.astype(np.int32))[codes]
@@ -126,8 +126,7 @@ class _Columns:
             )
             inside += by_group.T @ xp.take(means, xp.asarray(chosen), axis=1)
             explained += shares.reshape(len(filled), levels).T @ means
-        crossing = LevelSums(shard.index.levels, backend.to_host(sums.reshape(levels, width) - explained))
-        return backend.to_host(inside), crossing, backend.to_host(squares).ravel()
+        return (backend.to_host(inside), backend.to_host(squares).ravel()), sums.reshape(levels, width) - explained
 
     def _numbered(self, shard: Shard) -> tuple[Host, Array]:
         """The numbers of the clusters that have rows here, and (n,) each row's place among them."""

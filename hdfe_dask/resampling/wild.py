@@ -17,6 +17,7 @@ from functools import partial
 import numpy as np
 
 from hdfe_dask.absorb import preconditioners, schur
+from hdfe_dask.absorb.matrix import Bordered
 from hdfe_dask.backend import WILD_WEIGHTS, Backend, Host, Key
 from hdfe_dask.cpu import CPU
 from hdfe_dask.errors import DataError
@@ -102,8 +103,9 @@ class Wild:
             return self._projecting(panel, weights, limits)
         metric = np.eye(self.others + len(levels))
         if matrix is not None:
-            inverse = preconditioners.dense(matrix.dense())(1.0 * (np.arange(panel.crossing_levels)[:, None] == levels))
-            metric[self.others :, self.others :] = inverse[levels]
+            metric[self.others :, self.others :] = panel.space.home.ask(
+                "wild-metric", partial(_inverse_among, levels), matrix[0]
+            )
         size = 8 * clusters * self.columns * (self.tested + len(metric)) * (not weights.is_enumeration)
         copies = 1 if is_inside(self.local, self.key) else panel.copies(clusters)
         sums = hold_by_key(engine, "cluster-sums", size, *panel.on_shards(partial(self._sums, levels)), copies=copies)
@@ -144,9 +146,8 @@ class Wild:
             [xp.zeros((count, width)) for _ in range(self.columns)],
             xp.zeros((count * len(levels), self.columns)),
         )
-        places = xp.asarray(
-            np.r_[-1, np.where(np.isin(index.levels, levels), np.searchsorted(levels, index.levels), -1)]
-        )
+        held = backend.to_host(index.levels)
+        places = xp.asarray(np.r_[-1, np.where(np.isin(held, levels), np.searchsorted(levels, held), -1)])
         for tile, rows in self.rows(shard):
             codes, weights, right = (
                 found.codes[tile.rows].reshape(-1, 1),
@@ -242,3 +243,9 @@ def _meat(backend: Backend, weights: Weights, span: range, loads: Host, clusters
             weights.kind, weights.seed, up(weights.labels(clusters)), span.start, len(span), up(sums), up(loads)
         )
     )
+
+
+def _inverse_among(levels: Host, matrix: Bordered) -> Host:
+    whole = matrix.on_host().dense()
+    found: Host = preconditioners.dense(CPU, whole)(1.0 * (np.arange(len(whole))[:, None] == levels))[levels]
+    return found

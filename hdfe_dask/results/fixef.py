@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pandas as pd
 
-from hdfe_dask.absorb.effects import Effects, Recovered
+from hdfe_dask.absorb.normalisation import Effects, Recovered
 from hdfe_dask.columns.spelling import Spelling
 
 
@@ -45,6 +45,18 @@ class FixedEffects(dict[str, pd.Series]):
         if len(others) > 1 or (others and any(found.effect.slopes for found in effects)):
             result.normalisation += " Any further redundancy among them is resolved arbitrarily."
         return result
+
+
+def as_frame(found: Recovered, has_components: bool) -> pd.DataFrame:
+    """The keys, then ``effect``, each ``effect[slope]`` and ``component``. A name that a key has gets an underscore."""
+    frame = _index(found).to_frame(index=False)
+    names = ["effect", *(f"effect[{slope.name}]" for slope in found.effect.slopes)]
+    columns = list(zip(names, found.values[:, :, 0].T, strict=True))[not found.effect.has_intercept :]
+    for name, values in columns + [("component", found.component)] * (has_components and found.effect.has_intercept):
+        while name in frame:
+            name += "_"
+        frame[name] = values
+    return frame
 
 
 def _index(found: Recovered) -> pd.Index:

@@ -234,13 +234,13 @@ class Source(ABC):
 
 def shard_rows(engine: Engine, rows: int, row_bytes: int) -> int:
     """Small enough for a task's memory and to occupy all threads; larger for large data, to keep parcels large."""
+    engine.expect(rows * row_bytes)
     chosen = dask.config.get("hdfe.shard_rows", None)
     if chosen is not None:
         if not isinstance(chosen, int) or chosen < 1:
             raise FormulaError(f"The setting hdfe.shard_rows={chosen!r} must be a positive whole number.")
         return chosen
-    capacity = engine.capacity
-    usual = engine.backend.shard_bytes * capacity.shard_scale
+    capacity, usual = engine.capacity, engine.backend.shard_bytes
     size = min(max(usual, rows * row_bytes // _USUAL_SHARDS), capacity.task_bytes // _COPIES_IN_A_TASK)
     most = max(size // row_bytes, 1)
     waves = -(-rows // (most * capacity.threads))

@@ -60,7 +60,7 @@ def integer_ranges(part: ParquetPart, schema: pa.Schema) -> list[tuple[int, dict
 
 def _of_footer(file: DataFile, groups: list[RowGroup], fields: list[pa.Field]) -> list[dict[str, Bounds]]:
     found: list[dict[str, Bounds]] = [{} for _ in groups]
-    with file.open() as handle:
+    with file.open(in_parts=True) as handle:
         reader = open_parquet(handle)
         paths = [reader.schema.column(at).path for at in range(len(reader.schema))]
         for field in fields:

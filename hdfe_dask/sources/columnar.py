@@ -20,13 +20,13 @@ _PIECE_BYTES = 64 << 20
 class ArrowSource(ChunkedSource):
     @staticmethod
     def outline(file: DataFile) -> Outline:
-        with seekable(file, slowly=True) as handle:
+        with seekable(file, slowly=True, in_parts=True) as handle:
             reader = _open(file, handle, None)
             return Outline(reader.schema.names, _pieces(file, getattr(reader, "num_record_batches", None)))
 
     @staticmethod
     def chunks(file: DataFile, piece: range | None, columns: list[str]) -> Iterator[pa.Table]:
-        with seekable(file) as handle:
+        with seekable(file, in_parts=True) as handle:
             names = _open(file, handle, None).schema.names
             reader = _open(file, handle, sorted(map(names.index, columns)))
             batches: Iterable[pa.RecordBatch] = reader.to_batches() if isinstance(reader, pa.Table) else reader
@@ -40,7 +40,7 @@ class OrcSource(ChunkedSource):
     def outline(file: DataFile) -> Outline:
         import pyarrow.orc
 
-        with seekable(file, slowly=True) as handle:
+        with seekable(file, slowly=True, in_parts=True) as handle:
             reader = pyarrow.orc.ORCFile(handle)
             return Outline(reader.schema.names, _pieces(file, reader.nstripes))
 
@@ -48,7 +48,7 @@ class OrcSource(ChunkedSource):
     def chunks(file: DataFile, piece: range | None, columns: list[str]) -> Iterator[pa.Table]:
         import pyarrow.orc
 
-        with seekable(file) as handle:
+        with seekable(file, in_parts=True) as handle:
             reader = pyarrow.orc.ORCFile(handle)
             stripes = (reader.read_stripe(number, columns) for number in piece or range(reader.nstripes))
             yield from in_chunks(stripes, CHUNK_CELLS)
@@ -73,7 +73,7 @@ def _open(file: DataFile, handle: Any, fields: list[int] | None) -> Any:
 
 def _pieces(file: DataFile, count: int | None) -> list[range | None]:
     """Runs of the ``count`` batches of a file that can be read from the middle."""
-    with unpacked(file) as (_, is_plain):
+    with unpacked(file, in_parts=True) as (_, is_plain):
         if not count or not is_plain:
             return [None]
     step = max(count * _PIECE_BYTES // file.size, 1)

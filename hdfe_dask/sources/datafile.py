@@ -12,7 +12,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import pyarrow as pa
+from fsspec.caching import BaseCache
 from fsspec.implementations.local import LocalFileSystem
+from fsspec.spec import AbstractBufferedFile
 
 from hdfe_dask.backend import Host
 from hdfe_dask.errors import DataError, HdfeError
@@ -48,10 +50,15 @@ class DataFile:
             return True
 
     @contextmanager
-    def open(self) -> Iterator[Any]:
-        """The file as bytes. A failure to read or decode it inside the block becomes a `DataError`."""
+    def open(self, in_parts: bool = False) -> Iterator[Any]:
+        """The file as bytes. A failure to read or decode it inside the block becomes a `DataError`.
+
+        If it is read ``in_parts``, no more is downloaded than is asked for.
+        """
         try:
             with pa.OSFile(self.path) if self.local else self.fs.open(self.path, "rb") as handle:
+                if in_parts and isinstance(handle, AbstractBufferedFile) and getattr(handle, "cache", None) is not None:
+                    handle.cache = BaseCache(handle.blocksize, handle.cache.fetcher, handle.size)
                 yield handle
         except (HdfeError, MemoryError):
             raise

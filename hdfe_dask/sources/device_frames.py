@@ -49,15 +49,16 @@ def cudf_part(backend: Backend, frame: Any, origin: str) -> tuple[Shape, Part]:
     """A frame's schema and size, and its rows. Types that the device cannot take directly go by way of the host."""
     head = frame.head(0).to_arrow(preserve_index=False)
     plain = unify([(origin, head.schema)], head.column_names)
+    coded = [field.name for field in head.schema if pa.types.is_dictionary(field.type)]
+    categories = {name: tuple(frame[name].dtype.categories.to_arrow().to_pylist()) for name in coded}
     if (
         backend.ingest is None
         or any(isinstance(kind, pa.BaseExtensionType) for kind in head.schema.types)
         or not all(map(backend.ingest.supports, plain.types))
+        or not all(categories.values())
     ):
         table = frame.to_arrow(preserve_index=False)
         return Shape.of(origin, table), TablePart(origin, table)
-    coded = [field.name for field in head.schema if pa.types.is_dictionary(field.type)]
-    categories = {name: tuple(frame[name].dtype.categories.to_arrow().to_pylist()) for name in coded}
     return Shape(origin, head.schema, len(frame)), ResidentPart(
         origin, backend, backend.ingest.from_frame(frame, plain), plain, categories
     )

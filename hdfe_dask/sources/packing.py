@@ -22,9 +22,9 @@ _PIECE = 1 << 22
 
 
 @contextmanager
-def unpacked(file: DataFile) -> Iterator[tuple[Any, bool]]:
+def unpacked(file: DataFile, in_parts: bool = False) -> Iterator[tuple[Any, bool]]:
     """A stream of the content, and whether that is the file's own bytes."""
-    with file.open() as handle, ExitStack() as stack:
+    with file.open(in_parts) as handle, ExitStack() as stack:
         magic = handle.read(10)
         handle.seek(0)
         stream = handle
@@ -42,11 +42,11 @@ def unpacked(file: DataFile) -> Iterator[tuple[Any, bool]]:
 
 
 @contextmanager
-def seekable(file: DataFile, slowly: bool = False) -> Iterator[Any]:
+def seekable(file: DataFile, slowly: bool = False, in_parts: bool = False) -> Iterator[Any]:
     """The content as a file to seek in: a scratch copy if it is compressed, unless seeking ``slowly`` will do."""
-    with unpacked(file) as (stream, is_plain), ExitStack() as stack:
+    with unpacked(file, in_parts) as (stream, is_plain), ExitStack() as stack:
         if is_plain:
-            stream = stack.enter_context(file.fs.open(file.path, "rb"))
+            stream = stack.enter_context(file.fs.open(file.path, "rb")) if file.local else stream
         elif not (slowly and stream.seekable()):
             packed, stream = stream, stack.enter_context(scratch.nameless_file())
             while piece := packed.read(_PIECE):
@@ -58,7 +58,7 @@ def seekable(file: DataFile, slowly: bool = False) -> Iterator[Any]:
 
 
 def head(file: DataFile, size: int) -> bytes:
-    with unpacked(file) as (stream, _):
+    with unpacked(file, in_parts=True) as (stream, _):
         return bytes(stream.read(size))
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import glob
 import itertools
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from fsspec.spec import AbstractBufferedFile
 
 from hdfe_dask.backend import Backend, Host, Table
 from hdfe_dask.columns.marks import marks
@@ -90,7 +92,7 @@ class ParquetPart:
             yield [(file.path, _read_whole(file, list(groups), columns)) for file, groups in runs]
             return
         for group in self.groups:
-            with group.file.open() as handle:
+            with group.file.open(in_parts=True) as handle:
                 reader = open_parquet(handle, buffer_size=min(_STREAM_BUFFER, 16 * _STREAM_BUFFER // len(columns)))
                 stored, start = _stored(reader, group.file, columns) or reader.schema_arrow.names[:1], group.first
                 for batch in reader.iter_batches(
@@ -168,7 +170,8 @@ def _only(schema: pa.Schema, columns: Sequence[str]) -> pa.Schema:
 
 def open_parquet(handle: Any, buffer_size: int = 0) -> pq.ParquetFile:
     """In nanoseconds, the usual last day of an open spell, 9999-12-31, would wrap round."""
-    options = {"pre_buffer": False, "page_checksum_verification": True, "coerce_int96_timestamp_unit": "us"}
+    options = {"page_checksum_verification": True, "coerce_int96_timestamp_unit": "us"}
+    options["pre_buffer"] = isinstance(handle, AbstractBufferedFile) and not buffer_size  # one request for neighbours
     return pq.ParquetFile(handle, buffer_size=buffer_size, **options)
 
 
@@ -189,7 +192,7 @@ def _as_logged(file: DataFile, table: pa.Table, columns: Sequence[str], rows: in
 
 
 def _read_whole(file: DataFile, groups: list[RowGroup], columns: Sequence[str]) -> pa.Table:
-    with file.open() as handle:
+    with file.open(in_parts=True) as handle:
         reader = open_parquet(handle)
         table = reader.read_row_groups([g.number for g in groups], _stored(reader, file, columns), use_threads=False)
     starts = np.cumsum([0, *(group.rows for group in groups)])
@@ -203,7 +206,7 @@ def _on_device(backend: Backend, groups: list[RowGroup], schema: pa.Schema, rows
     """Row groups of one file, or a range of its rows, with the columns that its folders give."""
     assert backend.ingest is not None
     file, size = groups[0].file, sum(group.rows for group in groups) if rows is None else len(rows)
-    with file.open() as handle:
+    with file.open(in_parts=True) as handle:
         stored = _stored(open_parquet(handle), file, schema.names)
         try:
             table = backend.ingest.read_parquet(
@@ -220,7 +223,7 @@ def _on_device(backend: Backend, groups: list[RowGroup], schema: pa.Schema, rows
 def _footers(columns: Sequence[str], may_be_copies: bool, files: Sequence[DataFile]) -> list[_Footer]:
     found = []
     for file in files:
-        with file.open() as handle:
+        with file.open(in_parts=True) as handle:
             reader = open_parquet(handle)
             schema = reader.schema_arrow  # it is built anew each time
             groups = [reader.metadata.row_group(i) for i in range(reader.num_row_groups)]
@@ -230,6 +233,7 @@ def _footers(columns: Sequence[str], may_be_copies: bool, files: Sequence[DataFi
             names = {field.name for field in fields}
             fields += [pa.field(name, value.type) for name, value in file.partition.items() if name not in names]
             is_plain = file.deleted is None and all(_is_plain(reader, schema, file, leaves, name) for name in columns)
+            is_plain = is_plain and _has_plain_index(schema, reader.metadata.num_rows)
             ends = _ends(handle, file.size) if may_be_copies and reader.metadata.num_rows else None
         folders = frozenset(name for name in file.partition if file.stored_as is not None or name not in names)
         found.append(_Footer(pa.schema(fields), [group.num_rows for group in groups], is_plain, ends, folders))
@@ -245,6 +249,16 @@ def _is_plain(reader: pq.ParquetFile, schema: pa.Schema, file: DataFile, leaves:
         marks(plain_field(schema.field(at))).keys() - {"ordered"} for at in schema.get_all_field_indices(name)
     )
     return reader.schema.column(leaves[name]).physical_type != "INT96" and not is_marked
+
+
+def _has_plain_index(schema: pa.Schema, rows: int) -> bool:
+    """cuDF rebuilds the range that pandas saved as an index, and fails if that is not just the rows' numbers."""
+    if b'"range"' not in (schema.metadata or {}).get(b"pandas", b""):
+        return True
+    with suppress(ValueError, KeyError, TypeError):
+        ranges = [own for own in schema.pandas_metadata["index_columns"] if isinstance(own, dict)]
+        return all(own["step"] == 1 and own["stop"] - own["start"] == rows for own in ranges)
+    return False
 
 
 def _ends(handle: Any, size: int) -> str:

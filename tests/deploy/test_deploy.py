@@ -3,10 +3,13 @@
 import json
 import shutil
 import subprocess
+import urllib.request
 
+import dask
 import jsonschema
 import pytest
 import yaml
+from distributed import LocalCluster
 
 from hdfe_dask.cli import run
 from tests.support.data import instrumented, write_parts
@@ -133,3 +136,25 @@ def test_the_r_wrapper(tmp_path):
         pytest.skip("needs R's jsonlite")
     assert "Did you mean 'wt'" in done.stdout, done.stderr
     assert not list(tmp_path.iterdir())
+
+
+def test_the_operator_can_retire_a_worker(tmp_path):
+    """It posts to the service's port named http-dashboard (dask_kubernetes/operator/controller/controller.py)."""
+    cluster, policy = yaml.safe_load_all((DEPLOY / "kubernetes.yaml").read_text())
+    scheduler = cluster["spec"]["scheduler"]
+    (container,) = scheduler["spec"]["containers"]
+    port = next(own["port"] for own in scheduler["service"]["ports"] if own["name"] == "http-dashboard")
+    assert (container["command"][-1], policy["spec"]["ingress"][1]["ports"][0]["port"]) == (f":{port}", port)
+    routes = json.loads(next(own["value"] for own in container["env"] if own["name"].endswith("HTTP__ROUTES")))
+    options = {
+        "n_workers": 2,
+        "processes": False,
+        "protocol": "tcp://",
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
+    with dask.config.set({"distributed.scheduler.http.routes": routes}), LocalCluster(**options) as started:
+        url = f"http://127.0.0.1:{started.scheduler.http_server.port}/api/v1/retire_workers"
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with opener.open(urllib.request.Request(url, b'{"n": 1}', {"Content-Type": "application/json"})) as answer:
+            assert len(json.load(answer)) == 1

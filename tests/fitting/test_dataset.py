@@ -63,7 +63,7 @@ def work(monkeypatch):
         monkeypatch.setattr(owner, name, lambda *given: note(*given) or real(*given))
 
     counted(Reader, "batches", lambda _, part, columns: read.update(columns))
-    counted(Solver, "solve", lambda _, right, goal: counts.update(solved=right.shape[1]))
+    counted(Solver, "solve", lambda _, right, goal: counts.update(solved=len(goal.norm)))
     counted(schur, "form", lambda *_: counts.update(formed=1))
 
     def take():

@@ -8,16 +8,18 @@ import dask
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from distributed.protocol import deserialize, serialize
 
 import hdfe_dask as hd
 from hdfe_dask.absorb import preconditioners, schur
 from hdfe_dask.cli import run
+from hdfe_dask.formula.comparison import disagreeing_functions
 from hdfe_dask.gpu import CUDA, kernels, probe
-from hdfe_dask.reduce.boxes import box
+from hdfe_dask.reduce.boxes import Rooms, WorkerRunner
 from tests.support import cuda
-from tests.support.data import instrumented, panel, shard_rows, write_parts
+from tests.support.data import in_pieces, instrumented, panel, shard_rows, write_parts
 from tests.support.likelihoods import outcomes
 from tests.support.oracle import assert_same
 from tests.support.reference import CASES, check, frame_of
@@ -78,13 +80,15 @@ def test_terms_and_what_needs_the_host(gpu, frame, precision):
 def test_iterative_solvers(gpu, frame, monkeypatch, method):
     monkeypatch.setattr(preconditioners, "DENSE_LEVELS", 0)
     monkeypatch.setattr(schur, "_MOST_HUBS", 8)
+    slow = iter([1e9] * 2)
     if method == "implicit":
         monkeypatch.setattr(schur, "form", lambda *_: None)
     if method == "two-level":
-        monkeypatch.setattr("hdfe_dask.absorb.iteration._THIN", 0)
         monkeypatch.setattr("hdfe_dask.absorb.iteration._forecast", lambda path, _: 50.0 * (len(path) > 2))
-    if method in ("sparse", "two-level"):
-        monkeypatch.setattr(preconditioners, "banded", lambda *_: None)
+    if method == "banded":  # the last that a GPU tries
+        monkeypatch.setattr(
+            "hdfe_dask.absorb.iteration._forecast", lambda path, _: next(slow, 0) if len(path) > 2 else 0
+        )
     assert on_both("y ~ x1 + x2 + region | worker + firm + year", frame, weights="w").run.solver == method
 
 
@@ -106,6 +110,38 @@ def test_a_cudf_frame(gpu, frame, device):
     given = getattr(cudf.DataFrame, "from_arrow", cudf.DataFrame)(pa.Table.from_pandas(frame).replace_schema_metadata())
     with shard_rows(250):
         assert_same(hd.feols("y ~ x1 + kind | worker", given, device=device), hd.feols("y ~ x1 + kind | worker", frame))
+
+
+@pytest.mark.parametrize("rows", [250, 1000])
+@pytest.mark.parametrize("saved", ["indexed", "every-other", "stale"])
+def test_a_file_with_a_pandas_index(gpu, frame, tmp_path, saved, rows):
+    table = pa.Table.from_pandas(
+        {"indexed": frame.set_index(["firm", "year"]), "every-other": frame.iloc[::2]}.get(saved, frame[:400])
+    )
+    pq.write_table(pa.concat_tables([table] * (1 + (saved == "stale"))), tmp_path / "a.parquet")
+    with shard_rows(rows):
+        on_both(FORMULA, tmp_path / "a.parquet")
+
+
+def test_a_cudf_category_of_integers_with_nulls(gpu, frame):
+    import cudf
+
+    frame["firm"] = pd.Categorical(frame.firm).remove_categories(0)
+    given = getattr(cudf.DataFrame, "from_arrow", cudf.DataFrame)(pa.Table.from_pandas(frame).replace_schema_metadata())
+    assert_same(hd.feols(FORMULA, given, device="cuda"), hd.feols(FORMULA, frame))
+
+
+def test_every_function_of_a_formula_agrees(gpu):
+    assert disagreeing_functions(CUDA) == []
+
+
+@pytest.mark.parametrize(
+    "term",
+    ["C(share // 0.1)", "I(share % 0.1 < 0.05)", "C(floor(log10(size)))", "I(log10(size) >= 2)", "C(log10(size))"],
+)
+def test_rows_fall_in_the_same_bins(gpu, frame, term):
+    frame = frame.assign(share=frame.index % 101 / 100, size=10.0 ** (frame.index % 4))
+    assert on_both(f"y ~ {term} | firm", frame).run.host_terms == (term,) * ("log" in term)
 
 
 def test_a_damaged_file_is_named(gpu, frame, tmp_path):
@@ -181,14 +217,15 @@ class TestMemory:
         assert isinstance(state["resource"], resources.PoolMemoryResource)
         assert state["allocator"] is sys.modules["rmm.allocators.cupy"].rmm_cupy_allocator
 
-    @pytest.mark.parametrize("family", ["dask", "cuda"])
+    @pytest.mark.parametrize("family", ["pickle", "cuda"])
     def test_a_boxed_shard_is_sized_and_serialised(self, ready, family):
         arrays = [np.arange(6000.0).reshape(3, -1).T, np.zeros((0, 2), "int32"), np.array([True])]
-        held = box(CUDA, {"device": [CUDA.xp.asarray(array) for array in arrays], "host": np.arange(3)})
+        runner = WorkerRunner(CUDA, Rooms(10**6, 10**6))
+        held = runner(lambda: {"device": [CUDA.xp.asarray(array) for array in arrays], "host": np.arange(3)})
         assert 48_000 < dask.sizeof.sizeof(held) < 49_000
         header, frames = serialize(held, serializers=[family], on_error="raise")
-        assert bool(ready.downloads) is (family == "dask")
-        back = deserialize(header, frames).value
+        assert bool(ready.downloads) is (family == "pickle")
+        back = deserialize(header, frames).value.load()
         np.testing.assert_equal([*map(CUDA.to_host, back["device"]), back["host"]], [*arrays, np.arange(3)])
 
 
@@ -234,8 +271,17 @@ class TestChoice:
         assert "every kernel agrees" in out
         assert "Fits will use: cuda" in out
 
-    def test_doctor_reports_each_worker(self, cluster, capsys):
-        assert run(["doctor", "--scheduler", cluster.scheduler.address, "--json"]) == 0
+    def test_doctor_races_the_gpu_and_the_cpu(self, emulated, capsys, monkeypatch):
+        monkeypatch.setattr("hdfe_dask.cli.checkup.full_check", list)
+        monkeypatch.setattr("hdfe_dask.cli.races._REGRESSORS", ["x1"])
+        assert run(["doctor", "--benchmark", "--rows", "1000", "--json"]) == 0
+        races = json.loads(capsys.readouterr().out)["races"]
+        assert [(list(own["seconds"]), own["difference"] < 1e-6) for own in races] == [(["cpu", "cuda"], True)] * 4
+
+    @pytest.mark.parametrize("is_configured", [False, True])
+    def test_doctor_reports_each_worker(self, cluster, capsys, is_configured):
+        with dask.config.set({"hdfe.client": cluster.scheduler.address if is_configured else None}):
+            assert run(["doctor", *["--scheduler", cluster.scheduler.address] * (not is_configured), "--json"]) == 0
         machines = json.loads(capsys.readouterr().out)["machines"]
         assert [found["packages"]["hdfe-dask"] for found in machines.values()] == [hd.__version__] * 3
 
@@ -251,7 +297,9 @@ def test_workers_with_gpus_and_a_client_without(cluster, tmp_path, monkeypatch):
                 hd.feols(FORMULA, frame, client=cluster, device="cuda")
         cluster.run(cuda.install, workers=[second])
         with shard_rows(900):
-            fit = on_both(FORMULA, write_parts(frame, tmp_path, 3), {"CRV1": "firm"}, client=cluster)
+            fit = on_both(FORMULA, data := write_parts(frame, tmp_path, 3), {"CRV1": "firm"}, client=cluster)
+            with in_pieces(12), device_memory(100_000):
+                assert_same(hd.feols(FORMULA, data, {"CRV1": "firm"}, client=cluster, device="cuda"), fit)
         assert fit.run.shuffled
         assert sum(cluster.run(lambda: cuda.DEVICE.launches["schur_scatter"]).values()) > 0
     finally:

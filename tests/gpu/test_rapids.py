@@ -3,8 +3,12 @@
 import ast
 import importlib.util
 import inspect
+import os
 import pkgutil
 import re
+import subprocess
+from pathlib import Path
+from unittest import mock
 
 import dask
 import dask.dataframe as dd
@@ -16,7 +20,7 @@ from distributed import Client
 
 import hdfe_dask as hd
 from hdfe_dask.gpu import CUDA, launch, probe, selftest
-from hdfe_dask.reduce.boxes import DeviceBox, box
+from hdfe_dask.reduce.boxes import Rooms, WorkerRunner
 from tests.support import cuda
 from tests.support.cuda import fake_cupy
 from tests.support.data import panel, shard_rows, write_parts
@@ -45,6 +49,19 @@ def test_kernels_compile_with_no_register_spills(file, architecture):
     assert len(reports) >= log.count(b"Compiling entry function") > 0
     assert set(reports) == {("0", "0", "0")}, log.decode()
     assert b"warning" not in log
+
+
+def test_no_kernel_adds_doubles_in_shared_memory_atomically():
+    """That would compile to a loop of compare-and-swap."""
+    from cuda.bindings import nvrtc
+
+    for file in launch.FILES:
+        _, program = nvrtc.nvrtcCreateProgram(launch.source(file).encode(), b"a.cu", 0, [], [])
+        nvrtc.nvrtcCompileProgram(program, 2, [*map(str.encode, launch.OPTIONS), b"--gpu-architecture=compute_80"])
+        code = b" " * nvrtc.nvrtcGetPTXSize(program)[1]
+        nvrtc.nvrtcGetPTX(program, code)
+        assert b".entry" in code
+        assert set(re.findall(rb"(?:atom|red)\.(\S*)add\.f64", code)) <= {b"global."}
 
 
 def signature_of(target):
@@ -89,6 +106,9 @@ def test_our_calls_bind_to_the_real_signatures(tmp_path):
                 hd.feols(
                     "y ~ x1 * kind + log(w) | worker + firm", data, {"CRV1": "firm + year"}, device="cuda", weights="w"
                 )
+        with mock.patch("hdfe_dask.absorb.preconditioners.DENSE_LEVELS", 0):
+            frame.set_index("year").to_parquet(tmp_path / "indexed")
+            hd.feols("y ~ I(x1 // 0.5) | worker + firm[x2] + year", tmp_path / "indexed", device="cuda")
         counts = frame.assign(y=(frame.y > 0) * frame.n)
         hd.fepois("y ~ x1 * kind | worker + firm", counts, device="cuda").partial_effects()
         hd.feglm("I(y > 0) ~ x1 | firm", frame, hd.Family(scipy.special.ndtr), device="cuda").bias_corrected()
@@ -125,19 +145,44 @@ def test_real_frames_are_recognised():
     assert dask_cudf.DataFrame.__module__.partition(".")[0] == "dask_cudf"
 
 
-def test_dask_cuda_spills_and_restores_our_shards(tmp_path):
+def test_dask_cuda_leaves_our_shards_to_our_own_store(tmp_path):
     from dask_cuda.device_host_file import DeviceHostFile
 
-    store = DeviceHostFile(str(tmp_path), device_memory_limit=100_000, memory_limit=100_000)
+    store, runner = (
+        DeviceHostFile(str(tmp_path), device_memory_limit=1000, memory_limit=1000),
+        WorkerRunner(CUDA, Rooms(170_000, 90_000)),
+    )
     cuda.install()
     try:
         for at in range(4):
-            store[at] = box(CUDA, {"values": CUDA.xp.asarray(np.full(10_000, float(at)))})
-        assert (len(store.device), len(store.host), len(store.disk)) == (1, 1, 2)
-        assert isinstance(store[0], DeviceBox)
-        assert [float(store[at].value["values"].sum()) for at in range(4)] == [0, 10_000, 20_000, 30_000]
+            store[at] = runner(lambda at=at: {"values": CUDA.xp.asarray(np.full(10_000, float(at)))})
+        assert (len(store.others), len(store.device), len(store.host), len(store.disk)) == (4, 0, 0, 0)
+        assert cuda.DEVICE.used == 160_000
+        assert [runner(lambda own: float(own["values"].sum()), store[at]).value for at in range(4)] == [
+            0,
+            10_000,
+            20_000,
+            30_000,
+        ]
     finally:
         cuda.uninstall()
+
+
+def test_the_script_starts_gpu_workers_as_the_helper_does(tmp_path, monkeypatch):
+    import dask_cuda
+    from dask_cuda.cli import worker
+
+    (tmp_path / "dask").write_text('#!/bin/sh\nprintf "%s\\n" "$@"\n')
+    (tmp_path / "dask").chmod(0o755)
+    script, path = Path(__file__).parents[2] / "deploy" / "start.sh", f"{tmp_path}:{os.environ['PATH']}"
+    words = subprocess.check_output([script, "gpu-workers", "127.0.0.1"], env={"PATH": path}, text=True).split()
+    given = worker.make_context("worker", words[2:]).params
+    monkeypatch.setattr(dask_cuda, "LocalCUDACluster", dict)
+    wanted = hd.cuda_cluster()
+    assert (given["nthreads"], given["rmm_allocator_external_lib_list"]) == (wanted["threads_per_worker"], ["cupy"])
+    assert all(float(given[name]) == wanted[name] for name in ("rmm_pool_size", "device_memory_limit"))
+    with dask.config.set({"hdfe.device_memory_limit": "10GB"}):
+        assert hd.cuda_cluster()["device_memory_limit"] == 5_500_000_000
 
 
 def test_the_cluster_helper_passes_options_that_exist(monkeypatch):

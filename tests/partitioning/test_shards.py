@@ -14,7 +14,6 @@ from hdfe_dask.partitioning.dictionary import Dictionary
 from hdfe_dask.partitioning.reading import on_each_sample
 from hdfe_dask.partitioning.sketch import Sketch
 from hdfe_dask.partitioning.stock import Reading
-from hdfe_dask.reduce import threads
 from hdfe_dask.reduce.runtime import Settings, start
 from hdfe_dask.sources import open_source
 from tests.support import oracle
@@ -86,7 +85,7 @@ def test_tasks_with_very_little_memory(large, monkeypatch, vcov):
     """Groups outgrow a tile, and cluster scores are exchanged by key instead of merged in one place."""
     frame, formula = grouped_unsorted(large.assign(worker=large.worker % 700)), f"{FORMULA} + year"
     expected = hd.feols(formula, frame, vcov, weights="w")
-    monkeypatch.setattr(threads, "_MOST_TASK_BYTES", 2500)
+    monkeypatch.setattr("hdfe_dask.reduce.engine._MOST_TASK_BYTES", 2500)
     with shard_rows(1500):
         oracle.assert_same(hd.feols(formula, frame, vcov, weights="w"), expected)
 

@@ -43,20 +43,25 @@ def test_the_tree_has_a_fixed_shape(engine):
     assert engine.reduce("shape", operator.neg, engine.hold(range(6)), merge=tuple) == ((0, -1, -2, -3), (-4, -5))
 
 
-@pytest.mark.parametrize("count", [1, 7])
+@pytest.mark.parametrize("count", [1, 7, 23])
 @pytest.mark.parametrize("most_pairs", [0, 4096])
 def test_an_exchange_delivers_in_order(engine, count, most_pairs, monkeypatch):
-    monkeypatch.setattr("hdfe_dask.reduce.cluster._MOST_PAIRS", most_pairs)
+    monkeypatch.setattr("hdfe_dask.reduce.post._MOST_PAIRS", most_pairs)
 
     def split(item):
         for batch in range(2):
             yield [(to, np.array([item, batch, to])) for to in range(0, count, 2)]
 
+    engine.expect(0)
     light, heavy = engine.exchange(
-        "mail", split, lambda parcels: (len(parcels), np.array(parcels)), count, engine.hold(range(3))
+        "mail",
+        split,
+        lambda parcels: (len(parcels), np.array(parcels)),
+        count,
+        engine.hold(range(items := 3 + count // 20 * 16)),
     )
-    assert engine.fetch(light) == [6] * len(range(0, count, 2))
-    expected = [[[item, batch, to] for item in range(3) for batch in range(2)] for to in range(0, count, 2)]
+    assert engine.fetch(light) == [2 * items] * len(range(0, count, 2))
+    expected = [[[item, batch, to] for item in range(items) for batch in range(2)] for to in range(0, count, 2)]
     assert np.array_equal(engine.fetch(heavy), expected)
 
 
@@ -158,6 +163,16 @@ class TestCluster:
             assert not victims
             assert_same(fit, hd.feols(FORMULA, large, {"CRV1": "firm"}), rtol=1e-14)
         cluster.wait_for_workers(2, timeout=60)
+
+    def test_the_tasks_do_not_grow_with_the_shards(self, cluster, large):
+        counts = [cluster.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)]
+        for rows in (200, 50):
+            with shard_rows(rows):
+                fit = hd.feols(FORMULA, large, {"CRV1": "firm"}, client=cluster)
+            counts.append(cluster.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks))
+        assert fit.run.shards == 80
+        assert counts[2] - counts[1] <= 1.25 * (counts[1] - counts[0])
+        assert_same(fit, hd.feols(FORMULA, large, {"CRV1": "firm"}))
 
     def test_files_are_read_by_the_workers(self, cluster, large, tmp_path):
         folder = write_parts(large.sort_values("worker"), tmp_path, 2, row_group_size=900)

@@ -25,11 +25,11 @@ def names(client):
     return {at: worker["name"] for at, worker in client.scheduler_info(n_workers=-1)["workers"].items()}
 
 
-@pytest.mark.parametrize("peer_to_peer", [False, True])
-def test_a_worker_is_killed_at_each_stage_and_another_joins(machines, client, folder, peer_to_peer, monkeypatch):
+@pytest.mark.parametrize("in_stages", [False, True])
+def test_a_worker_is_killed_at_each_stage_and_another_joins(machines, client, folder, in_stages, monkeypatch):
     rng, waiting = np.random.default_rng(0), ["scan", "shuffle", "index", "start", "maximise", "variance"]
-    if peer_to_peer:
-        monkeypatch.setattr("hdfe_dask.reduce.cluster._MOST_PAIRS", 0)
+    if in_stages:
+        monkeypatch.setattr("hdfe_dask.reduce.post._MOST_PAIRS", 0)
         waiting = ["shuffle", "start"]
     with shard_rows(4000):
         wanted = hd.fepois(FORMULA, folder, VCOV, client=client)

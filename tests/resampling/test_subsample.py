@@ -11,7 +11,6 @@ from scipy import stats
 import hdfe_dask as hd
 from hdfe_dask.cli import run
 from hdfe_dask.cpu import CPU
-from hdfe_dask.reduce import threads
 from hdfe_dask.sources import parquet
 from tests.support.data import panel, write_parts
 
@@ -66,7 +65,7 @@ def test_every_format_and_scheduler_draws_the_same_rows(tmp_path, cluster, capsy
     hd.write_bin("y ~ 0 + x1 + x2", frame, tmp_path / "data.bin")
     wanted = hd.subsample_jackknife("y ~ x1", frame, size=20, count=300, seed=1)
     folders = [write_parts(frame, tmp_path / suffix, 4, suffix) for suffix in ("parquet", "csv")]
-    monkeypatch.setattr(threads, "_MOST_TASK_BYTES", 1 << 24)
+    monkeypatch.setattr("hdfe_dask.reduce.engine._MOST_TASK_BYTES", 1 << 24)
     for data, client in (
         (tmp_path / "data.bin", None),
         (tmp_path / "data.bin", cluster),

@@ -1,4 +1,5 @@
 import decimal
+import io
 import shutil
 
 import dask.dataframe as dd
@@ -169,3 +170,33 @@ def test_data_that_are_not_there(frame, tmp_path):
     for words, data in cases.items():
         with pytest.raises(hd.DataError, match=words):
             fit(data)
+
+
+@pytest.mark.parametrize("rows", [2000, 20_000], ids=["in-batches", "whole-groups"])
+def test_only_the_columns_used_are_downloaded(rows):
+    rng, fetched, content = np.random.default_rng(0), [], io.BytesIO()
+    frame = pd.DataFrame(rng.normal(size=(20_000, 40))).add_prefix("x").assign(firm=rng.integers(100, size=20_000))
+    frame.to_parquet(content, row_group_size=5000)
+
+    class File(fsspec.spec.AbstractBufferedFile):
+        def _fetch_range(self, start, end):
+            fetched.append(len(found := content.getvalue()[start:end]))
+            return found
+
+    class Remote(fsspec.AbstractFileSystem):
+        """It reads ahead by 50 MB, as s3fs does."""
+
+        protocol, cachable = "far", False
+
+        def info(self, path, **_):
+            if not path.endswith(".parquet"):
+                raise FileNotFoundError(path)
+            return {"name": path, "size": content.tell(), "type": "file"}
+
+        def _open(self, path, mode="rb", **_):
+            return File(self, path, mode, 50 << 20)
+
+    fsspec.register_implementation("far", Remote, clobber=True)
+    with shard_rows(rows):
+        assert_same(hd.feols("x0 ~ x1 | firm", "far://panel.parquet"), hd.feols("x0 ~ x1 | firm", frame))
+    assert sum(fetched) < content.tell() / 3

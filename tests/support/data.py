@@ -32,6 +32,11 @@ def shard_rows(rows):
     return dask.config.set({"hdfe.shard_rows": rows})
 
 
+def in_pieces(levels):
+    """Arrays by level are then cut up and kept with the engine, as those of millions of levels are on a cluster."""
+    return dask.config.set({"hdfe.piece_levels": levels})
+
+
 def write_parts(frame, folder, count, suffix="parquet", **options):
     folder.mkdir(exist_ok=True)
     for number, rows in enumerate(np.array_split(np.arange(len(frame)), count)):

@@ -58,8 +58,8 @@ def _restricted(maximum: Maximum, problem: Problem, place: int, shift: float) ->
     whole, columns = maximum.round, maximum.round.columns
     along, covariance = np.zeros(len(whole.projection.origin)), whole.plain_root @ whole.plain_root.T
     along[columns] = shift * covariance[place] / covariance[place, place]
-    effects = 0 * whole.step.effects if whole.projection.effects is None else -whole.projection.effects @ along
-    working = replace(whole.working, point=whole.working.point.plus(Point(along, effects)))
+    step = Point.off(whole.projection, along, maximum.panel.space.zeros())
+    working = replace(whole.working, point=whole.working.point.plus(step))
     working = working if problem.family.is_concave else replace(working, information="guarded")
     free = Newton(maximum.panel, [at for at in columns if at != columns[place]], problem.limits)
     found = free.maximise(free.first_round(working, whole.projection, None), lambda *_: False)[0]

@@ -9,11 +9,12 @@ from typing import Any, TypeVar
 import cloudpickle
 import numpy as np
 
+from hdfe_dask.absorb.within import Within
 from hdfe_dask.backend import Host
 from hdfe_dask.errors import DataError, require_choice
 from hdfe_dask.estimators.glm.maximum import Maximum, Problem, without_separated
 from hdfe_dask.estimators.glm.report import variance_of
-from hdfe_dask.estimators.glm.rows import MeanModel, separated_rows
+from hdfe_dask.estimators.glm.rows import MeanModel, index_of, separated_rows
 from hdfe_dask.fitting.recipe import Recipe, changed_error
 from hdfe_dask.fitting.refittable import Refittable
 from hdfe_dask.fitting.rowwise import RowModel
@@ -150,6 +151,9 @@ class IndexFit(Refittable):
         if self._problem is None:
             raise DataError("The functions of a Family are not saved as JSON. Fit the model again, or pickle the fit.")
         return self._problem
+
+    def _on_columns(self, work: Callable[[Within, Host], T]) -> T:
+        return self._again(lambda found: work(*index_of(found)), self._recipe)
 
     def _rows(self) -> MeanModel:
         excluded: list[RowModel] = []

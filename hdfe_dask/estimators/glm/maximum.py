@@ -127,12 +127,16 @@ def maximise(
 
 def without_separated(panel: Panel, problem: Problem, reached: Reached | None, watch: Watch | None) -> Panel:
     """The panel less the rows that its fit found separated. They are looked for again only if they are not known."""
-    if reached is None or None in reached.separations or not reached.before.has_order_of(panel):
+    if (
+        reached is None
+        or None in reached.separations
+        or not (reached.is_for(panel) and reached.before.has_order_of(panel))
+    ):
         return maximise(panel, problem, watch=watch, near=reached).panel
     for known in filter(None, reached.separations):
-        separation = known.on(panel)
+        working, separation = known.on(panel)
         if watch is not None:
-            watch(panel, known.working, separation)
+            watch(panel, working, separation)
         panel = _without(panel, separation, problem.family, [], inner=False)
     return panel
 

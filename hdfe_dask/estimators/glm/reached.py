@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import numpy as np
+import pyarrow as pa
 
 from hdfe_dask.absorb.remembered import Numbering, column_identities
 from hdfe_dask.absorb.within import Projection
-from hdfe_dask.backend import Array, Backend, Host
+from hdfe_dask.backend import Array, Backend, Host, Key
 from hdfe_dask.cpu import CPU
 from hdfe_dask.fitting.collinearity import Basis, Chosen
 from hdfe_dask.likelihood.families import Builtin, Likelihood
@@ -18,8 +20,9 @@ from hdfe_dask.likelihood.newton import Round
 from hdfe_dask.likelihood.separation import Separation
 from hdfe_dask.likelihood.working import Point, Working
 from hdfe_dask.partitioning.panel import Panel
+from hdfe_dask.reduce.levels import ByLevel
 from hdfe_dask.reduce.memo import Cost
-from hdfe_dask.reduce.parked import Parked
+from hdfe_dask.reduce.parked import Kept
 
 _MOST_SEPARATED = 1_000_000
 _NEGLIGIBLE = 1e-9
@@ -29,22 +32,23 @@ _NEGLIGIBLE = 1e-9
 class Separated:
     """A `Separation` that needs no engine: by shard, the places at which its values are not zero, and those values."""
 
-    point: Point
     working: Working
+    effects: Kept
     entries: list[tuple[Host, Host, int]]
 
     @staticmethod
     def of(panel: Panel, working: Working, separation: Separation) -> Separated | None:
         """None if it has too many rows to list."""
-        engine, working = panel.engine, replace(working, point=separation.point)
+        engine, working = panel.engine, replace(working, point=_bare(separation.point))
         if engine.reduce("separated", partial(_count, panel.backend), separation.values) > _MOST_SEPARATED:
             return None
         entries = engine.collect("separated", partial(_entries, panel.backend), separation.values)
-        return Separated(separation.point, working, entries)
+        return Separated(working, Kept(separation.point.effects, 1), entries)
 
-    def on(self, panel: Panel) -> Separation:
-        task = partial(_dense, panel.backend)
-        return Separation(self.point, panel.engine.transform("separated", task, panel.engine.hold(self.entries)))
+    def on(self, panel: Panel) -> tuple[Working, Separation]:
+        point, task = replace(self.working.point, effects=self.effects.on(panel.space)), partial(_dense, panel.backend)
+        values = panel.engine.transform("separated", task, panel.engine.hold(self.entries))
+        return replace(self.working, point=point), Separation(point, values)
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,7 @@ class Reached:
         round: the last, moved by its step, and without its ``effects``.
         effects: (L, 1 + K) those of the point, and then those of the projection.
         shift: what must be added to the round's origin to give true values.
-        filled: (L,) which crossing levels have rows.
+        filled: which crossing levels have rows; there are fewer than L if there are slopes.
         deviance: for each unit of weight.
     """
 
@@ -66,18 +70,15 @@ class Reached:
     names: tuple[str, ...]
     chosen: Chosen
     round: Round
-    effects: Parked
+    effects: Kept
     shift: Host
-    filled: Host
+    filled: Kept
     deviance: float
 
     @staticmethod
     def of(before: Panel, panel: Panel, basis: Basis, found: Round, separations: Sequence[Separated | None]) -> Reached:
-        point, none, width = found.working.point.plus(found.step), np.zeros(0), panel.design.width
-        projected = (
-            np.zeros((len(point.effects), width)) if found.projection.effects is None else found.projection.effects
-        )
-        working, step = replace(found.working, point=Point(point.coefficients, none)), Point(np.zeros(width), none)
+        point, width = found.working.point.plus(found.step), panel.design.width
+        working, step = replace(found.working, point=_bare(point)), _bare(replace(point, coefficients=np.zeros(width)))
         return Reached(
             Numbering.of(before),
             Numbering.of(panel),
@@ -86,32 +87,37 @@ class Reached:
             panel.design.names,
             Chosen.of(basis),
             replace(found, working=working, step=step, projection=Projection(found.projection.origin)),
-            Parked.of(np.c_[point.effects, projected]),
+            Kept(point.effects.beside(found.projection.effects or panel.space.zeros(width)), 1 + width),
             panel.design.shift,
-            np.concatenate([np.zeros(0, bool), *(block.filled for block in panel.blocks)]),
+            Kept(panel.filled * 1.0, 1),
             found.totals.deviance / panel.sample.weight,
         )
 
     @property
     def cost(self) -> Cost:
-        return Cost((), self.effects.memory + self.filled.nbytes + 2 * self.round.root.nbytes, self.effects.disk)
+        parts = self.effects.cost, self.filled.cost
+        return Cost((), sum(own.memory for own in parts) + 2 * self.round.root.nbytes, sum(own.disk for own in parts))
+
+    def is_for(self, panel: Panel) -> bool:
+        """Whether its effects can still be had."""
+        kept = self.effects, *(own.effects for own in self.separations if own)
+        return all(own.is_for(panel.space) for own in kept)
 
     def round_on(self, panel: Panel) -> Round | None:
         """Its round, if a panel has the same columns and numbers its effects alike."""
-        if not self.numbering.fits(panel) or self.columns != column_identities(panel):
+        if not (self.is_for(panel) and self.numbering.fits(panel) and self.columns == column_identities(panel)):
             return None
-        effects, found = self.effects.load(), self.round
+        effects, found = self.effects.on(panel.space), self.round
         origin = found.working.origin + (self.shift - panel.design.shift)
-        working = replace(
-            found.working, origin=origin, point=Point(found.working.point.coefficients, effects[:, 0].copy())
+        working = replace(found.working, origin=origin, point=replace(found.working.point, effects=effects.columns(0)))
+        projection = Projection(origin, effects.columns(range(1, 1 + len(origin))) if panel.crossing_levels else None)
+        return replace(
+            found, working=working, projection=projection, step=replace(found.step, effects=panel.space.zeros())
         )
-        projection = Projection(origin, effects[:, 1:].copy() if len(effects) else None)
-        step = Point(found.step.coefficients, np.zeros(len(effects)))
-        return replace(found, working=working, projection=projection, step=step)
 
     def point_on(self, panel: Panel, working: Working, columns: Sequence[int], is_held: bool) -> Point | None:
         """About the same index, on other rows or columns. What it has no value for gets zero, or its effect's mean."""
-        if (panel.plain is not None or len(self.filled) < self.numbering.levels) and not self.numbering.fits(panel):
+        if not self.is_for(panel) or (effects := self._effects_on(panel)) is None:
             return None
         own, theirs = (panel.design.names, self.names) if is_held else (column_identities(panel), self.columns)
         places, old = {column: at for at, column in enumerate(theirs)}, self.round.working
@@ -122,36 +128,50 @@ class Reached:
             constant += coefficients[at] * (
                 working.origin[at] + panel.design.shift[at] - old.origin[there] - self.shift[there]
             )
-        effects = self._effects_on(panel)
         if panel.model.has_constant:
             coefficients[0] += constant
         else:
-            add_constant(panel, effects, constant)
+            effects = with_constant(panel, effects, constant)
         return Point(working.point.coefficients if is_held else coefficients, effects)
 
-    def _effects_on(self, panel: Panel) -> Host:
-        known = self.effects.load()[:, 0]
+    def _effects_on(self, panel: Panel) -> ByLevel | None:
         if self.numbering.fits(panel):
-            return known.copy()
-        effects, start = np.zeros(panel.crossing_levels), 0
-        for key, keys in self.numbering.keys.items():
-            own = start + np.flatnonzero(self.filled[start : start + len(keys)])
-            for block in (block for block in panel.blocks if block.key == key and len(own)):
-                new = panel.source.effect_keys[key]
-                if new.schema == keys.schema:
-                    codes, distinct = CPU.tables.factorize(CPU.tables.concat([keys.take(own - start), new]))
-                    by_code = np.full(len(distinct), known[own].mean())
-                    by_code[codes[: len(own)]] = known[own]
-                    effects[block.start : block.stop] = by_code[codes[len(own) :]]
-            start += len(keys)
-        return effects
+            return self.effects.on(panel.space).columns(0)
+        home, old, new = panel.space.home, self.numbering.keys, panel.source.effect_keys
+        has_slopes = panel.plain is not None or sum(map(len, old.values())) < self.numbering.levels
+        if has_slopes or not all(home.can_use(own.table) for own in old.values()):
+            return None
+        task, tables = (
+            partial(_by_keys, home.backend, list(old), list(new)),
+            (own.table for own in (*old.values(), *new.values())),
+        )
+        return panel.space.spread(home.make("start", task, self.effects.whole(0), self.filled.whole(), *tables))
 
 
-def add_constant(panel: Panel, effects: Host, constant: float) -> None:
-    """To the crossing levels that cover the rows whose group does not take the constant itself."""
-    for block in [block for block in panel.blocks if block.key in panel.sample.levels][-1:]:
-        if panel.local in (None, block.key):
-            effects[block.start : block.stop] += constant
+def _bare(point: Point) -> Point:
+    return replace(point, effects=cast(ByLevel, None))
+
+
+def _by_keys(backend: Backend, old: list[Key], new: list[Key], known: Array, filled: Array, *tables: pa.Table) -> Host:
+    """Effects that are ``known`` for the levels of the ``old`` keys' tables, for those of the new."""
+    known, filled = (own if isinstance(own, np.ndarray) else backend.to_host(own) for own in (known, filled))
+    found, start = {key: np.zeros(len(table)) for key, table in zip(new, tables[len(old) :], strict=True)}, 0
+    for key, keys in zip(old, tables, strict=False):
+        own = start + np.flatnonzero(filled[start : start + len(keys)])
+        if key in new and len(own) and (wanted := tables[len(old) + new.index(key)]).schema == keys.schema:
+            codes, distinct = CPU.tables.factorize(CPU.tables.concat([keys.take(own - start), wanted]))
+            by_code = np.full(len(distinct), known[own].mean())
+            by_code[codes[: len(own)]] = known[own]
+            found[key] = by_code[codes[len(own) :]]
+        start += len(keys)
+    return np.concatenate([np.zeros(0), *found.values()])
+
+
+def with_constant(panel: Panel, effects: ByLevel, constant: float) -> ByLevel:
+    """Added to the crossing levels that cover the rows whose group does not take the constant itself."""
+    last = [block for block in panel.blocks if block.key in panel.sample.levels][-1:]
+    ranges = [(block.start, block.stop) for block in last if panel.local in (None, block.key)]
+    return effects + panel.space.marking(ranges) * float(constant) if ranges else effects
 
 
 def nearest(panel: Panel, family: Likelihood) -> Reached | None:

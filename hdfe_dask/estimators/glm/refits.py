@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hdfe_dask.backend import Backend, Host
+from hdfe_dask.backend import Array, Backend, Host
 from hdfe_dask.cpu import CPU
 from hdfe_dask.errors import DataError
 from hdfe_dask.estimators.glm.maximum import Maximum, Problem, maximise
@@ -124,16 +124,21 @@ def _first_units(panel: Panel) -> list[Host]:
 
 def _divides(panel: Panel, block: Block, units: Held[Any], half: Callable[..., Index]) -> bool:
     """Whether most rows are on levels of an effect that have rows both in a half and outside it."""
-    sums = panel.engine.reduce("halves", partial(_rows_by_level, panel.backend, half), panel.indexes, units)
-    rows, inside = sums.dense(panel.crossing_levels)[block.start : block.stop].T
-    return bool(2 * rows[(inside > 0) & (inside < rows)].sum() > rows.sum())
+    sums = panel.space.reduce("halves", partial(_rows_by_level, panel.backend, half), panel.indexes, units)[1]
+    return bool(sums.sum(_lead, panel.space.marking([(block.start, block.stop)])) > 0)
 
 
-def _rows_by_level(backend: Backend, half: Callable[..., Index], index: Index, first: Host) -> LevelSums:
-    counts = (
+def _lead(sums: Array, is_own: Array) -> Array:
+    """The rows on levels that are divided, less the others."""
+    rows, inside = sums[:, 0] * is_own, sums[:, 1]
+    return (rows * (2.0 * ((inside > 0) & (inside < rows)) - 1)).sum()
+
+
+def _rows_by_level(backend: Backend, half: Callable[..., Index], index: Index, first: Host) -> tuple[None, LevelSums]:
+    counts = [
         backend.kernels.totals(own.layout.crossing, None, len(index.levels)) for own in (index, half(index, first))
-    )
-    return LevelSums(index.levels, np.column_stack(list(map(backend.to_host, counts))))
+    ]
+    return None, LevelSums(index.levels, backend.xp.stack(counts, axis=1), backend)
 
 
 def _size_of(part: Callable[[Index], Index], index: Index) -> int:

@@ -37,9 +37,8 @@ class MeanModel:
     @staticmethod
     def of(maximum: Maximum, excluded: Sequence[RowModel]) -> MeanModel:
         working = maximum.round.working
-        working = replace(working, point=working.point.plus(maximum.round.step))
         with maximum.panel.engine.tracker.stage("effects", steps=2):
-            index = _row_model(replace(maximum.panel, rewrite=working.indexes), working, working.point)
+            index = _row_model(*index_of(maximum), working.outcome)
         return MeanModel(index, working.family, excluded)
 
     def predictions(self, source: View, settings: Settings, in_sample: bool, kind: str) -> Any:
@@ -72,14 +71,27 @@ def separated_rows(models: list[RowModel]) -> Watch:
     """A function that adds to ``models`` one for each separating combination."""
 
     def keep(panel: Panel, working: Working, separation: Separation) -> None:
-        models.append(_row_model(separation.as_outcome(panel, working.outcome), working, separation.point))
+        models.append(
+            _row_model(
+                *_as_linear(separation.as_outcome(panel, working.outcome), working, separation.point), working.outcome
+            )
+        )
 
     return keep
 
 
-def _row_model(panel: Panel, working: Working, point: Point) -> RowModel:
+def index_of(maximum: Maximum) -> tuple[Within, Host]:
+    """Columns, and the combination of them whose effects are those of the index at a maximum."""
+    working = replace(maximum.round.working, point=maximum.round.working.point.plus(maximum.round.step))
+    return _as_linear(replace(maximum.panel, rewrite=working.indexes), working, working.point)
+
+
+def _as_linear(panel: Panel, working: Working, point: Point) -> tuple[Within, Host]:
     """From a panel whose outcome's column holds the whole index of ``point``."""
-    contrast, effects = -point.coefficients[:, None], np.zeros((panel.crossing_levels, panel.design.width))
-    contrast[working.outcome], effects[:, working.outcome] = 1.0, point.effects
-    within = Within(panel, working.origin, Projection(working.origin, effects), None, np.zeros(len(contrast)))
-    return RowModel.of(within, contrast, recover_effects(within, contrast), ["\0"], working.outcome)
+    contrast, only = -point.coefficients[:, None], np.arange(panel.design.width) == working.outcome
+    contrast[working.outcome], effects = 1.0, point.effects.beside() * only
+    return Within(panel, working.origin, Projection(working.origin, effects), None, np.zeros(len(contrast))), contrast
+
+
+def _row_model(within: Within, contrast: Host, outcome: int) -> RowModel:
+    return RowModel.of(within, contrast, recover_effects(within, contrast), ["\0"], outcome)

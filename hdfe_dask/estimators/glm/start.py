@@ -14,7 +14,7 @@ from hdfe_dask.absorb.reweighted import with_weights_of
 from hdfe_dask.absorb.within import Projection
 from hdfe_dask.backend import Backend, Host
 from hdfe_dask.errors import DataError
-from hdfe_dask.estimators.glm.reached import Reached, add_constant
+from hdfe_dask.estimators.glm.reached import Reached, with_constant
 from hdfe_dask.fitting.collinearity import Basis, project_and_choose
 from hdfe_dask.fitting.moments import WELL_CONDITIONED, condition
 from hdfe_dask.fitting.recipe import Tolerances, changed_error
@@ -65,12 +65,11 @@ def starting_point(
         coefficients[columns] = list(held.values())
     else:
         raise changed_error()
-    constant, effects = (projection.origin - origin) @ (response - coefficients), np.zeros(panel.crossing_levels)
+    constant, effects = (projection.origin - origin) @ (response - coefficients), panel.space.zeros()
     if panel.model.has_constant:
         coefficients[0] += constant if held is None else (origin + design.shift) @ coefficients
     if projection.effects is not None:
-        effects = projection.effects @ (response - coefficients)
-        add_constant(panel, effects, constant)
+        effects = with_constant(panel, projection.effects @ (response - coefficients), constant)
         projection = replace(projection, effects=projection.effects * (1 - response))
     is_delicate = (
         condition(triangle) > WELL_CONDITIONED / 3 or (abs(triangle.diagonal()) < 1e-3 * moments.spread[columns]).any()
@@ -99,7 +98,7 @@ def save_point(checkpoint: Checkpoint, panel: Panel, working: Working) -> None:
     checkpoint.save(
         panel.design.names,
         coefficients=point.coefficients,
-        effects=point.effects,
+        effects=point.effects.to_host(),
         origin=working.origin + shift,
         shape=_shape(panel),
     )
@@ -112,7 +111,9 @@ def resumed(checkpoint: Checkpoint, panel: Panel, basis: Basis, working: Working
         return None
     if np.array_equal(saved["shape"], _shape(panel)):
         return replace(
-            working, origin=saved["origin"] - panel.design.shift, point=Point(saved["coefficients"], saved["effects"])
+            working,
+            origin=saved["origin"] - panel.design.shift,
+            point=Point(saved["coefficients"], panel.space.spread(saved["effects"])),
         )
     if not panel.model.effects:
         return None
@@ -126,7 +127,8 @@ def _shape(panel: Panel) -> Host:
 def some_shards(panel: Panel) -> Panel | None:
     """A few shards from all over a large panel, on which the first steps are far cheaper."""
     count = len(panel.indexes)
-    if count < 8 or panel.sample.rows < _MANY_ROWS or panel.crossing_levels > preconditioners.DENSE_LEVELS:
+    is_small = panel.crossing_levels <= preconditioners.DENSE_LEVELS and panel.space.home.is_near
+    if count < 8 or panel.sample.rows < _MANY_ROWS or not is_small:
         return None
     size = max(min(panel.engine.capacity.threads, count // 8), count // 40)
     chosen = np.linspace(0, count - 1, size).astype(int).tolist()
@@ -142,8 +144,10 @@ def conclusive_regression(
 
     More rows can only add to what the effects and the other regressors leave of a column.
     """
-    present = few.engine.reduce("levels", partial(_present, few.backend), few.indexes).dense(few.crossing_levels)[:, 0]
-    if not all(present[block.start : block.stop][block.filled].all() for block in few.blocks):
+    present = few.space.reduce("levels", partial(_present, few.backend), few.indexes)[1].map(
+        lambda rows: rows[:, 0] > 0
+    )
+    if present.counts([(block.start, block.stop) for block in few.blocks]) != [block.count for block in few.blocks]:
         return None
     basis = first_regression(few, family, limits)
     columns = list(basis.roles.exogenous)
@@ -152,9 +156,9 @@ def conclusive_regression(
     return basis if is_clear and not basis.collinear and list(held or columns) == columns else None
 
 
-def _present(backend: Backend, index: Index) -> LevelSums:
+def _present(backend: Backend, index: Index) -> tuple[None, LevelSums]:
     rows = backend.kernels.totals(index.layout.crossing, None, len(index.levels))
-    return LevelSums(index.levels, backend.to_host(rows)[:, None])
+    return None, LevelSums(index.levels, rows[:, None], backend)
 
 
 def warmed(newton: Newton, few: Panel, working: Working, projection: Projection, rotation: Host | None) -> Round | None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from hdfe_dask.absorb.effects import residuals
 from hdfe_dask.absorb.remembered import Projected, remembered_effects
+from hdfe_dask.absorb.within import Within
 from hdfe_dask.backend import Host
 from hdfe_dask.errors import DataError, require_choice
 from hdfe_dask.estimators.linear.bootstrap import bootstrap_linear
@@ -137,6 +138,9 @@ class LinearFit(Refittable):
             return projected
 
         return self._again(work)
+
+    def _on_columns(self, work: Callable[[Within, Host], T]) -> T:
+        return self._again(lambda solution, _: work(solution.basis.within, solution.contrast[:, None]))
 
     def _rows(self) -> RowModel:
         def work(solution: Solution, _: Projected | None) -> RowModel:

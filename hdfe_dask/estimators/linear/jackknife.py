@@ -64,7 +64,7 @@ def _with_dummies(solution: Solution, key: Key, nested: Collection[Key], limits:
     panel, design = panel.plain or panel, panel.design
     moved = {at: block for at, block in enumerate(panel.blocks) if block.key not in nested}
     for at, block in moved.items():
-        design = design.with_dummies(f"\0{at}", block.start + np.flatnonzero(block.filled))
+        design = design.with_dummies(f"\0{at}", panel.filled_levels(block))
     indexes = panel.engine.transform("dummies", partial(_as_factors, panel.backend, moved), panel.indexes)
     blocks = tuple(block for block in panel.blocks if block.key in nested)
     wider = with_slopes(replace(panel, design=design, indexes=indexes, blocks=blocks))
@@ -78,7 +78,7 @@ def _with_dummies(solution: Solution, key: Key, nested: Collection[Key], limits:
 
 def _as_factors(backend: Backend, moved: dict[int, Block], index: Index) -> Index:
     xp, crossing = backend.xp, index.layout.crossing
-    factors = {f"\0{at}": xp.asarray(index.levels)[crossing[:, at]] for at in moved}
+    factors = {f"\0{at}": index.levels[crossing[:, at]] for at in moved}
     staying = np.array([at for at in range(crossing.shape[1]) if at not in moved], int)
     layout = replace(index.layout, crossing=xp.take(crossing, xp.asarray(staying), axis=1))
     return replace(index, layout=layout, factors={**index.factors, **factors})

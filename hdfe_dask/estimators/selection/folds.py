@@ -17,7 +17,7 @@ from hdfe_dask.cpu import CPU
 from hdfe_dask.errors import DataError
 from hdfe_dask.partitioning.samples import narrowed
 from hdfe_dask.partitioning.singletons import restrict
-from hdfe_dask.reduce.summaries import LevelSums, Triangle
+from hdfe_dask.reduce.summaries import Triangle
 from hdfe_dask.shard import Index, Shard, Tile
 
 FOLD = "\0fold"
@@ -98,9 +98,9 @@ class Folds:
         training = narrowed(replace(panel, drops_singletons=False), indexes, "held_out", same_design=True)
         within, probe = absorb(training, min(self.limits[0], 1e-10), self.limits[1]), Projection(np.zeros(1))
         if within.solver is not None:
-            sums, squares = training.reduce("probe", _probe_sums)
+            squares, sums = training.reduce_by_level("probe", _probe_sums)
             goal = Goal(1e-12 * np.sqrt(squares), np.sqrt(squares))
-            probe = replace(probe, effects=within.solver.solve(sums.dense(panel.crossing_levels), goal)[0])
+            probe = replace(probe, effects=within.solver.solve(sums, goal)[0])
         engine.release(training.indexes)
         held_out = partial(_held_out, within.projection, probe, self.columns, code)
 
@@ -143,7 +143,7 @@ def _by_fold(
 
 def _probes(shard: Shard) -> Iterator[tuple[Tile, Array]]:
     backend, xp = shard.backend, shard.backend.xp
-    effects, one = 1 + backend.draws.uniform(0, xp.asarray(shard.index.levels), 1, _STREAM), xp.ones(1)
+    effects, one = 1 + backend.draws.uniform(0, shard.index.levels, 1, _STREAM), xp.ones(1)
     for tile in shard.tiles():
         yield (
             tile,
@@ -153,12 +153,12 @@ def _probes(shard: Shard) -> Iterator[tuple[Tile, Array]]:
         )
 
 
-def _probe_sums(shard: Shard) -> tuple[LevelSums, Host]:
+def _probe_sums(shard: Shard) -> tuple[Host, Array]:
     backend, xp = shard.backend, shard.backend.xp
     sums, squares = xp.zeros((len(shard.index.levels), 1)), xp.zeros((1, 1))
     for tile, probe in _probes(shard):
         squares += operators.project(backend, probe, xp.zeros(1), tile.layout, None, sums)
-    return LevelSums(shard.index.levels, backend.to_host(sums)), backend.to_host(squares[0])
+    return backend.to_host(squares[0]), sums
 
 
 def _held_out(

@@ -11,16 +11,23 @@ from types import SimpleNamespace
 
 import numpy as np
 
+_current = threading.local()
+
 
 class OutOfMemoryError(MemoryError):
     pass
 
 
 class Device:
-    """``free`` is what the driver reports, and ``capacity`` what can really be allocated."""
+    """``free`` is what the driver reports, and ``capacity`` what can really be allocated.
+
+    RMM's pool gives a freed array's memory back to the stream that made it, at once
+    (rmm/mr/detail/stream_ordered_memory_resource.hpp). ``races`` has the sizes of those that another stream was using.
+    """
 
     def __init__(self):
         self.used, self.lock = 0, threading.RLock()
+        self.homes, self.pending = {}, {}
         self.calls, self.launches = set(), Counter()
         self.reset()
 
@@ -32,6 +39,7 @@ class Device:
 
     def clear_counts(self):
         self.uploads, self.downloads, self.streams, self.peak = [], [], set(), self.used
+        self.races = []
 
     def allocate(self, array):
         with self.lock:
@@ -39,11 +47,22 @@ class Device:
                 raise OutOfMemoryError(f"Out of memory allocating {array.nbytes} bytes")
             self.used += array.nbytes
             self.peak = max(self.peak, self.used)
-        weakref.finalize(array, self._release, array.nbytes)
+            self.homes[id(array)] = getattr(_current, "stream", None)
+        weakref.finalize(array, self._release, id(array), array.nbytes)
 
-    def _release(self, size):
+    def using(self, array):
+        own, stream = id(array if array.base is None else array.base), getattr(_current, "stream", None)
+        if stream is not None and self.homes.get(own) not in (None, stream):
+            self.pending.setdefault(stream, set()).add(own)
+
+    def waited(self):
+        self.pending.pop(getattr(_current, "stream", None), None)
+
+    def _release(self, key, size):
         with self.lock:
             self.used -= size
+            self.homes.pop(key, None)
+            self.races += [size for keys in list(self.pending.values()) if key in keys]
 
 
 DEVICE = Device()
@@ -66,6 +85,7 @@ def recorded(path):
 def inward(value):
     """A device array's contents. A host array or a list of numbers is refused; CuPy might copy it silently."""
     if isinstance(value, ndarray):
+        DEVICE.using(value.contents)
         return value.contents
     if isinstance(value, np.ndarray) or (isinstance(value, list) and not all(isinstance(v, ndarray) for v in value)):
         raise TypeError("a host array was mixed with device arrays")
@@ -97,6 +117,7 @@ def upload(host):
 
 def download(array):
     DEVICE.downloads.append(array.nbytes)
+    DEVICE.waited()
     return np.array(array.contents, order="C")
 
 

@@ -40,12 +40,20 @@ class Series:
             return SimpleNamespace(name="category", categories=categories)
         return np.dtype(object if "string" in str(self.array.type) else self.array.type.to_pandas_dtype())
 
-    astype = recorded("cudf.Series.astype")(lambda self, kind: Series(self.array.cast(kind)))
+    @recorded("cudf.Series.astype")
+    def astype(self, kind):
+        """cudf/core/column/categorical.py, as_numerical_column."""
+        if pa.types.is_dictionary(self.array.type) and self.null_count and pa.types.is_integer(kind):
+            raise ValueError("Cannot convert float NaN to integer")
+        return Series(self.array.cast(kind))
+
     notna = recorded("cudf.Series.notna")(lambda self: Series(self.array.is_valid()))
     fillna = recorded("cudf.Series.fillna")(lambda self, value: Series(self.array.fill_null(value)))
 
     @recorded("cudf.Series.to_cupy")
-    def to_cupy(self):
+    def to_cupy(self, *, copy=True):
+        """Without a copy it fails on pandas' nullable types (cudf/core/frame.py, can_cast), which a column may have."""
+        assert copy, "this would fail on a nullable type"
         assert not self.null_count, "cuDF would turn these into floats"
         assert not pa.types.is_temporal(self.array.type), "CuPy has no dates"
         return outward(np.array(self.array.to_numpy(zero_copy_only=False)))
@@ -59,8 +67,11 @@ class Series:
 class DataFrame:
     __module__ = "cudf"
 
-    def __init__(self, table):
-        self.table, self.columns = table, table.column_names
+    def __init__(self, table, index=()):
+        self._whole, self.table = table, table.drop_columns(list(index))
+        self.columns = self.table.column_names
+
+    reset_index = recorded("cudf.DataFrame.reset_index")(lambda self: DataFrame(self._whole))
 
     def __len__(self):
         return len(self.table)
@@ -91,4 +102,16 @@ def read_parquet(path, *, columns, use_pandas_metadata, dataset_kwargs, row_grou
         )
     except (OSError, pa.ArrowException) as error:
         raise RuntimeError(f"CUDF failure: {error}") from None
-    return DataFrame(table)
+    # cudf/io/parquet.py, _process_metadata: pandas' index is rebuilt whatever use_pandas_metadata says.
+    index = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
+    if index and isinstance(own := index[0], dict):
+        if row_groups is None:
+            length = len(
+                range(own["start"] + skip_rows, min(own["stop"], own["start"] + skip_rows + nrows), own["step"])
+            )
+        else:
+            length = sum(len(range(0, file.metadata.row_group(at).num_rows, own["step"])) for at in row_groups)
+        if length != len(table):
+            raise ValueError(f"Length mismatch: Expected axis has {len(table)} elements, new values have {length}")
+        return DataFrame(table)
+    return DataFrame(table, index if set(index) <= set(columns) else ())

@@ -1,6 +1,5 @@
 """As much of CuPy and RMM as the library uses, on the pretended GPU. Anything else is absent."""
 
-import threading
 from types import SimpleNamespace
 
 import numpy as np
@@ -8,17 +7,16 @@ import scipy.sparse
 import scipy.special
 
 from hdfe_dask.formula import expression as terms
+from hdfe_dask.formula.nodes import INEXACT
 from hdfe_dask.likelihood import jets
 from tests.support.cuda import emulator
-from tests.support.cuda.device import DEVICE, download, inward, ndarray, on_device, outward, recorded, upload
+from tests.support.cuda.device import DEVICE, _current, download, inward, ndarray, on_device, outward, recorded, upload
 
 CREATORS = "zeros ones full arange".split()
 FUNCTIONS = (
     "take concatenate stack where cumsum searchsorted argsort sort unique flatnonzero count_nonzero triu isfinite "
-    "isnan bitwise_and bitwise_or positive".split()
-) + list(terms._FUNCTIONS)
-
-_current = threading.local()
+    "isnan bitwise_and bitwise_or positive fmod".split()
+) + list(terms.FUNCTIONS)
 
 
 def _empty(shape, dtype=float):
@@ -36,6 +34,26 @@ def _of_arrays(function):
         return on_device(function)(first, *others, **keywords)
 
     return call
+
+
+def _off_by_a_bit(function):
+    """CUDA's library is within an ulp or two of the true value, not equal to it (CUDA Programming Guide, Mathematical
+    Functions). So 1000 may have a logarithm just below 3."""
+
+    def call(*arguments):
+        found = function(*arguments)
+        return np.where(np.isfinite(found) & (np.abs(found) != 1), np.nextafter(found, 0), found)
+
+    return call
+
+
+def _floor_divide(left, right):
+    """As in cupy/_core/include/cupy/carray.cuh. The remainder is built on it."""
+    return np.floor(left / right)
+
+
+def _remainder(left, right):
+    return left - _floor_divide(left, right) * right
 
 
 class RawModule:
@@ -61,27 +79,30 @@ class Stream:
     @recorded("cupy.cuda.Stream.__init__")
     def __init__(self, *, non_blocking):
         assert not non_blocking, "cuDF runs on the default stream, and must be waited for"
+        self.outer = []
 
     def __enter__(self):
+        self.outer.append(getattr(_current, "stream", None))
         _current.stream = self
 
     def __exit__(self, *_):
-        _current.stream = None
+        _current.stream = self.outer.pop()
 
     @recorded("cupy.cuda.Stream.synchronize")
     def synchronize(self):
-        pass
+        DEVICE.waited()
 
 
 class Sparse:
     """Products with dense arrays come back column-major, as cuSPARSE gives them."""
 
     def __init__(self, matrix):
-        self.shape, self.nnz = matrix.shape, matrix.nnz
-        matrix = scipy.sparse.csr_array(matrix)
-        self.data, self.indices, self.indptr = (
-            outward(part.copy()) for part in (matrix.data, matrix.indices.astype("i4"), matrix.indptr.astype("i4"))
-        )
+        self.shape = matrix.shape
+        self._take(scipy.sparse.csr_array(matrix))
+
+    def _take(self, matrix):
+        parts = matrix.data, matrix.indices.astype("i4"), matrix.indptr.astype("i4")
+        self.nnz, (self.data, self.indices, self.indptr) = matrix.nnz, (outward(part.copy()) for part in parts)
 
     def matrix(self):
         return scipy.sparse.csr_array(inward((self.data, self.indices, self.indptr)), self.shape)
@@ -95,6 +116,30 @@ class Sparse:
     @recorded("cupyx.scipy.sparse.csr_matrix.copy")
     def copy(self):
         return Sparse(self.matrix())
+
+    @recorded("cupyx.scipy.sparse.csr_matrix.diagonal")
+    def diagonal(self):
+        return outward(self.matrix().diagonal())
+
+    @recorded("cupyx.scipy.sparse.csr_matrix.toarray")
+    def toarray(self):
+        return outward(self.matrix().toarray())
+
+    @recorded("cupyx.scipy.sparse.csr_matrix.sort_indices")
+    def sort_indices(self):
+        self._take(self.matrix().sorted_indices())
+
+    @recorded("cupyx.scipy.sparse.csr_matrix.eliminate_zeros")
+    def eliminate_zeros(self):
+        (matrix := self.matrix().copy()).eliminate_zeros()
+        self._take(matrix)
+
+    @recorded("cupyx.scipy.sparse.csr_matrix.__add__")
+    def __add__(self, other):
+        """Unlike SciPy's sum, that of cuSPARSE keeps entries that cancel."""
+        one, two = self.matrix().tocoo(), other.matrix().tocoo()
+        entries = np.r_[one.data, two.data], (np.r_[one.row, two.row], np.r_[one.col, two.col])
+        return Sparse(scipy.sparse.coo_array(entries, self.shape).tocsr())
 
     @recorded("cupyx.scipy.sparse.csr_matrix.get")
     def get(self):
@@ -135,7 +180,16 @@ def contents():
         "cupy": {
             **{name: on_device(getattr(np, name)) for name in CREATORS},
             **{name: _of_arrays(getattr(np, name)) for name in FUNCTIONS},
+            **{name: _of_arrays(_off_by_a_bit(getattr(np, name))) for name in INEXACT},
+            **{
+                "floor_divide": _of_arrays(_floor_divide),
+                "remainder": _of_arrays(_remainder),
+                "mod": _of_arrays(_remainder),
+            },
             "empty": _empty,
+            "linalg.eigh": lambda matrix: tuple(
+                outward(np.asfortranarray(own)) for own in np.linalg.eigh(inward(matrix))
+            ),
             "asarray": _asarray,
             "asnumpy": download,
             "ascontiguousarray": _of_arrays(np.ascontiguousarray),
