@@ -103,9 +103,16 @@ def levels(track: Track) -> str:
     for size, regressors, count, limit, is_disturbed in runs:
         data, terms = baskets(track.data, size, regressors), " + ".join(f"x{j + 1}" for j in range(regressors))
 
-        def fit(data: Path, terms: str = terms, **where: Any) -> Any:
+        def fit(
+            data: Path, terms: str = terms, tolerance: float = 1e-8 if regressors < 50 else 1e-4, **where: Any
+        ) -> Any:
             return hd.feols(
-                f"y ~ {terms} | customer + product", data, {"CRV1": "product"}, device=track.device, **where
+                f"y ~ {terms} | customer + product",
+                data,
+                {"CRV1": "product"},
+                fixef_tol=tolerance,
+                device=track.device,
+                **where,
             )
 
         with _workers(count, limit) as client:

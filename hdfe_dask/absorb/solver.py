@@ -22,14 +22,13 @@ from hdfe_dask.backend import Host
 from hdfe_dask.cpu import CPU
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.reduce.home import Cell
-from hdfe_dask.reduce.levels import ByLevel
+from hdfe_dask.reduce.levels import ByLevel, Space
 from hdfe_dask.reduce.memo import Cost
 from hdfe_dask.sources.base import even_step
 
 _ENTRIES_PER_ROW = 2.0
 _WORK_PER_ROW = 4000
 _WIDEST = 64
-_LASTING_VECTORS = 6
 
 
 @dataclass
@@ -68,7 +67,8 @@ class Solver:
         self._space, self._home = panel.space, panel.space.home
         self.remainder: Host | None = None
         self._formed: Cell[Formed] | None = None
-        self._implicit: Method | None = None
+        self._implicit: dict[int, tuple[Space, Method]] = {}
+        self._cannot_form = False
         self._bytes, self.lessons, self.is_ready = 0, lessons or Lessons(), False
 
     @property
@@ -93,8 +93,8 @@ class Solver:
             self._prepare()
         count, home, size = len(goal.norm), self._home, self._space.size
         fitting = home.room // 2 // max(8 * VECTORS * size, 1)
-        if not (home.is_near or self._formed):  # all workers share the vectors, and sums merge a piece at a time
-            fitting = home.room * home.engine.capacity.workers // max(8 * _LASTING_VECTORS * size, 1)
+        if not (home.is_near or self._formed):  # the workers share the vectors, which must not spill
+            fitting = home.room * home.engine.capacity.workers // 2 // max(8 * VECTORS * size, 1)
         width = even_step(count, int(np.clip(fitting, 1, _WIDEST)))
         if size > preconditioners.DENSE_LEVELS:
             home.make_room(8 * size * (VECTORS * width + 2 * count) + self._bytes)
@@ -121,43 +121,55 @@ class Solver:
         self.is_ready = True
         self.lessons.cost = cost = self.lessons.cost or schur.estimate_cost(panel)
         is_small = panel.crossing_levels <= preconditioners.DENSE_LEVELS
-        if not (cost.work <= _WORK_PER_ROW and (is_small or cost.entries <= _ENTRIES_PER_ROW) and self._form()):
+        if cost.work <= _WORK_PER_ROW and (is_small or cost.entries <= _ENTRIES_PER_ROW):
+            self._form()
+
+    def _without_matrix(self, blocks: int) -> tuple[Space, Method]:
+        """One of several blocks of columns needs fewer pieces, and so fewer tasks."""
+        assert self.lessons.cost is not None
+        panel, pieces = self._panel, -(-len(self._space.cuts) // blocks)
+        if pieces not in self._implicit:
+            if pieces < len(self._space.cuts):
+                panel = replace(panel, space=Space.of(self._home, self._space.size, panel.indexes, pieces))
             entries = schur.diagonal(panel)
             inverse = entries.map(partial(preconditioners.reciprocal, self._space.backend))
             product = schur.implicit(panel, None if panel.plain is None else entries)
-            self._implicit = Method("implicit", product, lambda residual: residual * inverse, 20 + cost.work / 5)
+            self._implicit[pieces] = (
+                panel.space,
+                Method("implicit", product, lambda own: own * inverse, 20 + self.lessons.cost.work / 5),
+            )
+        return self._implicit[pieces]
 
     def _form(self) -> bool:
         assert self.lessons.cost is not None
         if (found := schur.form(self._panel, self.lessons.cost.sent * self._panel.sample.rows)) is not None:
             ranges = [(block.start, block.stop) for block in self._panel.blocks]
             self._formed, self._bytes = self._home.make("schur-solver", partial(Formed, ranges), found[0]), found[1]
+        self._cannot_form = found is None
         return found is not None
 
     def _implicitly(self, right: ByLevel, request: Request, batch: tuple[int, int]) -> Solved:
         """It takes ``right`` for its own. If it is slow, S is formed after all, and that finishes the solve."""
         if self._formed is not None:
             return self._finished(right * 0.0, right, request)
-        assert self._implicit is not None and self.lessons.cost is not None
-        product = self._implicit.product
+        assert self.lessons.cost is not None
+        space, method = self._without_matrix(batch[1])
+        right = right.recut(space)
         state = ConjugateGradients(
-            VectorsByLevel(self._space.backend), product, self._implicit.precondition, right, request.goal
+            VectorsByLevel(space.backend), method.product, method.precondition, right, request.goal
         )
         progress = Progress(state, request, batch)
-        while True:
-            is_done = progress.advance(self._implicit)
+        while not state.done:
+            is_done = progress.advance(replace(method, patience=np.inf) if self._cannot_form else method)
             if not right.is_near:  # a lost worker's pieces may have come out otherwise
                 state.solution = state.solution.sealed()
-                state.correct(right - product(state.solution))
-            if state.done:
-                self.lessons.method = "implicit"
-                return Solved(
-                    state.solution, state.error, progress.spent, "implicit", state.residual if batch[1] == 1 else None
-                )
+                state.correct(right - method.product(state.solution))
             if not is_done and self._form():
                 self.lessons.cost = replace(self.lessons.cost, entries=_ENTRIES_PER_ROW)
-                return self._finished(state.solution, state.residual, replace(request, spent=progress.spent))
-            self._implicit = self._implicit if is_done else replace(self._implicit, patience=np.inf)
+                start, rest = (own.recut(self._space) for own in (state.solution, state.residual))
+                return self._finished(start, rest, replace(request, spent=progress.spent))
+        self.lessons.method, residual = "implicit", state.residual if batch[1] == 1 else None
+        return Solved(state.solution.recut(self._space), state.error, progress.spent, "implicit", residual)
 
     def _finished(self, start: ByLevel, residual: ByLevel, request: Request) -> Solved:
         found = self._with_matrix(residual, replace(request, first=self.lessons.method))

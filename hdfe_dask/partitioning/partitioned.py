@@ -159,7 +159,9 @@ def link(stock: Stock, bound: Bound, mask: Mask, factors: Mapping[str, Coded], n
             dictionaries, found = numbered(home, home.gather("levels", linker.levels, drafts))
         indexes = engine.transform("link", linker.index, drafts, home.beside(dictionaries, drafts))
         return _Linked(
-            indexes, found, *(Space.of(home, sum(map(len, found.values())), indexes, own) for own in (False, True))
+            indexes,
+            found,
+            *(Space.of(home, sum(map(len, found.values())), indexes, own) for own in (home.pieces, home.narrow_pieces)),
         )
 
     home = Home.of(engine, sum(map(stock.levels, keys.values())), width)

@@ -50,8 +50,8 @@ class Space:
     wants: Sequence[tuple[int, Sequence[Any]]] = ()
 
     @staticmethod
-    def of(home: Home, size: int, indexes: Held[Index], is_narrow: bool = False) -> Space:
-        count = max(min(home.narrow_pieces if is_narrow else home.pieces, size), 1)
+    def of(home: Home, size: int, indexes: Held[Index], pieces: int | None = None) -> Space:
+        count = max(min(pieces or home.pieces, size), 1)
         cuts = [range(at * size // count, (at + 1) * size // count) for at in range(count)]
         if count == 1:
             return Space(home, size, cuts)
@@ -206,6 +206,20 @@ class ByLevel:
         """(L, K) the columns of all, of which each is (L,) or (L, k)."""
         return self.map(partial(_side_by_side, self.space.backend), *others)
 
+    def recut(self, space: Space) -> ByLevel:
+        """In the pieces of another space with the same levels."""
+        if space.cuts == self.space.cuts:
+            return ByLevel(space, self.pieces)
+        work, nodes, backend = space.home.engine.work(), [], space.backend
+        for at, cut in enumerate(space.cuts):
+            parts = [
+                work.add("levels-part", partial(_copied, _places(own, cut.start, cut.stop)), piece)
+                for own, piece in zip(self.space.cuts, self.pieces, strict=True)
+                if own.start < cut.stop and cut.start < own.stop
+            ]
+            nodes.append(work.add("levels-recut", partial(_stacked, backend), *parts, turn=at))
+        return ByLevel(space, space.home.engine.evaluate(work, kept=nodes)[1])
+
     def whole(self) -> Cell[Array]:
         """In one place."""
         home, cells = self.space.home, list(map(self.space.home.cell, self.pieces))
@@ -308,6 +322,10 @@ def _with_columns(is_added: bool, rows: Array, chosen: Array, other: Array) -> A
 
 def _side_by_side(backend: Backend, *arrays: Array) -> Array:
     return backend.xp.concatenate([own[:, None] if len(own.shape) == 1 else own for own in arrays], axis=1)
+
+
+def _copied(chosen: slice, rows: Array) -> Array:
+    return rows[chosen].copy()
 
 
 def _stacked(backend: Backend, *pieces: Array) -> Array:

@@ -78,6 +78,4 @@ class Kept:
 
     def on(self, space: Space) -> ByLevel:
         """For a space with as many levels."""
-        if self._array is None or self._array.space.cuts != space.cuts:
-            return space.spread(self.whole())
-        return ByLevel(space, self._array.pieces)
+        return space.spread(self.whole()) if self._array is None else self._array.recut(space)

@@ -79,6 +79,11 @@ def test_instruments_slopes_and_singletons(method):
     assert (found.effects, found.run.solver) == (wanted.effects, wanted.run.solver)
 
 
+def test_blocks_of_columns_take_fewer_pieces(method, monkeypatch, frame):
+    monkeypatch.setattr("hdfe_dask.absorb.solver._WIDEST", 2)
+    assert_same(*both_ways(lambda: hd.feols("y ~ x1 + x2 + kind | worker + firm + year", frame, BY_FIRM), pieces=3))
+
+
 def test_a_likelihood_equals_one_with_dummies(method):
     frame = outcomes("poisson", firms=30)
     with shard_rows(300), in_pieces(12):
