@@ -123,7 +123,7 @@ class ConjugateGradients:
         )
         self.residual = residual
         if is_off.any():
-            self._active, self.error = is_off, np.where(is_off, self.goal.norm, self.error)
+            self._active, self.error = self._active | is_off, np.where(is_off, self.goal.norm, self.error)
             self.restart(self._product, self._precondition)
 
     def step(self) -> None:

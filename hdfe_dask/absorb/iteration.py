@@ -144,7 +144,8 @@ class Formed:
     def solve(self, right: Array, groups: Sequence[Any], request: Request) -> Solved:
         xp, goal, (size, count) = self._backend.xp, request.goal, right.shape
         if size <= preconditioners.DENSE_LEVELS:
-            self._direct = self._direct or preconditioners.dense(self._backend, self._matrix.dense())
+            with self._lock, self._backend.running():  # complete before another thread's stream can read it
+                self._direct = self._direct or preconditioners.dense(self._backend, self._matrix.dense())
             return Solved(self._direct(right), np.minimum(goal.error, 1e-11 * goal.norm), request.spent, "direct")
         with self._lock:
             if self._coming is None:
@@ -181,7 +182,8 @@ class Formed:
         with self._lock:
             if at == len(self._methods):
                 assert self._coming is not None
-                self._methods.append(next(self._coming))
+                with self._backend.running():
+                    self._methods.append(next(self._coming))
             return self._methods[at]
 
     def _iterate(

@@ -64,6 +64,7 @@ class Solver:
     ) -> None:
         self.iterations, self.method = 0, "direct"
         self._panel, self._most, self._weigh = panel if weigh else panel.bare, most_iterations, weigh
+        self._probed: Panel | None = panel  # unlike a bare one, it knows its shards' sizes
         self._space, self._home = panel.space, panel.space.home
         self.remainder: Host | None = None
         self._formed: Cell[Formed] | None = None
@@ -119,8 +120,8 @@ class Solver:
     def _prepare(self) -> None:
         self._panel = panel = self._panel if self._weigh is None else self._weigh(self._panel)
         self.is_ready = True
-        self.lessons.cost = cost = self.lessons.cost or schur.estimate_cost(panel)
-        is_small = panel.crossing_levels <= preconditioners.DENSE_LEVELS
+        self.lessons.cost = cost = self.lessons.cost or schur.estimate_cost(self._probed or panel)
+        self._probed, is_small = None, panel.crossing_levels <= preconditioners.DENSE_LEVELS
         if cost.work <= _WORK_PER_ROW and (is_small or cost.entries <= _ENTRIES_PER_ROW):
             self._form()
 

@@ -90,7 +90,15 @@ def cluster_meats(panel: Panel, scores: Scores, keys: Sequence[Key]) -> dict[Key
     panel.engine.make_room(int(3 * 8 * len(scores.contrast) * in_a_shard * panel.engine.capacity.threads))
     copies = panel.copies(travelling / len(keys))
     emit, *inputs = panel.on_shards(partial(_cluster_scores, scores, keys, panel.local, numbered, few))
-    inside, across = reduce_by_key(panel.engine, "cluster-meat", emit, _outer, size, *inputs, copies=copies)
+    if numbered and len(numbered) == len(apart) and len(panel.space.cuts) > 1:
+        # Merged as they come, these never wait in full.
+        (inside, others), sums = panel.space.reduce("cluster-meat", partial(_by_level, panel.backend, emit), *inputs)
+        across = [
+            (sums.sum(_outer_among, panel.space.marking([numbered[key][1:]])), 0) if key in numbered else _outer(own)
+            for key, own in zip(keys, others, strict=True)
+        ]
+    else:
+        inside, across = reduce_by_key(panel.engine, "cluster-meat", emit, _outer, size, *inputs, copies=copies)
     return {
         key: (a[0] + b[0], panel.sample.levels[key] if key in numbered else a[1] + b[1])
         for key, a, b in zip(keys, inside, across, strict=True)
@@ -176,6 +184,18 @@ def _cluster_scores(
                 (backend.to_host(kernels.gram(sums.pop(key)[: None if len(staying) else 0], None)), len(staying))
             )
     return tuple(inside), across
+
+
+def _by_level(backend: Backend, emit: Callable[..., Any], *items: Any) -> tuple[Any, LevelSums]:
+    """With all the sums by level in one table. The others are those of loose groups, which are few."""
+    inside, across = emit(*items)
+    sums, up = LevelSums.merge([own for own in across if isinstance(own, LevelSums)]), backend.xp.asarray
+    others = tuple(None if isinstance(own, LevelSums) else own for own in across)
+    return (inside, others), LevelSums(up(sums.levels), up(sums.sums), backend)
+
+
+def _outer_among(sums: Array, marks: Array) -> Array:
+    return sums.T @ (sums * marks[:, None])
 
 
 def _outer(totals: KeyedSums) -> tuple[Host, int]:

@@ -40,6 +40,8 @@ _RUNS_PER_THREAD = 4
 _RUNS_IN_MEMORY = 16  # a task may need three times its run, and Dask leaves it a quarter of the memory
 _REPORT_SECONDS = 0.2
 _CONFIGURING = threading.RLock()
+_SUBSCRIBED: weakref.WeakSet[Client] = weakref.WeakSet()
+_NEWS: dict[str, queue.SimpleQueue[Any]] = {}
 
 
 class ClusterEngine(Engine):
@@ -145,14 +147,18 @@ class ClusterEngine(Engine):
 
     @contextmanager
     def reporting(self) -> Iterator[Report]:
-        topic, self._news = f"hdfe-{uuid.uuid4().hex}", queue.SimpleQueue()
-        self.client.subscribe_topic(topic, self._news.put)
+        """The scheduler never forgets a topic, so all of a client's solves share one."""
+        topic, name = f"hdfe-{self.client.id}", uuid.uuid4().hex
+        with _CONFIGURING:
+            if self.client not in _SUBSCRIBED:
+                _SUBSCRIBED.add(self.client)
+                self.client.subscribe_topic(topic, _pass_on)
+        _NEWS[name] = self._news = queue.SimpleQueue()
         try:
-            yield _Reporter(topic)
+            yield _Reporter(topic, name)
         finally:
             self._news = None
-            with suppress(OSError):
-                self.client.unsubscribe_topic(topic)
+            del _NEWS[name]
 
     def resume(self) -> bool:
         is_lost = any(future.status in ("cancelled", "error") for future in self._items)
@@ -255,7 +261,7 @@ class ClusterEngine(Engine):
             future.add_done_callback(lambda _: news.put(None))
         for _ in futures:
             while (event := news.get()) is not None:
-                self.tracker.iteration(*event[1]["iteration"])
+                self.tracker.iteration(*event)
 
     @contextmanager
     def _failures(self) -> Iterator[None]:
@@ -294,12 +300,18 @@ class _Opaque:
 @dataclass
 class _Reporter:
     topic: str
+    name: str
     last: float = -np.inf
 
     def __call__(self, number: int, residual: float, fraction: float) -> None:
         if time.monotonic() - self.last > _REPORT_SECONDS:
             self.last = time.monotonic()
-            get_worker().log_event(self.topic, {"iteration": (number, float(residual), float(fraction))})
+            get_worker().log_event(self.topic, (self.name, number, float(residual), float(fraction)))
+
+
+def _pass_on(event: tuple[float, Sequence[Any]]) -> None:
+    if (news := _NEWS.get(event[1][0])) is not None:
+        news.put(event[1][1:])
 
 
 def _place_of(places: dict[Any, str], key: Any) -> list[str]:

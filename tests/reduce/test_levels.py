@@ -14,6 +14,8 @@ from hypothesis import strategies as st
 
 import hdfe_dask as hd
 from hdfe_dask.absorb import preconditioners, schur
+from hdfe_dask.absorb.conjugate import ConjugateGradients, Goal, Vectors
+from hdfe_dask.cpu import CPU
 from hdfe_dask.reduce import levels
 from hdfe_dask.reduce.cluster import ClusterEngine
 from hdfe_dask.reduce.home import Home
@@ -112,6 +114,7 @@ def test_separated_rows_are_found(monkeypatch):
         lambda frame: hd.feglm("y ~ x1 | worker + firm", frame, "logit").bias_corrected("jackknife", time="year"),
         lambda frame: hd.feols(FORMULA, frame, {"CRV3": "cohort"}),
         lambda frame: hd.feols(FORMULA, frame, {"CRV1": "firm + cohort"}),
+        lambda frame: hd.feols(FORMULA, frame.sort_values("worker"), {"CRV1": "firm + worker"}),
     ],
 )
 def test_what_follows_a_fit(call):
@@ -220,6 +223,18 @@ class TestRepeatedPieces:
         monkeypatch.setattr(levels.ByLevel, "sealed", lambda own: real(own * drifts.pop() if drifts else own))
         assert_same(*both_ways(lambda: hd.feols(FORMULA, frame, BY_FIRM), pieces=9))
         assert not drifts
+
+    def test_a_correction_midway_finishes_no_column(self):
+        rng = np.random.default_rng(0)
+        root, right = rng.normal(size=(40, 30)), rng.normal(size=(30, 2))
+        matrix, goal = root.T @ root, Goal(np.full(2, 1e-9), np.ones(2))
+        state = ConjugateGradients(Vectors(CPU), lambda own: matrix @ own, np.copy, right.copy(), goal)
+        state.step()
+        state.solution[:, 0] += 0.1
+        state.correct(right - matrix @ state.solution)
+        while not state.done:
+            state.step()
+        np.testing.assert_allclose(state.solution, np.linalg.solve(matrix, right), atol=1e-8)
 
 
 def _raise(error):
