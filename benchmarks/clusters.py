@@ -90,22 +90,21 @@ def baskets(root: Path, rows: int, regressors: int) -> Path:
 
 
 def levels(track: Track) -> str:
-    """The last fit loses a worker at its fifth iteration, and gains the one that is started in its place."""
-    track.entrants["hdfe-dask"] = None
-    rows, runs = (
-        [],
-        [
-            (2 * track.rows, 10, 2, 9e9, False),
-            (3 * track.rows // 2, 52, 14, 1.2e9, False),
-            (2 * track.rows // 5, 10, 3, 1e9, True),
-        ],
-    )
+    """The second fit loses a worker during its iterations, and gains the one that is started in its place."""
+    return _on_baskets(track, [(2 * track.rows, 10, 2, 9e9, False), (track.rows // 5, 10, 3, 1.2e9, True)], 1e-8)
+
+
+def pieces(track: Track) -> str:
+    """One array by level is larger than any worker's memory. The loose tolerance halves the rounds."""
+    return _on_baskets(track, [(3 * track.rows // 2, 52, 14, 1.2e9, False)], 1e-4)
+
+
+def _on_baskets(track: Track, runs: list[tuple[int, int, int, float, bool]], tolerance: float) -> str:
+    track.entrants["hdfe-dask"], rows = None, []
     for size, regressors, count, limit, is_disturbed in runs:
         data, terms = baskets(track.data, size, regressors), " + ".join(f"x{j + 1}" for j in range(regressors))
 
-        def fit(
-            data: Path, terms: str = terms, tolerance: float = 1e-8 if regressors < 50 else 1e-4, **where: Any
-        ) -> Any:
+        def fit(data: Path, terms: str = terms, **where: Any) -> Any:
             return hd.feols(
                 f"y ~ {terms} | customer + product",
                 data,
@@ -153,7 +152,7 @@ def levels(track: Track) -> str:
 
 def _killer(client: Client) -> Callable[[Any], None]:
     victims = [min(client.run(os.getpid).values())]
-    return lambda event: os.kill(victims.pop(), signal.SIGKILL) if victims and (event.iteration or 0) >= 5 else None
+    return lambda event: os.kill(victims.pop(), signal.SIGKILL) if victims and (event.iteration or 0) >= 2 else None
 
 
 @dataclass

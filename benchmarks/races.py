@@ -70,6 +70,7 @@ RACES: dict[str, Callable[[Track], str]] = {
     "large": costs.large,
     "cluster": clusters.cluster,
     "levels": clusters.levels,
+    "pieces": clusters.pieces,
     "purchases": purchases,
     "clogit": tools.clogit,
     "resampling": tools.resampling,
