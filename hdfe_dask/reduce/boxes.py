@@ -82,7 +82,7 @@ class WorkerRunner:
     rooms: Rooms
 
     def __call__(self, function: Callable[..., Any], *arguments: Any) -> Box:
-        memory.reuse_small_blocks()
+        _tune_memory()
         with blas.single_threaded(), self.backend.running():
             opened = [self.open(own.value) if isinstance(own, Box) else own for own in arguments]
             result = function(*opened)
@@ -96,6 +96,14 @@ class WorkerRunner:
 
     def open(self, kept: Any) -> Any:
         return kept.load() if isinstance(kept, Lodged) else kept
+
+
+@functools.cache
+def _tune_memory() -> None:
+    memory.reuse_small_blocks()
+    with suppress(ValueError):  # not on a worker
+        if limit := get_worker().memory_manager.memory_limit:
+            memory.trim_above(limit // 2)
 
 
 @functools.cache

@@ -4,6 +4,8 @@ import ctypes
 import functools
 import os
 import sys
+import threading
+import time
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +17,7 @@ _CGROUP_FILES = [
     ("memory/memory.limit_in_bytes", "memory/memory.usage_in_bytes", "memory/memory.stat", "total_inactive_file"),
 ]
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+_WATCH_SECONDS = 0.2
 _trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
 
 
@@ -56,3 +59,19 @@ def reuse_small_blocks() -> None:
         set_option(_TRIM_THRESHOLD, 64 << 20)
         set_option(_MMAP_THRESHOLD, 32 << 20)
     np.empty(30 << 20, np.uint8)
+
+
+def trim_above(size: int) -> None:
+    """From now on, `give_back` whenever this process holds more.
+
+    Dask spills on a thread of its own, also while it has paused a worker's tasks, and what that frees stays with the
+    allocator. The worker would spill all that it has, stay paused, or be killed, with half of its memory unused.
+    """
+
+    def watch() -> None:
+        while True:
+            time.sleep(_WATCH_SECONDS)
+            if resident() > size:
+                give_back()
+
+    threading.Thread(target=watch, name="hdfe-trim", daemon=True).start()
