@@ -13,7 +13,7 @@ from hdfe_dask.version import __version__
 
 if TYPE_CHECKING:
     from hdfe_dask.estimators.conditional.clogit import clogit
-    from hdfe_dask.estimators.glm.feglm import feglm, fepois
+    from hdfe_dask.estimators.glm.feglm import feglm, fenegbin, fepois
     from hdfe_dask.estimators.linear.demean import demean
     from hdfe_dask.estimators.linear.feols import feols
     from hdfe_dask.estimators.loading import load
@@ -53,6 +53,7 @@ __all__ = [
     "demean",
     "etable",
     "feglm",
+    "fenegbin",
     "feols",
     "fepois",
     "iplot",
@@ -80,6 +81,7 @@ _HOMES = {
     "cuda_cluster": "gpu.cluster",
     "feols": "estimators.linear.feols",
     "feglm": "estimators.glm.feglm",
+    "fenegbin": "estimators.glm.feglm",
     "fepois": "estimators.glm.feglm",
     "Family": "likelihood.custom",
     "clogit": "estimators.conditional.clogit",

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     import pyarrow as pa
     from numpy.typing import NDArray
 
+    from hdfe_dask.strips import Strips
+
 Array: TypeAlias = Any
 """An array on the back end's device."""
 
@@ -195,6 +197,15 @@ class Kernels(Protocol):
 
     def run_sums(self, values: Array, scale: Array | None, offsets: Array) -> Array:
         """(G, K) the sum of ``scale[i] * values[i]`` over each run of rows."""
+
+    def lagged_sums(self, values: Array, places: Array, lag: int) -> Array:
+        """(n, K) half of each row, plus (1 − l/(lag + 1)) times each row l ≤ lag of the ascending ``places`` before."""
+
+    def near_sums(self, strips: Strips, values: Array, centres: Array, is_same: bool) -> Array:
+        """(m, K) for each of (m, 5) ``centres``, the sum of the values of the points that are near it.
+
+        If the centres are those points, each pair counts once in all: half within a strip, and else to the southern.
+        """
 
     def schur_diagonal(self, layout: Layout, levels: int) -> Array:
         """(L,) the diagonal of D′ W M D, exactly 0 for a level that M removes."""

@@ -49,19 +49,24 @@ def dense(backend: Backend, matrix: Array) -> Operator:
     if backend != CPU:
         steps = backend.xp.arange(len(matrix))
         return spectral(backend, matrix, matrix[steps, steps], _NULL_PIVOT, 0.0)
-    scale = np.sqrt(reciprocal(CPU, matrix.diagonal()))
-    factor, pivots, rank, _ = lapack.dpstrf(matrix * scale * scale[:, None], tol=_NULL_PIVOT)
-    kept, factor = pivots[:rank] - 1, np.asfortranarray(factor[:rank, :rank])
+    kept, scale, factor = pivoted(matrix)
 
     def solve(right: Host) -> Host:
         out = np.zeros(right.shape)
-        if rank:
+        if len(kept):
             out[kept] = (
                 cho_solve((factor, False), right[kept] * scale[kept, None], check_finite=False) * scale[kept, None]
             )
         return out
 
     return solve
+
+
+def pivoted(matrix: Host) -> tuple[Host, Host, Host]:
+    """The levels that are not redundant, all levels' scales, and the upper Cholesky factor of those few so scaled."""
+    scale = np.sqrt(reciprocal(CPU, matrix.diagonal()))
+    factor, pivots, rank, _ = lapack.dpstrf(matrix * scale * scale[:, None], tol=_NULL_PIVOT)
+    return pivots[:rank] - 1, scale, np.asfortranarray(factor[:rank, :rank])
 
 
 def by_effect(matrix: Bordered, ranges: Sequence[tuple[int, int]]) -> Operator:

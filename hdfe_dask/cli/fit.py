@@ -1,12 +1,22 @@
 """``hdfe fit``."""
 
 from functools import partial
+from operator import methodcaller
 from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
 import hdfe_dask as hd
-from hdfe_dask.cli.options import BootstrapFlags, LikelihoodFlags, Reading, Rows, Where, effects_at, variance
+from hdfe_dask.cli.options import (
+    BootstrapFlags,
+    LikelihoodFlags,
+    Reading,
+    Rows,
+    VarianceFlags,
+    Where,
+    effects_at,
+    variance,
+)
 from hdfe_dask.cli.output import Output
 from hdfe_dask.errors import FormulaError
 
@@ -15,9 +25,10 @@ def fit(
     formula: str,
     /,
     *data: str,
-    family: Literal["logit", "probit", "cloglog", "poisson", "gaussian", "gamma", "inverse_gaussian"] | None = None,
+    family: Literal["logit", "probit", "cloglog", "poisson", "gaussian", "gamma", "inverse_gaussian", "negbin"]
+    | None = None,
     cluster: Annotated[tuple[str, ...], Parameter(negative=(), show_default=False)] = (),
-    vcov: Literal["iid", "hetero", "HC1", "CRV1", "CRV3"] | None = None,
+    vcov: Literal["iid", "hetero", "HC1", "HC2", "HC3", "NW", "DK", "conley", "CRV1", "CR2", "CRV3"] | None = None,
     weights: str | None = None,
     weights_type: Literal["aweights", "fweights"] = "aweights",
     split: str | None = None,
@@ -27,6 +38,10 @@ def fit(
     fixef_tol: float = 1e-8,
     fixef_maxiter: int = 10_000,
     collin_tol: float = 1e-9,
+    partial_effects: Literal["average", "mean"] | None = None,
+    test: str | None = None,
+    delta: str | None = None,
+    errors: VarianceFlags = VarianceFlags(),
     likelihood: LikelihoodFlags = LikelihoodFlags(),
     resampling: BootstrapFlags = BootstrapFlags(),
     out: Output = Output(),
@@ -66,6 +81,12 @@ def fit(
         The solver's limit of iterations.
     collin_tol
         A regressor is dropped when no more than this share of its norm is unexplained.
+    partial_effects
+        Also report each variable's effect on the mean outcome.
+    test
+        Also test restrictions such as 'x1 = x2, x3 = 0'.
+    delta
+        Also report functions of the coefficients, such as 'x1 / x2'.
     """
     if not data and formula.endswith(".bin") and "~" not in formula.rpartition("/")[2]:
         from hdfe_dask.sources.binary import BinSource
@@ -73,13 +94,13 @@ def fit(
 
         header, data = BinSource(Listing.find(formula)).header, (formula,)
         formula, weights = header.formula, weights or ("weight" if header.has_weights else None)
-        cluster = cluster or (("cluster",) if header.has_cluster and (vcov or "CRV").startswith("CRV") else ())
+        cluster = cluster or (("cluster",) if header.has_cluster and (vcov or "CR").startswith("CR") else ())
     chosen = variance(vcov, cluster)
     if resampling.bootstrap and not cluster:
         raise FormulaError("--bootstrap needs --cluster.")
     if not resampling.bootstrap and resampling != BootstrapFlags():
         raise FormulaError("--reps, --null, --seed and the bootstrap's other flags need --bootstrap and a coefficient.")
-    out.check(data, tables=not (resampling.bootstrap or likelihood.partial_effects))
+    out.check(data, tables=not (resampling.bootstrap or partial_effects or test or delta))
     if family is None and likelihood != LikelihoodFlags():
         raise FormulaError("The flags under 'Likelihoods' in `hdfe fit --help` need --family, as in --family logit.")
     estimator: Any = hd.feols if family is None else hd.feglm
@@ -88,6 +109,7 @@ def fit(
         [formula, *also] if also else formula,
         reading.data(data),
         vcov=chosen,
+        vcov_kwargs=errors.keywords(),
         weights=weights,
         weights_type=weights_type,
         split=split,
@@ -101,4 +123,14 @@ def fit(
         **where.keywords(),
     )
     correct = likelihood.corrected if likelihood.bias_correction else None
-    out.deliver(call, correct, partial_effects=effects_at(likelihood.partial_effects), bootstrap=resampling.test())
+    tests = {
+        "test": None if test is None else partial(_tested, test),
+        "delta": None if delta is None else methodcaller("delta", delta),
+    }
+    out.deliver(call, correct, partial_effects=effects_at(partial_effects), bootstrap=resampling.test(), **tests)
+
+
+def _tested(text: str, fit: Any) -> Any:
+    from hdfe_dask.results.report import WaldTest  # NumPy is slow to import
+
+    return WaldTest(text, fit.wald_test(text))

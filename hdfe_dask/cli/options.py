@@ -101,8 +101,6 @@ class LikelihoodFlags:
     "Remove the incidental-parameter bias."
     time: str | None = None
     "The column that orders each unit's rows, for the jackknives."
-    partial_effects: Literal["average", "mean"] | None = None
-    "Also report each variable's effect on the mean outcome."
 
     def keywords(self) -> dict[str, Any]:
         return {
@@ -113,6 +111,30 @@ class LikelihoodFlags:
         if isinstance(result, Mapping):
             return type(result)({label: self.corrected(fit) for label, fit in result.items()})  # type: ignore[call-arg]
         return result.bias_corrected(self.bias_correction, self.time)
+
+
+@Parameter(name="*", group="Serial and spatial errors, and leverages")
+@dataclass(frozen=True, kw_only=True)
+class VarianceFlags:
+    time_id: str | None = None
+    "For NW and DK: the column of time. By default that of --panel-id."
+    unit_id: str | None = None
+    "For NW: the column of a panel's units. By default that of --panel-id."
+    lag: int | None = None
+    "For NW and DK: how many periods apart errors may be correlated."
+    lat: str | None = None
+    "For conley: the column of latitudes, in degrees."
+    lon: str | None = None
+    "For conley: that of longitudes."
+    cutoff: float | None = None
+    "For conley: how many kilometres apart errors may be correlated."
+    distance: Literal["triangular", "spherical"] | None = None
+    "For conley: by default triangular."
+    draws: int | None = None
+    "For HC2 and HC3: estimate the leverages from so many random draws."
+
+    def keywords(self) -> dict[str, Any]:
+        return {name.replace("unit", "panel"): value for name, value in asdict(self).items() if value is not None}
 
 
 @Parameter(name="*", group="Wild cluster bootstrap")
@@ -188,7 +210,7 @@ class Reading:
 def variance(vcov: str | None, cluster: tuple[str, ...]) -> str | dict[str, str]:
     """What ``--vcov`` and ``--cluster`` ask for."""
     kind = vcov or ("CRV1" if cluster else "iid")
-    if kind.startswith("CRV") != bool(cluster):
+    if kind.startswith("CR") != bool(cluster):
         raise FormulaError(f"--vcov {kind} {'cannot be combined with' if cluster else 'needs'} --cluster.")
     return {kind: " + ".join(cluster)} if cluster else kind
 

@@ -7,9 +7,10 @@ import numpy as np
 import scipy.sparse
 
 from hdfe_dask.backend import Array, Host, Layout, Run, Slopes
-from hdfe_dask.cpu import coded, forming, keys, likelihood, rows, schur, sweeper
+from hdfe_dask.cpu import coded, forming, keys, likelihood, neighbours, rows, schur, sweeper
 from hdfe_dask.cpu.conditional import exact
 from hdfe_dask.cpu.lanes import WIDTH
+from hdfe_dask.strips import Strips
 
 _NO_WEIGHTS = np.empty(0)
 _NO_EFFECTS = np.empty((0, 0))
@@ -166,6 +167,18 @@ def meat(values: Array, contrast: Array, weights: Array | None, offsets: Array) 
 
 def run_sums(values: Array, scale: Array | None, offsets: Array) -> Array:
     return rows.run_sums(values, _given(scale), offsets)
+
+
+def lagged_sums(values: Array, places: Array, lag: int) -> Array:
+    neighbours.lagged_sums(values, places, lag, out := np.empty(values.shape))
+    return out
+
+
+def near_sums(strips: Strips, values: Array, centres: Array, is_same: bool) -> Array:
+    before, starts, out = strips.prepared(np, values, centres, is_same)
+    shape = strips.points, strips.offsets, strips.bounds, strips.radius, strips.is_spherical
+    neighbours.near_sums(*shape, values, before, centres, starts, is_same, out)
+    return out
 
 
 def schur_diagonal(layout: Layout, levels: int) -> Array:

@@ -17,15 +17,10 @@ _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 @inline
 def _logit(y: float, eta: float) -> tuple[float, float, float, float]:
-    sign, odds = 2 * y - 1, exp(-abs(eta))
-    likely = 1 / (1 + odds)
-    weight = odds * likely * likely
-    return (
-        2 * (log(1 + odds) + max(-sign * eta, 0.0)),
-        sign * likely * (1.0 if sign * eta < 0 else odds),
-        weight,
-        weight,
-    )
+    odds = exp(-abs(eta))
+    likely, missed = 1 / (1 + odds), y if eta < 0 else 1 - y
+    weight, score = odds * likely * likely, missed - odds * likely
+    return 2 * (log(1 + odds) + missed * abs(eta)), score if eta < 0 else -score, weight, weight
 
 
 @inline
@@ -70,13 +65,15 @@ def _cloglog(y: float, eta: float) -> tuple[float, float, float, float]:
 
 @piece
 def _terms(family: int, y: float, eta: float) -> tuple[float, float, float, float]:
-    """A row's deviance, score, and observed and expected information."""
+    """A row's deviance, score, and observed and expected information. A share's deviance is from a perfect 0 or 1."""
     if family == LOGIT:
         return _logit(y, eta)
-    if family == PROBIT:
-        return _probit(y, eta)
-    if family == CLOGLOG:
-        return _cloglog(y, eta)
+    if family <= CLOGLOG:
+        a, b, c, d = _probit(1.0 * (y > 0), eta) if family == PROBIT else _cloglog(y, eta)
+        if 0 < y < 1:
+            e, f, g, _ = _probit(0.0, eta) if family == PROBIT else _cloglog(0.0, eta)
+            return y * a + (1 - y) * e, y * b + (1 - y) * f, y * c + (1 - y) * g, d
+        return a, b, c, d
     if family == GAUSSIAN:
         return (y - eta) ** 2, y - eta, 1.0, 1.0
     inverse = math.exp(-eta)
@@ -96,6 +93,9 @@ def terms(family: int, outcome: Host, eta: Host) -> Host:
         deviance[i], score[i], observed[i], expected[i] = _poisson(outcome[i], eta[i])
     for i in range(0 if family in (LOGIT, POISSON) else eta.size):
         deviance[i], score[i], observed[i], expected[i] = _terms(family, outcome[i], eta[i])
+    for i in range(eta.size if family <= CLOGLOG else 0):
+        if outcome[i] * (1 - outcome[i]) > 0:
+            deviance[i] += 2 * (outcome[i] * math.log(outcome[i]) + (1 - outcome[i]) * math.log1p(-outcome[i]))
     return out
 
 

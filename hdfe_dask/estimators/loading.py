@@ -26,10 +26,12 @@ from hdfe_dask.formula.scope import Scope
 from hdfe_dask.inference.options import Vcov, ssc
 from hdfe_dask.keywords import checked
 from hdfe_dask.likelihood.custom import Family, likelihood_of
+from hdfe_dask.likelihood.negative_binomial import NegativeBinomial
 from hdfe_dask.partitioning.panel import Sample
 from hdfe_dask.reduce.runtime import Settings
 from hdfe_dask.results.fit import FORMAT_VERSION
 from hdfe_dask.results.record import Record
+from hdfe_dask.results.reduced_form import ReducedForm
 from hdfe_dask.sources.saved import SavedSource
 
 
@@ -79,13 +81,14 @@ def _kind(saved: Record, pickled: Mapping[str, Any]) -> tuple[type[Refittable], 
     """A fit's class, and the fields that only it has."""
     state = saved.state
     if saved.estimator == "feols":
-        return LinearFit, {"_fingerprint": np.array(state.fingerprint, float), "_excluded": state.excluded}
+        reduced = state.get("reduced_form") and ReducedForm.from_dict(state.reduced_form)
+        fingerprint = np.array(state.fingerprint, float)
+        return LinearFit, {"_fingerprint": fingerprint, "_excluded": state.excluded, "_reduced_form": reduced}
     family, problem = saved.family, None
     if not family.custom or "family" in pickled:
         own = Family(*cloudpickle.loads(pickled["family"]), name=family.name) if family.custom else family.name
-        problem = Problem(
-            likelihood_of(own), family.information, **state.limits, tolerances=Tolerances(**state.tolerances)
-        )
+        likelihood = NegativeBinomial(saved.stats.theta) if saved.estimator == "fenegbin" else likelihood_of(own)
+        problem = Problem(likelihood, family.information, **state.limits, tolerances=Tolerances(**state.tolerances))
     return ConditionalFit if saved.estimator == "clogit" else GlmFit, {
         "family": family,
         "_problem": problem,
@@ -114,7 +117,7 @@ def _fit(content: Mapping[str, Any] | Refittable) -> Refittable:
     )
     source = state.source and SavedSource(content["state"]["source"])
     vcov, settings = (
-        Vcov.parse(state.vcov, ssc(**state.ssc)),
+        Vcov.parse(state.vcov, ssc(**state.ssc), state.get("vcov_kwargs")),
         Settings(precision=saved.run.precision, **pickled.get("where", {})),
     )
     counted = zip(formula.effects, saved.effects.values(), strict=True)
@@ -143,7 +146,7 @@ def _fit(content: Mapping[str, Any] | Refittable) -> Refittable:
         _names=tuple(row.name for row in saved.coefficients),
         _values=np.array([row.estimate for row in saved.coefficients], float),
         _covariance=np.array(saved.covariance, float).reshape(size, size),
-        _degrees=degrees,
+        _degrees=np.array(list(saved.variance.df_each.values()), float) if "df_each" in saved.variance else degrees,
         _collinear=saved.collinear,
         _notes=saved.notes[:own],
         _variance_notes=saved.notes[own:],

@@ -11,10 +11,10 @@ from hdfe_dask.backend import Backend, Host, Key
 from hdfe_dask.errors import DataError
 from hdfe_dask.fitting.collinearity import Basis
 from hdfe_dask.inference.leave_out import Moves
-from hdfe_dask.inference.meat import grouping
+from hdfe_dask.inference.meat import distinct_levels, grouping
 from hdfe_dask.inference.options import Vcov
 from hdfe_dask.inference.sandwich import Variance, describe, require_clusters
-from hdfe_dask.partitioning.dictionary import Dictionary, Distinct
+from hdfe_dask.partitioning.dictionary import Dictionary
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.partitioning.singletons import restrict
 from hdfe_dask.reduce.engine import Held
@@ -47,7 +47,7 @@ def variance_of_refits(fits: Sequence[Host], whole: Host, names: Sequence[str], 
 def without_each(panel: Panel, key: Key, why: str) -> Iterator[Held[Index]]:
     """The indexes, without slopes, of the sample less each cluster in turn."""
     panel, engine = panel.plain or panel, panel.engine
-    levels = engine.reduce("clusters", partial(_clusters, panel.backend, panel.local, key), panel.indexes).levels
+    levels = distinct_levels(panel, key)
     require_clusters({"^".join(key): len(levels)})
     if len(levels) > _MOST_REFITS:
         raise DataError(
@@ -77,12 +77,6 @@ def comparable(basis: Basis, coefficients: Host, columns: list[int]) -> Host:
             ]
         ] = np.nan
     return values[columns]
-
-
-def _clusters(backend: Backend, local: Key | None, key: Key, index: Index) -> Distinct:
-    found = grouping(backend, index, local, key)
-    filled = backend.kernels.totals(found.codes.reshape(-1, 1), None, len(found.levels)) > 0
-    return Distinct(backend.tables.to_arrow(backend.tables.take(found.levels, backend.xp.flatnonzero(filled))))
 
 
 def _without(

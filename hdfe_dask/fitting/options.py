@@ -11,6 +11,7 @@ from hdfe_dask.inference.options import Corrections
 
 Formulas: TypeAlias = list[str] | tuple[str, ...]
 Variance: TypeAlias = str | dict[str, str]
+Keywords: TypeAlias = Mapping[str, Any] | None
 
 
 class Common(TypedDict, total=False):
@@ -30,6 +31,7 @@ class Common(TypedDict, total=False):
 
 
 class Linear(Common, total=False):
+    vcov_kwargs: Keywords
     fixef_rm: str
     fixef_tol: float
     fixef_maxiter: int
@@ -42,7 +44,11 @@ class Iterated(Common, total=False):
     checkpoint: str | os.PathLike[str] | None
 
 
-class Glm(Linear, Iterated, total=False):
+class Count(Linear, Iterated, total=False):
+    pass
+
+
+class Glm(Count, total=False):
     information: str
 
 

@@ -74,13 +74,20 @@ class Recipe:
         rows = panel.source.bound.reader.limit
         return replace(self.with_model(formulas=(formula,)), split=panel.sample.split, stage=stage, shard_rows=rows)
 
-    def for_vcov(self, vcov: Vcov) -> Recipe:
+    def for_vcov(self, vcov: Any, keywords: Any, corrections: Any) -> Recipe:
         """The same sample under another variance: rows that the old clusters left out stay out."""
-        required = dict.fromkeys([*self.model.required, *(name for key in self.vcov.terms for name in key)])
-        return replace(self, vcov=vcov, model=replace(self.model, required=tuple(required)))
+        parsed = Vcov.parse(vcov, corrections or self.vcov.corrections, keywords, self.scope.panel_id)
+        required = dict.fromkeys([*self.model.required, *(name for key in self.vcov.keys for name in key)])
+        return replace(self, vcov=parsed, model=replace(self.model, required=tuple(required)))
 
     def with_model(self, **changes: Any) -> Recipe:
         return replace(self, model=replace(self.model, **changes))
+
+    def with_inputs(self) -> Recipe:
+        """For partial effects. Rounded to float32, an input could leave the domain of its expression."""
+        is_plain = all(own.bare or own.coding for own in self.model.formulas[0].variables)
+        settings = self.settings if is_plain else replace(self.settings, precision="float64")
+        return replace(self.with_model(keeps_inputs=True), settings=settings)
 
     def unchanged_source(self) -> Source:
         if self.source is None:
@@ -126,7 +133,8 @@ class Recipe:
         failed: Failed | None,
         runtime: Runtime,
     ) -> list[T]:
-        model = replace(self.model, clusters=tuple(dict.fromkeys([*self.vcov.terms, *self.model.clusters])))
+        clusters = tuple(dict.fromkeys([*self.vcov.keys, *self.model.clusters]))
+        model = replace(self.model, clusters=clusters, coordinates=self.vcov.coordinates)
         view = View(
             source if self.extend is None else self.extend(source),
             self.scope,

@@ -19,6 +19,7 @@ from hdfe_dask.fitting.recipe import Recipe, changed_error
 from hdfe_dask.fitting.saving import as_pickle, save
 from hdfe_dask.fitting.written_effects import write_effects
 from hdfe_dask.formula.context import Function
+from hdfe_dask.inference.options import Vcov
 from hdfe_dask.inference.sandwich import Variance
 from hdfe_dask.keywords import WHERE, CallError
 from hdfe_dask.partitioning.panel import Sample
@@ -87,6 +88,10 @@ class Refittable(Fit):
     def __deepcopy__(self, seen: Any) -> Self:
         return self
 
+    @property
+    def _vcov(self) -> Vcov:
+        return self._recipe.vcov.as_in(self.variance)
+
     def _pickled(self) -> dict[str, Any]:
         """The saved record, with what JSON cannot or should not hold."""
         recipe, record = self._recipe, self.to_dict()
@@ -147,7 +152,11 @@ class Refittable(Fit):
     def _require_same_clusters(self, variance: Callable[[], Variance], always: bool = False) -> None:
         """A table in memory may have been edited in place, and only the ``variance`` shows that of its clusters."""
         recipe = self._recipe
-        if recipe.vcov.kind == "CRV1" and (always or not (recipe.unchanged_source().portable or recipe.dataset)):
+        if (
+            recipe.vcov.keys
+            and recipe.vcov.kind not in ("CR2", "CRV3")
+            and (always or not (recipe.unchanged_source().portable or recipe.dataset))
+        ):
             found, own = variance(), np.diag(self._covariance)
             moved = np.abs(np.diag(found.matrix) - own) > 1e-3 * own + 1e-6 * np.diag(self._classical)
             if moved.any() or dict(found.description.clusters) != dict(self.variance.clusters):

@@ -43,6 +43,7 @@ class Model:
         whole: an effect that must be the local one, with each of its levels in one tile.
         keeps_inputs: whether the columns inside expressions are stored too, so that they can be moved.
         candidates: for a chosen subset, the formula whose variables every row must have, with its ``constants``.
+        coordinates: the columns of the clusters that are numbers, and not labels.
     """
 
     formulas: tuple[Formula, ...]
@@ -59,6 +60,7 @@ class Model:
     keeps_inputs: bool = False
     candidates: str | None = None
     constants: Constants | None = None
+    coordinates: tuple[str, ...] = ()
 
     @property
     def effects(self) -> tuple[Effect, ...]:
@@ -81,6 +83,11 @@ class Model:
     @property
     def has_constant(self) -> bool:
         return self.formulas[0].has_constant
+
+    @property
+    def has_successes(self) -> bool:
+        """Whether the outcome may be two words, of which one is a success."""
+        return self.support in ("binary", "unit")
 
     @property
     def is_centred(self) -> bool:
@@ -125,8 +132,9 @@ class Model:
 
     def usage(self) -> tuple[tuple[str, ...], frozenset[str], frozenset[str]]:
         """All columns read; those computed with; those that name levels."""
-        columns, numbers, labels = [], set[str](), {*self.key_columns, *self.required}
-        computed = set(self.measured) - {f.outcome for f in self.formulas if self.support == "binary"}
+        columns, numbers = [], set(self.coordinates)
+        labels = {*self.key_columns, *self.required} - numbers | {name for key in self.coded_keys for name in key}
+        computed = set(self.measured) - {f.outcome for f in self.formulas if self.has_successes}
         for variable in [*self.measured, *self.variables]:
             columns += inputs(variable.node)
             if variable.coding is not None and isinstance(variable.node, Column):

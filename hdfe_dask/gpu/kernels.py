@@ -10,6 +10,7 @@ import scipy.sparse
 from hdfe_dask.backend import Array, Host, Layout, Slopes
 from hdfe_dask.gpu.conditional import exact as exact_conditional
 from hdfe_dask.gpu.launch import THREADS, blocks_for, cupy, for_each, launch, typed
+from hdfe_dask.strips import Strips
 
 _REGISTER_WIDTHS = (4, 8, 16)
 _MEAT_THREADS = 128
@@ -205,6 +206,25 @@ def meat(values: Array, contrast: Array, weights: Array | None, offsets: Array) 
 def run_sums(values: Array, scale: Array | None, offsets: Array) -> Array:
     out = cupy().zeros((len(offsets) - 1, values.shape[1]))
     scatter(values, scale, run_codes(typed(offsets, "int64"), len(values)).reshape(len(values), 1), out)
+    return out
+
+
+def lagged_sums(values: Array, places: Array, lag: int) -> Array:
+    out = cupy().empty(values.shape)
+    for_each("neighbours.lagged_sums", out.size, typed(values), typed(places, "int64"), lag, *out.shape, out)
+    return out
+
+
+def near_sums(strips: Strips, values: Array, centres: Array, is_same: bool) -> Array:
+    before, starts, out = strips.prepared(cupy(), values, centres, is_same)
+    shape = typed(strips.points), typed(strips.offsets, "int64"), typed(strips.bounds), len(strips.bounds)
+    rule, rows = (
+        (cupy().full(1, strips.radius, "float64"), int(strips.is_spherical)),
+        map(typed, (values, before, centres)),
+    )
+    for_each(
+        "neighbours.near_sums", len(out), *shape, *rule, *rows, typed(starts, "int64"), int(is_same), *out.shape, out
+    )
     return out
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from hdfe_dask.backend import Array
 
-FILES = ("keys", "rows", "meat", "likelihood", "conditional", "random")
+FILES = ("keys", "rows", "meat", "likelihood", "conditional", "random", "neighbours")
 OPTIONS = ("--std=c++17",)
 THREADS = 256
 

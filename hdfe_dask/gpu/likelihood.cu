@@ -35,12 +35,17 @@ __device__ inline Terms cloglog(double y, double eta) {
 
 __device__ inline Terms terms_of(i64 family, double y, double eta) {
     if (family == LOGIT) {
-        const double sign = 2 * y - 1, odds = exp(-fabs(eta)), likely = 1 / (1 + odds), weight = odds * likely * likely;
-        const bool wrong = sign * eta < 0;
-        return {2 * (log1p(odds) + wrong * fabs(eta)), sign * likely * (wrong ? 1.0 : odds), weight, weight};
+        const double odds = exp(-fabs(eta)), likely = 1 / (1 + odds), weight = odds * likely * likely;
+        const double missed = eta < 0 ? y : 1 - y, score = missed - odds * likely;
+        return {2 * (log1p(odds) + missed * fabs(eta)), eta < 0 ? score : -score, weight, weight};
     }
-    if (family == PROBIT) return probit(y, eta);
-    if (family == CLOGLOG) return cloglog(y, eta);
+    if (family <= CLOGLOG) {
+        const Terms own = family == PROBIT ? probit(y > 0, eta) : cloglog(y, eta);
+        if (y == 0 || y == 1) return own;
+        const Terms other = family == PROBIT ? probit(0.0, eta) : cloglog(0.0, eta);
+        return {y * own.deviance + (1 - y) * other.deviance, y * own.score + (1 - y) * other.score,
+                y * own.observed + (1 - y) * other.observed, own.expected};
+    }
     if (family == GAUSSIAN) return {(y - eta) * (y - eta), y - eta, 1.0, 1.0};
     if (family == POISSON) {
         const double mean = exp(eta);
@@ -54,7 +59,8 @@ __device__ inline Terms terms_of(i64 family, double y, double eta) {
 KERNEL terms(i64 family, const double* outcome, const double* eta, i64 rows, double* out) {
     FOR_EACH(i, rows) {
         const Terms found = terms_of(family, outcome[i], eta[i]);
-        out[i] = found.deviance, out[rows + i] = found.score;
+        const double y = outcome[i], best = family <= CLOGLOG && 0 < y && y < 1 ? y * log(y) + (1 - y) * log1p(-y) : 0.0;
+        out[i] = found.deviance + 2 * best, out[rows + i] = found.score;
         out[2 * rows + i] = found.observed, out[3 * rows + i] = found.expected;
     }
 }

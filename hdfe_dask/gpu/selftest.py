@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from hdfe_dask.backend import FAMILIES, WILD_WEIGHTS, Backend, Host, Layout, Slopes
 from hdfe_dask.cpu import CPU
+from hdfe_dask.strips import Strips
 
 _TOLERANCE = 1e-10
 _LEVELS = (700, 6)
@@ -63,7 +64,7 @@ def _close(ours: Any, theirs: Any) -> bool:
 
 def _results(backend: Backend, case: Case) -> Iterator[tuple[str, Any]]:
     rng = np.random.default_rng(case.seed)
-    for part in (_row_results, _likelihood_results, _conditional_results, _random_results, _key_results):
+    for part in (_row_results, _likelihood_results, _conditional_results, _random_results, _key_results, _near_results):
         for name, result in part(backend, case, rng):
             yield name, result if isinstance(result, (np.ndarray, pa.Table)) else backend.to_host(result)
 
@@ -155,7 +156,7 @@ def _likelihood_results(backend: Backend, case: Case, rng: np.random.Generator) 
     kernels, up, sizes = backend.kernels, backend.xp.asarray, [size + 2 for size in case.sizes[:12]]
     layout, size = _layout(replace(case, sizes=sizes), rng, up), sum(sizes)
     for family in range(case.width % 2, len(FAMILIES), 2):
-        outcome = rng.gamma(2, size=size) if family > FAMILIES.index("poisson") else np.arange(size) % 2 * 1.0
+        outcome = rng.gamma(2, size=size) if family > FAMILIES.index("poisson") else np.resize([0, 1, 0.3], size)
         outcome, base = up(outcome), rng.normal(size=size)
         eta = kernels.profile(family, outcome, up(base), layout)
         yield "profile", eta
@@ -207,3 +208,15 @@ def _key_results(backend: Backend, case: Case, rng: np.random.Generator) -> Iter
         yield "factorize", tables.to_arrow(tables.concat([levels, levels]))
         for part in kernels.sort_codes(codes, len(levels) + 2):
             yield "sort_codes", part
+
+
+def _near_results(backend: Backend, case: Case, rng: np.random.Generator) -> Iterator[tuple[str, Any]]:
+    """On a cap round the pole, in six strips of fifteen points."""
+    up, values = backend.xp.asarray, backend.xp.asarray(rng.normal(size=(90, min(case.width, 9))))
+    yield "lagged_sums", backend.kernels.lagged_sums(values, up(np.cumsum(rng.integers(1, 4, 90))), case.width % 5)
+    lat, lon = 60 + 5 * (np.arange(90) // 15 + rng.random(90)), np.sort(rng.uniform(-180, 180, (6, 15))).ravel()
+    bounds = np.c_[lat.reshape(6, 15).min(axis=1), lat.reshape(6, 15).max(axis=1)]
+    for is_spherical in (False, True):
+        points = Strips.described(backend.xp, up(np.c_[lat, lon]), is_spherical)
+        strips = Strips(points, up(np.arange(0, 91, 15)), up(bounds), 18.0 + case.width % 7, is_spherical)
+        yield "near_sums", backend.kernels.near_sums(strips, values, points, case.weighted)

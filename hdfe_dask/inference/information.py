@@ -9,14 +9,15 @@ from functools import partial
 import numpy as np
 
 from hdfe_dask.absorb import operators
+from hdfe_dask.absorb.reweighted import with_weights_of
 from hdfe_dask.backend import Array, Host
-from hdfe_dask.inference.meat import Scores
-from hdfe_dask.inference.nesting import nested_effects
+from hdfe_dask.inference.meat import Regressors, Scores
 from hdfe_dask.inference.options import Vcov
 from hdfe_dask.inference.sandwich import Variance, classical, count_parameters, sandwich
 from hdfe_dask.likelihood.families import Likelihood
-from hdfe_dask.likelihood.newton import Round
-from hdfe_dask.likelihood.working import Evaluated
+from hdfe_dask.likelihood.newton import Limits, Round
+from hdfe_dask.likelihood.shape import Shape
+from hdfe_dask.likelihood.working import Evaluated, Working
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.shard import Shard, Tile
 
@@ -27,9 +28,11 @@ def dispersion(panel: Panel, found: Round) -> float:
     return 1.0 if not found.working.family.has_dispersion else found.totals.pearson / degrees if degrees > 0 else np.nan
 
 
-def classical_root(panel: Panel, found: Round, uncentre: Host) -> Host:
+def classical_root(panel: Panel, found: Round, uncentre: Host, shape: Shape | None) -> Host:
     """Of the inverse information."""
-    root: Host = np.sqrt(dispersion(panel, found)) * (uncentre @ found.plain_root)
+    own = found.plain_root
+    own = own if shape is None else np.c_[own, shape.drift[found.columns] / shape.information**0.5]
+    root: Host = np.sqrt(dispersion(panel, found)) * (uncentre @ own)
     return root
 
 
@@ -44,12 +47,25 @@ def sandwich_parts(found: Round, uncentre: Host) -> tuple[Host, Scores]:
     return bread, replace(scores, projection=found.projection, weighted=partial(_weighted_scores, found))
 
 
-def likelihood_variance(panel: Panel, found: Round, uncentre: Host, vcov: Vcov) -> Variance:
+def regressors_of(panel: Panel, found: Round, limits: Limits, uncentre: Host | None = None) -> Regressors:
+    """Under the round's weights."""
+    root = found.plain_root if uncentre is None else uncentre @ found.plain_root
+    weighted = partial(with_weights_of, panel, partial(_tiles, found.working))
+    return Regressors(partial(_orthonormal, found), root, weighted, (limits.fixef_tol, limits.fixef_maxiter))
+
+
+def likelihood_variance(
+    panel: Panel, found: Round, uncentre: Host, vcov: Vcov, limits: Limits, shape: Shape | None
+) -> Variance:
+    """With a ``shape``, the information and the scores are those of all the parameters."""
     if vcov.kind == "iid":
-        root = classical_root(panel, found, uncentre)
+        root = classical_root(panel, found, uncentre, shape)
         return classical(panel.sample, root @ root.T, vcov.corrections)
-    nested = nested_effects(panel, [cluster.key for cluster in vcov.clusters])
-    return sandwich(panel, *sandwich_parts(found, uncentre), vcov, nested)
+    bread, scores = sandwich_parts(found, uncentre)
+    if shape is not None:
+        bread = np.c_[bread, uncentre @ shape.drift[found.columns] / shape.information, np.zeros(len(bread))]
+        scores = Scores(partial(_with_shape, scores, shape), np.eye(bread.shape[1])[-1])
+    return sandwich(panel, bread, scores, vcov, regressors_of(panel, found, limits, uncentre))
 
 
 def with_normal_tests(variance: Variance, family: Likelihood) -> Variance:
@@ -84,3 +100,21 @@ def _scores(found: Round, shard: Shard) -> Iterator[tuple[Tile, Array]]:
 def _weighted_scores(found: Round, shard: Shard) -> Iterator[tuple[Tile, Array]]:
     for point in found.working.evaluate(shard):
         yield point.tile, point.score if point.prior.weights is None else point.score * point.prior.weights
+
+
+def _with_shape(scores: Scores, shape: Shape, shard: Shard) -> Iterator[tuple[Tile, Array]]:
+    """The columns times each row's score, its efficient score for the shape, and 1."""
+    xp, contrast = shard.backend.xp, shard.backend.xp.asarray(scores.contrast)
+    for (tile, rows), own in zip(scores.tiles(shard), shape.scores(shard), strict=True):
+        yield tile, xp.concatenate([rows * (rows @ contrast)[:, None], own[:, None], xp.ones((len(own), 1))], axis=1)
+
+
+def _tiles(working: Working, shard: Shard) -> Iterator[Tile]:
+    return (point.tile for point in working.evaluate(shard))
+
+
+def _orthonormal(found: Round, shard: Shard) -> Iterator[tuple[Tile, Array]]:
+    root = np.zeros((shard.columns.width, len(found.columns)))
+    root[found.columns] = found.root
+    on_device = shard.backend.xp.asarray(root)
+    return ((point.tile, rows @ on_device) for point, rows in residualised(found, shard))

@@ -9,11 +9,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from hdfe_dask.absorb.coded import Coding
 from hdfe_dask.absorb.within import Projection
 from hdfe_dask.backend import Array, Backend, Host, Key, Unit
 from hdfe_dask.inference import coded_scores
+from hdfe_dask.partitioning.dictionary import Distinct
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.partitioning.shuffle import is_among
 from hdfe_dask.partitioning.straddlers import seems_grouped, straddlers
@@ -25,6 +27,26 @@ from hdfe_dask.shard import Grouping, Index, Shard, Tile
 _MANY_SCORES = 1 << 20
 
 
+Rows = Callable[[Shard], Iterator[tuple[Tile, Array]]]
+
+
+@dataclass(frozen=True)
+class Regressors:
+    """What some variances need of a model besides its scores.
+
+    Attributes:
+        orthonormal: the tiles under the model's weights, each with its regressors off the effects, made orthonormal.
+        root: (k, k) turns coefficients on those into the reported ones.
+        weighted: gives the panel whose indexes carry the same weights.
+        limits: the tolerance and the most iterations of a solve for the effects.
+    """
+
+    orthonormal: Rows
+    root: Host
+    weighted: Callable[[], Panel]
+    limits: tuple[float, int]
+
+
 @dataclass(frozen=True)
 class Scores:
     """Row i's score is wᵢ eᵢ zᵢ, where ``tiles`` gives the (n, K) z of each tile and e = z @ ``contrast``.
@@ -33,10 +55,17 @@ class Scores:
     tiles with those, each with its w e.
     """
 
-    tiles: Callable[[Shard], Iterator[tuple[Tile, Array]]]
+    tiles: Rows
     contrast: Host
     projection: Projection | None = None
-    weighted: Callable[[Shard], Iterator[tuple[Tile, Array]]] | None = None
+    weighted: Rows | None = None
+
+    def by_row(self, shard: Shard) -> Iterator[tuple[Tile, Array]]:
+        """Each tile, with its (n, K) scores."""
+        contrast = shard.backend.xp.asarray(self.contrast)
+        for tile, rows in self.tiles(shard):
+            weights = tile.layout.weights
+            yield tile, rows * (rows @ contrast if weights is None else rows @ contrast * weights)[:, None]
 
     def add(self, shard: Shard, unit: Unit, codes: Array, sums: Array) -> Host:
         """As `hdfe_dask.backend.Sweeper.scores`, on any device."""
@@ -117,6 +146,21 @@ def grouping(backend: Backend, index: Index, local: Key | None, key: Key) -> Gro
     if key == local:
         return Grouping(backend.kernels.run_codes(index.layout.offsets, index.size), index.local_levels)
     return index.clusters[key]
+
+
+def occupied_levels(backend: Backend, found: Grouping) -> tuple[Array, pa.Table]:
+    """The codes that have rows, and their keys on the host."""
+    filled = backend.xp.flatnonzero(backend.kernels.totals(found.codes.reshape(-1, 1), None, len(found.levels)) > 0)
+    return filled, backend.tables.to_arrow(backend.tables.take(found.levels, filled))
+
+
+def distinct_levels(panel: Panel, key: Key) -> pa.Table:
+    """Those that the sample has of a key, which must be few enough for this process."""
+    return panel.engine.reduce("clusters", partial(_distinct, panel.backend, panel.local, key), panel.indexes).levels
+
+
+def _distinct(backend: Backend, local: Key | None, key: Key, index: Index) -> Distinct:
+    return Distinct(occupied_levels(backend, grouping(backend, index, local, key))[1])
 
 
 def is_inside(local: Key | None, key: Key) -> bool:

@@ -1,4 +1,4 @@
-"""Partial effects of a likelihood model, with errors by the delta method.
+"""Partial effects, with errors by the delta method.
 
 An effect Δ depends on the coefficients and on the fixed effects. With X̃ the regressors projected off the effects and
 q = ∂Δ/∂η, its gradient along the coefficients is J = Σ q X̃ + the direct part. The noise of the effects adds, for each
@@ -8,7 +8,7 @@ row, its score times the projection of q / w on the effects. The sum is the delt
 from __future__ import annotations
 
 import itertools
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -21,14 +21,14 @@ from hdfe_dask.absorb.within import Projection
 from hdfe_dask.backend import Array, Backend, Host, Layout
 from hdfe_dask.cpu import CPU
 from hdfe_dask.errors import DataError
+from hdfe_dask.formula.parse import Term
 from hdfe_dask.inference.incidental import leading_term
-from hdfe_dask.inference.information import dispersion, residualised
+from hdfe_dask.inference.information import dispersion, regressors_of, residualised
 from hdfe_dask.inference.margins import Margins, mean_row
 from hdfe_dask.inference.meat import Scores
-from hdfe_dask.inference.nesting import nested_effects
 from hdfe_dask.inference.options import Vcov
 from hdfe_dask.inference.sandwich import classical, sandwich
-from hdfe_dask.inference.targets import Target, Variables
+from hdfe_dask.inference.targets import Target, Variables, Wanted
 from hdfe_dask.likelihood.newton import Limits, Round
 from hdfe_dask.likelihood.working import Evaluated
 from hdfe_dask.partitioning.panel import Panel
@@ -60,7 +60,7 @@ class Averaged:
         return tuple(target.name for target in self.margins.targets if target.by is None)
 
 
-def average_effects(panel: Panel, found: Round, at: str, wanted: Collection[str] | None, limits: Limits) -> Averaged:
+def average_effects(panel: Panel, found: Round, at: str, wanted: Wanted, limits: Limits) -> Averaged:
     assert panel.outcome is not None
     working, (roles,), weight = found.working, panel.design.roles, panel.sample.weight
     variables, origin = Variables(panel), panel.source.bound.encoder.origin
@@ -69,12 +69,56 @@ def average_effects(panel: Panel, found: Round, at: str, wanted: Collection[str]
     )
     values, gradient, slopes, moves = _sums(panel, found, margins, variables if at == "mean" else None)
     dropped = [column for column in roles.exogenous if column not in found.columns]
-    is_absorbed = _absorbed(panel, margins.targets, variables.survey.means, limits)
+    is_absorbed = _absorbed(panel, margins.targets, variables.survey.means, limits.fixef_maxiter)
     known, notes = _reportable(margins.targets, is_absorbed | moves[:, dropped].any(axis=1), values)
     margins = replace(margins, targets=list(itertools.compress(margins.targets, known)))
     total = weight + panel.outcome.idle
     slopes = None if slopes is None else slopes[known]
     return Averaged(margins, values[known] / total, gradient[known][:, found.columns] / total, slopes, notes)
+
+
+def linear_effects(
+    panel: Panel,
+    terms: Sequence[Term],
+    coefficients: Mapping[int, float],
+    dropped: list[int],
+    at: str,
+    wanted: Wanted,
+    most_iterations: int,
+) -> Averaged:
+    """Those of a linear model's ``terms``, which are combinations of the ``coefficients`` of the design's columns."""
+    variables, columns, beta = Variables(panel, terms), list(coefficients), np.zeros(panel.design.width)
+    beta[columns] = list(coefficients.values())
+    margins = Margins(variables.targets(wanted), variables.sources, panel.source.bound.encoder.origin, beta, _identity)
+    if at == "mean":
+        mixed, stored, codes, _ = mean_row(panel, margins, variables, CPU)
+        gradient, moves = mixed.evaluate(CPU, stored, codes, np.zeros(1), np.ones(1))[2:]
+    else:
+        gradient, moves = panel.reduce("partial-effects", partial(_changes, margins))
+        gradient = gradient / panel.sample.weight
+    is_absorbed = _absorbed(panel, margins.targets, variables.survey.means, most_iterations)
+    values = gradient[:, columns] @ beta[columns]
+    known, notes = _reportable(margins.targets, is_absorbed | moves[:, dropped].any(axis=1), values)
+    margins = replace(margins, targets=list(itertools.compress(margins.targets, known)))
+    return Averaged(margins, values[known], gradient[known][:, columns], None, notes)
+
+
+def _identity(backend: Backend, eta: Array) -> Array:
+    return backend.xp.stack([eta, backend.xp.ones(len(eta)), backend.xp.zeros(len(eta))])
+
+
+def _changes(margins: Margins, shard: Shard) -> tuple[Host, Host]:
+    """(E, K) the weighted sums of what each variable does to each column, and whether it moves it."""
+    backend, xp = shard.backend, shard.backend.xp
+    total = xp.zeros((2, len(margins.targets), len(margins.coefficients)))
+    for rows, layout in tile_layouts(backend, shard.index):
+        ones = xp.ones(len(layout.crossing))
+        with np.errstate(all="ignore"):  # an effect that is not finite is left out later
+            found = margins.evaluate(
+                backend, *shard.stored(rows), 0.0 * ones, ones if layout.weights is None else layout.weights
+            )
+        total += xp.stack(list(found[2:]))
+    return backend.to_host(total[0]), backend.to_host(total[1])
 
 
 def share_of_effects(panel: Panel, found: Round, averaged: Averaged, at: str) -> Host:
@@ -98,8 +142,7 @@ def covariance_with_effects(panel: Panel, found: Round, averaged: Averaged, vcov
         matrix = dispersion(panel, found) * (root @ root.T + panel.reduce("effects-noise", noise.gram))
         return classical(panel.sample, matrix, vcov.corrections, size).matrix
     scores = Scores(partial(noise.scores, root @ found.root.T), np.eye(count + 1)[-1])
-    nested = nested_effects(panel, [cluster.key for cluster in vcov.clusters])
-    return sandwich(panel, np.eye(count, count + 1), scores, vcov, nested, size).matrix
+    return sandwich(panel, np.eye(count, count + 1), scores, vcov, regressors_of(panel, found, limits), size).matrix
 
 
 def _sums(
@@ -152,7 +195,7 @@ def _reportable(targets: Sequence[Target], is_unidentified: Host, values: Host) 
     return known, tuple(notes)
 
 
-def _absorbed(panel: Panel, targets: Sequence[Target], means: Host, limits: Limits) -> Host:
+def _absorbed(panel: Panel, targets: Sequence[Target], means: Host, most_iterations: int) -> Host:
     """(E,) whether the effects absorb each variable. They then hold an unknown part of what it does.
 
     A variable that is a regressor by itself was judged with the other columns.
@@ -160,7 +203,7 @@ def _absorbed(panel: Panel, targets: Sequence[Target], means: Host, limits: Limi
     absorbed, chosen = np.zeros(len(targets), bool), [at for at, target in enumerate(targets) if not target.is_term]
     if chosen and panel.model.effects:
         tiles = partial(_variables, [targets[at] for at in chosen], means - panel.source.bound.encoder.origin)
-        absorbed[chosen] = project_on_effects(panel, tiles, len(chosen), 1e-8, limits.fixef_maxiter)[1] <= 1e-7
+        absorbed[chosen] = project_on_effects(panel, tiles, len(chosen), 1e-8, most_iterations)[1] <= 1e-7
     return absorbed
 
 

@@ -4,13 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from hdfe_dask.backend import Host, Key
 from hdfe_dask.errors import DataError
-from hdfe_dask.inference.meat import Scores, cluster_meats, row_meat
-from hdfe_dask.inference.options import Corrections, Vcov
+from hdfe_dask.inference.inflated import inflated_meat
+from hdfe_dask.inference.meat import Regressors, Scores, cluster_meats, row_meat
+from hdfe_dask.inference.nesting import nested_effects
+from hdfe_dask.inference.options import Corrections, Serial, Spatial, Vcov
+from hdfe_dask.inference.serial import serial_meat
+from hdfe_dask.inference.spatial import spatial_meat
 from hdfe_dask.partitioning.panel import Panel, Sample
 from hdfe_dask.results.record import Record
 
@@ -23,7 +29,7 @@ class Variance:
     """
 
     matrix: Host
-    degrees: float
+    degrees: float | Host
     description: Record
     notes: tuple[str, ...] = ()
     parts: tuple[Host, Host] | None = None
@@ -42,40 +48,90 @@ def classical(sample: Sample, unadjusted: Host, corrections: Corrections, regres
     return Variance(factor * unadjusted, degrees, describe("iid", {}, degrees, corrections))
 
 
-def sandwich(
-    panel: Panel, bread: Host, scores: Scores, vcov: Vcov, nested: Collection[Key], regressors: int | None = None
-) -> Variance:
-    """bread @ meat @ bread′, where ``bread`` is (coefficients, columns of the scores)."""
-    sample, corrections, regressors = panel.sample, vcov.corrections, len(bread) if regressors is None else regressors
-    if vcov.kind == "hetero":
-        degrees = _residual_degrees(sample, regressors, corrections)
-        factor = sample.nobs / degrees if corrections.k_adj else 1.0
-        matrix = factor * _between(bread, meat := row_meat(panel, scores))
-        return Variance(matrix, degrees, describe("hetero", {}, degrees, corrections), parts=(bread, meat))
+@dataclass(frozen=True)
+class Meat:
+    """The covariance of the scores' sum: ``plain``, and ``adjusted`` by all the small-sample factors.
 
-    terms = vcov.terms
+    ``doubt`` names the variance if it need not be positive semidefinite.
+    """
+
+    plain: Host
+    adjusted: Host
+    description: Record
+    doubt: str | None = None
+
+    def around(self, bread: Host) -> Variance:
+        """bread @ meat @ bread′, where ``bread`` is (coefficients, columns of the scores)."""
+        matrix, notes = _between(bread, self.adjusted), list[str]()
+        if self.doubt and _is_indefinite(matrix):
+            values, vectors = np.linalg.eigh(matrix)
+            matrix = (vectors * np.maximum(values, 0.0)) @ vectors.T
+            notes.append(
+                f"The {self.doubt} variance was not positive semidefinite; its negative eigenvalues were set to zero."
+            )
+        np.fill_diagonal(matrix, np.maximum(np.diag(matrix), 0.0))
+        parts = None if notes else (bread, self.adjusted)
+        return Variance(matrix, self.description.df, self.description, tuple(notes), parts)
+
+
+def sandwich(
+    panel: Panel, bread: Host, scores: Scores, vcov: Vcov, regressors: Regressors | None, count: int | None = None
+) -> Variance:
+    """Any variance but iid, CR2 and CRV3. By default the bread has a row for each of the ``count`` regressors."""
+    return meat_of(panel, scores, vcov, regressors, len(bread) if count is None else count, bread).around(bread)
+
+
+def meat_of(
+    panel: Panel, scores: Scores, vcov: Vcov, regressors: Regressors | None, count: int, bread: Host | None = None
+) -> Meat:
+    """Only leverages need the ``regressors``; and a series that chooses its lag, which needs the ``bread`` too."""
+    if vcov.clusters:
+        return _clustered(panel, scores, vcov, count)
+    sample, corrections, details = panel.sample, vcov.corrections, vcov.details
+    degrees = _residual_degrees(sample, count, corrections)
+    factor, said = sample.nobs / degrees if corrections.k_adj else 1.0, dict[str, Any]()
+    if isinstance(details, Serial):
+        natural = partial(_natural, panel, regressors, bread)
+        meat, periods, lag = serial_meat(panel, scores, details, vcov.kind == "DK", natural)
+        factor = (sample.nobs - 1) / degrees if corrections.k_adj else 1.0
+        factor, degrees = factor * (periods / (periods - 1) if corrections.G_adj else 1.0), periods - 1
+        said = {"time_id": details.time.label, "panel_id": details.unit and details.unit.label}
+        said |= {"lag": lag, "periods": periods}
+    elif isinstance(details, Spatial):
+        meat, points = spatial_meat(panel, scores, details)
+        said = vars(details) | {"lat": details.lat.label, "lon": details.lon.label, "points": points}
+    elif details is not None:
+        assert regressors is not None
+        meat, draws = inflated_meat(panel, scores, regressors, 1 + (vcov.kind == "HC3"), details)
+        factor, said = 1.0, {"leverages": "exact" if draws is None else "random", "draws": draws}
+    else:
+        meat = row_meat(panel, scores)
+    description = describe(vcov.kind, {}, degrees, corrections, **said)
+    return Meat(meat, factor * meat, description, "Conley" if isinstance(details, Spatial) else None)
+
+
+def _clustered(panel: Panel, scores: Scores, vcov: Vcov, count: int) -> Meat:
+    sample, corrections, terms = panel.sample, vcov.corrections, vcov.terms
+    is_judged = corrections.k_fixef == "nonnested"
+    nested = nested_effects(panel, [cluster.key for cluster in vcov.clusters]) if is_judged else ()
     meats = cluster_meats(panel, scores, list(terms))
-    clusters = {cluster.label: meats[cluster.key][1] for cluster in vcov.clusters}
-    fewest = min(clusters.values())
-    require_clusters(clusters)
-    meat = np.zeros((bread.shape[1], bread.shape[1]))
+    require_clusters(clusters := {cluster.label: meats[cluster.key][1] for cluster in vcov.clusters})
+    fewest, (plain, adjusted) = min(clusters.values()), np.zeros((2, *[len(scores.contrast)] * 2))
     for key, sign in terms.items():
-        count = fewest if corrections.G_df == "min" else meats[key][1]
-        meat += sign * meats[key][0] * (count / (count - 1) if corrections.G_adj else 1.0)
-    degrees = _residual_degrees(sample, regressors, corrections, nested if corrections.k_fixef == "nonnested" else ())
-    matrix = _between(bread, meat) * ((sample.nobs - 1) / degrees if corrections.k_adj else 1.0)
-    notes: tuple[str, ...] = ()
-    if len(terms) > 1 and _is_indefinite(matrix):
-        values, vectors = np.linalg.eigh(matrix)
-        matrix = (vectors * np.maximum(values, 0.0)) @ vectors.T
-        notes = (
-            "The multi-way clustered variance was not positive semidefinite; "
-            "its negative eigenvalues were set to zero.",
-        )
-    np.fill_diagonal(matrix, np.maximum(np.diag(matrix), 0.0))
-    return Variance(
-        matrix, fewest - 1, describe("CRV1", clusters, fewest - 1, corrections), notes, None if notes else (bread, meat)
-    )
+        own = fewest if corrections.G_df == "min" else meats[key][1]
+        plain += sign * meats[key][0]
+        adjusted += sign * meats[key][0] * (own / (own - 1) if corrections.G_adj else 1.0)
+    degrees = _residual_degrees(sample, count, corrections, nested)
+    adjusted *= (sample.nobs - 1) / degrees if corrections.k_adj else 1.0
+    doubt = "multi-way clustered" if len(terms) > 1 else None
+    return Meat(plain, adjusted, describe("CRV1", clusters, fewest - 1, corrections), doubt)
+
+
+def _natural(panel: Panel, regressors: Regressors | None, bread: Host | None) -> Host:
+    """(K, k) from the scores' columns to those of the regressors as given, less any intercept that is not alone."""
+    assert regressors is not None and bread is not None
+    found = np.linalg.solve(regressors.root.T, np.linalg.solve(regressors.root, bread))
+    return found[int(panel.model.has_constant and len(found) > 1) :].T
 
 
 def _residual_degrees(sample: Sample, regressors: int, corrections: Corrections, nested: Collection[Key] = ()) -> int:
@@ -115,5 +171,5 @@ def _is_indefinite(matrix: Host) -> bool:
     return bool(len(matrix) and np.linalg.eigvalsh(matrix / scale / scale[:, None])[0] < -1e-10)
 
 
-def describe(kind: str, clusters: Mapping[str, int], degrees: float, corrections: Corrections) -> Record:
-    return Record(type=kind, clusters=Record(clusters), df=degrees, ssc=Record(vars(corrections)))
+def describe(kind: str, clusters: Mapping[str, int], degrees: float, corrections: Corrections, **more: Any) -> Record:
+    return Record(type=kind, clusters=Record(clusters), df=degrees, ssc=Record(vars(corrections)), **more)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
@@ -20,9 +20,12 @@ from hdfe_dask.formula.design import Design, named_base
 from hdfe_dask.formula.encoder import Factor, Numeric
 from hdfe_dask.formula.evaluate import Evaluator
 from hdfe_dask.formula.nodes import Basis, Column, Exact, Node, inputs, leaves, walk
+from hdfe_dask.formula.parse import Term
 from hdfe_dask.inference.tangents import parts, sloped
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.shard import Shard
+
+Wanted = str | Collection[str] | None
 
 
 class Survey(NamedTuple):
@@ -71,19 +74,20 @@ class Target:
 
 
 class Variables:
-    """The variables of a panel's one formula.
+    """The variables in some ``terms`` of a panel's one formula; by default, in its exogenous ones.
 
     Attributes:
         sources: where each input of an expression is stored.
         smooth: the stored expressions, but for those that turn a number or a text into 0 or 1: these are dummies.
     """
 
-    def __init__(self, panel: Panel) -> None:
+    def __init__(self, panel: Panel, terms: Sequence[Term] | None = None) -> None:
         encoder, (formula,) = panel.source.bound.encoder, panel.model.formulas
         sizes = {name: len(keys) for name, keys in panel.source.factor_keys.items()}
         self.survey = Survey(*panel.reduce("survey", partial(_survey, encoder.origin, sizes)))
         self._panel, self._formula, self._logical = panel, formula, encoder.logical
-        self._used = list(dict.fromkeys(v for term in formula.terms for v in term.variables))
+        self._terms = formula.terms if terms is None else terms
+        self._used = list(dict.fromkeys(v for term in self._terms for v in term.variables))
         self._factors = [factor for factor in encoder.factors if factor.variable in self._used]
         self._nodes = {
             v: v.node for v in (*(e.variable for e in encoder.numeric), *(f.variable for f in encoder.factors))
@@ -95,8 +99,8 @@ class Variables:
         self.smooth = [entry for entry in computed if entry not in self._dummies]
         self._inputs = plain
 
-    def targets(self, wanted: Collection[str] | None) -> list[Target]:
-        found = dict(self._by_variable())
+    def targets(self, wanted: Wanted) -> list[Target]:
+        found, wanted = dict(self._by_variable()), [wanted] if isinstance(wanted, str) else wanted
         known = [*found, *(target.name for own in found.values() for target in own)]
         for name in (name for name in wanted or () if name not in known):
             raise FormulaError(f"There is no partial effect of {name!r}. {suggest(name, dict.fromkeys(known))}")
@@ -209,7 +213,7 @@ class Variables:
             followers,
             stored=next((entry.start for entry in followers if entry.variable.node == nodes[0]), None),
             factors=names,
-            is_term=any([self._nodes[v] for v in term.variables] == nodes[:1] for term in self._formula.terms),
+            is_term=any([self._nodes[v] for v in term.variables] == nodes[:1] for term in self._terms),
             is_stuck=any(
                 nodes[0] in walk(other) for other in [*others] * is_jump + [x for x in fixed if x not in nodes]
             ),

@@ -15,6 +15,7 @@ from hdfe_dask.cpu import CPU
 from hdfe_dask.errors import FormulaError, HdfeError, require_choice
 from hdfe_dask.likelihood.families import Builtin, Likelihood
 from hdfe_dask.likelihood.jets import Jet
+from hdfe_dask.likelihood.negative_binomial import NegativeBinomial
 
 
 @dataclass(frozen=True)
@@ -45,8 +46,8 @@ def likelihood_of(family: Any) -> Likelihood:
     if not isinstance(family, Family):
         if isinstance(family, str) and family == "binomial":
             raise FormulaError("family='binomial' does not say which link. Choose 'logit', 'probit' or 'cloglog'.")
-        require_choice("family", family, FAMILIES)
-        return Builtin(family)
+        require_choice("family", family, [*FAMILIES, "negbin"])
+        return NegativeBinomial() if family == "negbin" else Builtin(family)
     found = Custom(family, family.name)
     eta = np.full(2, found.link(0.5))
     found.terms(CPU, np.array([0.0, 1.0]), eta)  # what cannot be differentiated is refused before any data are read

@@ -77,7 +77,7 @@ class Builtin(Likelihood):
 
     @property
     def support(self) -> str:
-        return _SUPPORTS.get(self.name, "binary")
+        return _SUPPORTS.get(self.name, "unit")
 
     @property
     def is_concave(self) -> bool:
@@ -104,15 +104,15 @@ class Builtin(Likelihood):
         return mean if self.name == "gaussian" else float(_LINKS.get(self.name, np.log)(mean))
 
     def start(self, backend: Backend, outcome: Array, mean: float) -> Array:
-        if self.support == "binary":
+        if self.support == "unit":
             low, high = self.link(mean / 2), self.link((1 + mean) / 2)
             return low + (high - low) * outcome
         return outcome if self.name == "gaussian" else backend.xp.log((outcome + mean) / 2)
 
     def constants(self, backend: Backend, outcome: Array, prior: Array) -> Array:
         xp = backend.xp
-        if self.support == "binary":
-            return xp.zeros(len(outcome))
+        if self.support == "unit":
+            return prior * sum(own * xp.log(xp.maximum(own, 1e-300)) for own in (outcome, 1 - outcome))
         if self.name == "gaussian":
             return xp.log(prior) / 2
         logs = xp.log(xp.where(outcome > 0, outcome, 1.0))

@@ -127,6 +127,16 @@ class Newton:
         self._report(found)
         return found, True
 
+    def resumed(self, working: Working, near: Round) -> Round:
+        """The maximum of a slightly different likelihood, which has the same rows separated: none."""
+        limits, self.limits = self.limits, replace(self.limits, iwls_maxiter=len(self.path) + self.limits.iwls_maxiter)
+        found = self.maximise(self.first_round(working, near.projection, near.next_rotation), lambda *_: False)[0]
+        self.limits = limits
+        return found
+
+    def solver_for(self, weighted: Panel) -> Solver:
+        return Solver(weighted, self.limits.fixef_maxiter, self._lessons)
+
     def roughly(self, working: Working, projection: Projection, rotation: Host | None) -> Round | None:
         """A round near the maximum, if a few steps reach one and no parameter is running off."""
         found = self.round_below(np.inf, working, projection, rotation)
@@ -227,7 +237,7 @@ class Newton:
         """Solve for the effects loosely while the steps are long, and tightly once they are not."""
         totals, limits, used = swept.totals, self.limits, [*self.columns, working.outcome]
         if swept.weighted is not None:
-            self.solver = Solver(swept.weighted, limits.fixef_maxiter, self._lessons)
+            self.solver = self.solver_for(swept.weighted)
         norms = np.sqrt(np.abs(np.diag(swept.gram)[used]))
         norms[-1] = min(norms[-1], np.sqrt(totals.dispersion * self.panel.sample.rows))
         stride = 1.0 if last is None or not norms[-1] else min(np.sqrt(last.gain) / norms[-1], 1.0)

@@ -7,20 +7,25 @@ from functools import partial
 import numpy as np
 
 from hdfe_dask.backend import Backend, Host
-from hdfe_dask.likelihood.families import Likelihood
+from hdfe_dask.likelihood.families import Builtin, Likelihood
+from hdfe_dask.likelihood.negative_binomial import NegativeBinomial
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.shard import Index, Values
 
 _MOST_PASSES = 100
 
 
-def null_model(panel: Panel, family: Likelihood) -> tuple[float, float]:
-    """Its deviance, and the sum of the family's constants. A model without any constant has none here either."""
+def null_model(panel: Panel, family: Likelihood) -> tuple[float, float, float, float]:
+    """Its deviance, the sum of the family's constants, and the gradient and the information of any shape.
+
+    A model without any constant has none here either.
+    """
     assert panel.outcome is not None
     encoder, (formula,), mean = panel.source.bound.encoder, panel.model.formulas, panel.outcome.mean
     has_constant = bool(panel.model.effects or panel.model.has_constant)
-    if family.support == "binary" and formula.offset is None and has_constant:
-        return float(-2 * panel.outcome.weight * (mean * np.log(mean) + (1 - mean) * np.log1p(-mean))), 0.0
+    is_binary = family.support == "binary" or (isinstance(family, Builtin) and family.support == "unit")
+    if is_binary and not panel.outcome.has_shares and formula.offset is None and has_constant:
+        return float(-2 * panel.outcome.weight * (mean * np.log(mean) + (1 - mean) * np.log1p(-mean))), 0.0, 0.0, 0.0
     offset = None if formula.offset is None else encoder.column_of(formula.offset)
     shift = 0.0 if offset is None else float(encoder.origin[offset])
     task = partial(_sums, panel.backend, family, encoder.column_of(formula.outcome), offset, panel.model.frequency)
@@ -46,7 +51,7 @@ def null_model(panel: Panel, family: Likelihood) -> tuple[float, float]:
             constant, best, step = constant + step, trial, trial[1] / trial[2]
         else:
             step /= 4
-    return float(best[0]), float(best[3])
+    return float(best[0]), float(best[3]), float(best[5]), float(best[6])
 
 
 def _sums(
@@ -59,8 +64,8 @@ def _sums(
     index: Index,
     values: Values,
 ) -> Host:
-    """The deviance, score, information, constants and offset."""
-    xp, out = backend.xp, np.zeros(5)
+    """The deviance, score, information, constants and offset; and the score and the information of any shape."""
+    xp, out = backend.xp, np.zeros(7)
     for start, stop in index.cuts[:, :2].tolist():
         rows = slice(start, stop) if index.rows is None else index.rows[start:stop]
         outcome, ones = values.column(backend, column, rows), xp.ones(stop - start)
@@ -80,5 +85,7 @@ def _sums(
                 constants,
                 prior * base,
             )
-            out += [float(part.sum()) for part in parts]
+            out[:5] += [float(part.sum()) for part in parts]
+            if isinstance(family, NegativeBinomial):
+                out[5:] += [float(prior @ part) for part in family.shape_terms(backend, outcome, base + constant)[:2]]
     return out

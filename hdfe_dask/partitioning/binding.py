@@ -164,14 +164,14 @@ def bind(runtime: Runtime, catalog: Catalog, model: Model, row_bytes: int = 0, l
         return sample.about(name, "success", partial(_success, sample, scan, reader, name))
 
     counts, settler = (model.weights,) if model.weights and model.frequency else (), Settler(over_rows)
-    texts = {field.name for field in scan.schema if field.type == pa.large_string() and model.support == "binary"}
+    texts = {field.name for field in scan.schema if field.type == pa.large_string() and model.has_successes}
     columns = {f.outcome.name: f.outcome.node.name for f in model.formulas if isinstance(f.outcome.node, Column)}
     successes = {name: success(own) for name, own in columns.items() if own in texts}
     coded = {
         name: Variable(name, apply("equal", Column(columns[name]), Constant(value)))
         for name, value in successes.items()
     }
-    truths = {field.name for field in scan.schema if field.type == pa.bool_() and model.support == "binary"}
+    truths = {field.name for field in scan.schema if field.type == pa.bool_() and model.has_successes}
     successes |= {name: "True" for name, own in columns.items() if own in truths}
     formulas = (replace(f, outcome=coded.get(f.outcome.name, f.outcome)) for f in model.formulas)
     model = replace(model, formulas=tuple(formulas))

@@ -23,10 +23,13 @@ from hdfe_dask.shard import Index, Values
 
 _RANGES = {
     "binary": (
-        "must be 0 or 1. Say which values are successes, as in I({name} >= {value:.12g}). For counts or shares, use "
-        "feglm with family='poisson', or a Family with a loglik"
+        "must be 0 or 1. Say which values are successes, as in I({name} >= {value:.12g}). For shares use "
+        "feglm with family='logit', and for counts fepois"
     ),
-    "unit": "must lie between 0 and 1. Rescale it, or drop those rows",
+    "unit": (
+        "must lie between 0 and 1. Divide a percentage by 100, say which values are successes, as in "
+        "I({name} >= {value:.12g}), or use family='poisson' for counts"
+    ),
     "nonnegative": "cannot be negative. Drop those rows, or choose family='gaussian'",
     "positive": "must be above zero. Drop those rows, or choose family='poisson', which allows zeros",
 }
@@ -39,6 +42,8 @@ class Outcome:
     weight: float
     mean: float
     idle: float
+    has_shares: bool
+    """Whether an outcome that is bounded by 0 and 1 lies between them in some rows."""
 
 
 @dataclass(frozen=True)
@@ -82,12 +87,12 @@ class Outcomes:
                 break
             engine.release(alive)
             dead = dead.map(or_, found)
-        given, left, whole, weight, total = totals.tolist()
+        given, left, whole, weight, total, shares = totals.tolist()
         if left < given:
             indexes = engine.transform("varying", self._filter, indexes, alive)
         engine.release(alive)
         idle = whole - weight + (before.idle if before else 0.0)
-        return indexes, int(left), Outcome(weight, total / weight if left else np.nan, idle)
+        return indexes, int(left), Outcome(weight, total / weight if left else np.nan, idle, shares > 0)
 
     def _dying(self, sums: Array, matters: Array) -> Array:
         return self._constant(sums[:, 0], sums[:, 1]) & (sums[:, 0] > 0) & matters
@@ -120,7 +125,8 @@ class Outcomes:
         backend.kernels.scatter(marks, None, index.layout.crossing, sums)
         kept = marks[:, 0] if weights is None else marks[:, 0] * weights
         whole = index.size if weights is None else weights.sum()
-        totals = (index.size, marks[:, 0].sum(), whole, kept.sum(), (kept * outcome).sum())
+        shares = kept @ (outcome * (1 - outcome)) if self.support == "unit" else 0.0
+        totals = (index.size, marks[:, 0].sum(), whole, kept.sum(), (kept * outcome).sum(), shares)
         return (np.array(list(map(float, totals))), LevelSums(index.levels, sums, backend)), marks[:, 0] > 0
 
     def _filter(self, index: Index, alive: Array) -> Index:

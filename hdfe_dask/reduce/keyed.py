@@ -17,6 +17,9 @@ from hdfe_dask.reduce.summaries import merge_all
 
 _SMALL_BYTES = 1 << 22
 
+Place = Callable[[pa.Table], Host]
+"""The bucket of each of some keys."""
+
 
 @dataclass(frozen=True)
 class KeyedSums:
@@ -34,9 +37,9 @@ class KeyedSums:
             start += len(part.sums)
         return KeyedSums(keys, sums)
 
-    def buckets(self, count: int) -> list[KeyedSums]:
-        codes = (CPU.tables.hash(self.keys) % np.uint64(count)).astype(np.int32)
-        order, offsets = CPU.kernels.sort_codes(codes, count)
+    def buckets(self, count: int, place: Place | None = None) -> list[KeyedSums]:
+        codes = CPU.tables.hash(self.keys) % np.uint64(count) if place is None else place(self.keys)
+        order, offsets = CPU.kernels.sort_codes(codes.astype(np.int32), count)
         return [KeyedSums(self.keys.take(rows), self.sums[rows]) for rows in np.split(order, offsets[1:-1])]
 
 
@@ -87,19 +90,32 @@ def _gather(finish: Finish, parcels: list[Any]) -> tuple[Any, None]:
 
 
 def hold_by_key(
-    engine: Engine, name: str, size: float, emit: Callable[..., KeyedSums], *inputs: Held[Any], copies: float = 1
+    engine: Engine,
+    name: str,
+    size: float,
+    emit: Callable[..., KeyedSums],
+    *inputs: Held[Any],
+    copies: float = 1,
+    divide: Callable[[int], Place] | None = None,
 ) -> Held[KeyedSums]:
-    """The totals by key over all shards, of ``size`` bytes in all: in one piece if they are small, else in several."""
+    """The totals by key over all shards, of ``size`` bytes in all: in one piece if they are small, else in several.
+
+    Keys go to the pieces by their hashes, or as ``divide`` says for a number of pieces.
+    """
     if size < _SMALL_BYTES:
         return engine.hold([engine.reduce(name, emit, *inputs)])
     count = max(int(max(16, 4 * copies) * size // engine.capacity.task_bytes) + 1, 2 * engine.capacity.threads)
-    light, totals = engine.exchange(name, partial(_spread, emit, count), _merged, count, *inputs)
+    light, totals = engine.exchange(
+        name, partial(_spread, emit, count, divide and divide(count)), _merged, count, *inputs
+    )
     engine.release(light)
     return totals
 
 
-def _spread(emit: Callable[..., KeyedSums], count: int, *items: Any) -> Iterator[list[tuple[int, KeyedSums]]]:
-    yield [(at, part) for at, part in enumerate(emit(*items).buckets(count)) if len(part.sums)]
+def _spread(
+    emit: Callable[..., KeyedSums], count: int, place: Place | None, *items: Any
+) -> Iterator[list[tuple[int, KeyedSums]]]:
+    yield [(at, part) for at, part in enumerate(emit(*items).buckets(count, place)) if len(part.sums)]
 
 
 def _merged(parts: list[KeyedSums]) -> tuple[None, KeyedSums]:

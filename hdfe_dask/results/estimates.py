@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -11,26 +14,27 @@ from scipy import special
 from scipy.linalg import solve_triangular
 
 from hdfe_dask.backend import Host
-from hdfe_dask.errors import DataError, FormulaError, suggest
+from hdfe_dask.errors import DataError, FormulaError
 from hdfe_dask.keywords import Checked
+from hdfe_dask.results.hypotheses import Expression, expressions
 from hdfe_dask.results.record import Record
-from hdfe_dask.results.sheet import number, stars
+from hdfe_dask.results.sheet import MARKS, Sheet, Shown, number, plain, stars
 
 _FIELDS = ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimates(Checked):
-    """``_degrees`` are those of the tests' t distribution; infinite for the normal. Every method returns a copy.
+    """``_degrees`` are those of the tests' t distribution, or of each estimate's; infinite for the normal.
 
-    Where the estimates are so correlated that their covariance has lost digits, ``_roots`` has square roots of the iid
-    covariance and of this one.
+    Every method returns a copy. Where the estimates are so correlated that their covariance has lost digits,
+    ``_roots`` has square roots of the iid covariance and of this one.
     """
 
     _names: tuple[str, ...]
     _values: Host
     _covariance: Host
-    _degrees: float
+    _degrees: float | Host
     _roots: tuple[Host, Host] | None = field(default=None, kw_only=True)
 
     def coef(self) -> pd.Series:
@@ -49,15 +53,35 @@ class Estimates(Checked):
         """Two-sided p-values for the hypothesis that a coefficient is zero."""
         return self._series(2 * self._tail(-np.abs(self.tstat().to_numpy())), "Pr(>|t|)")
 
-    def confint(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Intervals that cover with probability 1 − ``alpha``."""
-        if not 0 < alpha < 1:
-            raise FormulaError(f"alpha={alpha!r} must lie between 0 and 1; 0.05 gives 95% intervals.")
-        is_normal = self._degrees == np.inf
-        reach = -(special.ndtri(alpha / 2) if is_normal else special.stdtrit(self._degrees, alpha / 2)) * self.se()
-        return pd.DataFrame(
-            {f"{50 * alpha:.10g}%": self.coef() - reach, f"{100 - 50 * alpha:.10g}%": self.coef() + reach}
+    def confint(
+        self,
+        alpha: float = 0.05,
+        *,
+        joint: bool = False,
+        keep: str | None = None,
+        drop: str | None = None,
+        reps: int = 20_000,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Intervals that each cover with probability 1 − ``alpha``; or if ``joint``, that all do at once.
+
+        ``keep`` and ``drop`` are regular expressions that choose the estimates. A joint band is simulated.
+        """
+        names, level = matching(self._names, keep, drop), checked_alpha(alpha)
+        chosen = self._index().isin(names)
+        if joint:
+            from hdfe_dask.results.bands import pointwise_level  # SciPy's optimisers are slow to import
+
+            if not (isinstance(reps, Integral) and isinstance(seed, Integral) and reps >= 100 and seed >= 0):
+                raise FormulaError(
+                    f"reps={reps!r} must be a whole number from 100 up, and seed={seed!r} one from 0 up."
+                )
+            level = pointwise_level(self._covariance[np.ix_(chosen, chosen)], self._fewest(chosen), alpha, reps, seed)
+        reach = (
+            -(special.ndtri(level / 2) if self._is_normal else special.stdtrit(self._degrees, level / 2)) * self.se()
         )
+        ends = {f"{50 * alpha:.10g}%": self.coef() - reach, f"{100 - 50 * alpha:.10g}%": self.coef() + reach}
+        return pd.DataFrame(ends)[chosen]
 
     def covariance(self) -> pd.DataFrame:
         """The estimates' covariance matrix."""
@@ -70,11 +94,12 @@ class Estimates(Checked):
     def wald_test(self, R: Any = None, q: Any = None) -> Record:
         """The F test of R β = q under this covariance: ``statistic``, ``pvalue``, ``df1`` and ``df2``.
 
-        ``R`` is a matrix with a column for each coefficient, or a list of names. By default it takes every
-        coefficient but the intercept, and ``q`` is zero.
+        ``R`` is text such as ``"x1 = x2, x3 = 0"``, a list of such texts or of names, or a matrix with a column for
+        each coefficient. By default it takes every coefficient but the intercept, and ``q`` is zero.
         """
-        matrix, target = self._restrictions(R, q)
-        covariance, gap = self._tested_together(matrix, matrix @ self._values - target)
+        matrix, gap = self._restrictions(R, q)
+        degrees = self._fewest(np.abs(matrix).sum(axis=0) > 0)
+        covariance, gap = self._tested_together(matrix, gap)
         scale = np.sqrt(np.diag(covariance))
         if not (scale > 0).all() or np.linalg.eigvalsh(covariance / scale / scale[:, None])[0] < 1e-12:
             raise DataError(
@@ -83,13 +108,52 @@ class Estimates(Checked):
             )
         gap = gap / scale
         statistic = float(gap @ np.linalg.solve(covariance / scale / scale[:, None], gap)) / len(gap)
-        is_normal = self._degrees == np.inf
-        pvalue = float(
-            special.chdtrc(len(gap), len(gap) * statistic)
-            if is_normal
-            else special.fdtrc(len(gap), self._degrees, statistic)
+        count = len(gap)
+        pvalue = (
+            special.chdtrc(count, count * statistic) if self._is_normal else special.fdtrc(count, degrees, statistic)
         )
-        return Record(statistic=statistic, pvalue=pvalue, df1=len(gap), df2=self._degrees)
+        return Record(statistic=statistic, pvalue=float(pvalue), df1=count, df2=degrees)
+
+    def delta(self, expression: str | Sequence[str] | Mapping[str, str]) -> Combinations:
+        """Functions of the coefficients, such as ``"x1 / x2"``, with errors by the delta method.
+
+        Several go between commas, in a list, or in a dict from their names.
+        """
+        given = [expression] if isinstance(expression, str) else expression
+        texts = list(given.values() if isinstance(given, Mapping) else given) if isinstance(given, Collection) else []
+        if not (texts and all(isinstance(text, str) for text in texts)):
+            raise FormulaError("delta takes text such as 'x1 / x2', a list of such texts, or a dict of them by name.")
+        found = [own for text in texts for own in expressions(text, self._names, self._values, equations=False)]
+        names = tuple(map(str, given)) if isinstance(given, Mapping) else tuple(own.text for own in found)
+        if len(set(names)) < len(found):
+            raise FormulaError("Each expression needs a name of its own. Give one for each key, and repeat none.")
+        values, gradient = np.array([own.value for own in found]), np.array([own.gradient for own in found])
+        return Combinations(names, values, *self._of_combinations(gradient))
+
+    @property
+    def _is_normal(self) -> bool:
+        return bool(np.all(self._degrees == np.inf))
+
+    def _fewest(self, involved: Host) -> float:
+        """The degrees of freedom of a test of some estimates."""
+        own = self._degrees
+        return (
+            float((own[involved] if involved.any() else own).min(initial=np.inf))
+            if isinstance(own, np.ndarray)
+            else own
+        )
+
+    def _of_combinations(self, gradient: Host) -> tuple[Host, float | Host]:
+        """The covariance and the degrees of freedom of (m, k) combinations. One that lacks an error spoils no other."""
+        is_lost, degrees = np.isnan(self._covariance.diagonal()), self._degrees
+        if self._roots is not None and self._roots[1].size:
+            covariance = (half := gradient @ self._roots[1]) @ half.T
+        else:
+            covariance = gradient @ np.nan_to_num(self._covariance) @ gradient.T
+        np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0.0))
+        spoilt = gradient[:, is_lost].any(axis=1)
+        covariance[spoilt] = covariance[:, spoilt] = np.nan
+        return covariance, np.array(list(map(self._fewest, gradient != 0))) if np.ndim(degrees) else degrees
 
     def _tested_together(self, matrix: Host, gap: Host) -> tuple[Host, Host]:
         """The covariance of some restrictions and their gaps; from the roots, those of equivalent uncorrelated ones."""
@@ -110,24 +174,31 @@ class Estimates(Checked):
         return own @ own.T, solve_triangular(triangle, gap, "T")
 
     def _restrictions(self, R: Any, q: Any) -> tuple[Host, Host]:
+        """Their gradients, and by how much the estimates miss them."""
         R = [name for name in self._names if name != "Intercept"] if R is None else [R] if isinstance(R, str) else R
-        if isinstance(R, (list, tuple)) and all(isinstance(name, str) for name in R):
-            for name in set(R) - set(self._names):
-                raise FormulaError(f"There is no coefficient {name!r}. {suggest(name, self._names)}")
-            R = np.eye(len(self._names))[[self._names.index(name) for name in R]]
+        values = None
+        if isinstance(R, (list, tuple)) and all(isinstance(text, str) for text in R):
+            found = [own for text in R for own in self._equations(text)]
+            R, values = [own.gradient for own in found], [own.value for own in found]
         try:
             matrix = np.atleast_2d(np.asarray(R, float))
             target = np.broadcast_to(np.asarray(0.0 if q is None else q, float).ravel(), len(matrix))
             if matrix.size and matrix.shape[1:] == self._values.shape and np.isfinite(np.c_[matrix, target]).all():
-                return matrix, target
+                return matrix, (matrix @ self._values if values is None else values) - target
         except (TypeError, ValueError):
             pass
         raise FormulaError(
             f"R must have at least one row of {len(self._names)} numbers, and q one number for each row."
         )
 
+    def _equations(self, text: str) -> list[Expression]:
+        if text not in self._names:
+            return expressions(text, self._names, self._values, equations=True)
+        at = self._names.index(text)
+        return [Expression(text, self._values[at], np.eye(1, len(self._names), at)[0])]
+
     def _tail(self, statistics: Host) -> Host:
-        found: Host = special.ndtr(statistics) if self._degrees == np.inf else special.stdtr(self._degrees, statistics)
+        found: Host = special.ndtr(statistics) if self._is_normal else special.stdtr(self._degrees, statistics)
         return found
 
     def _records(self) -> list[dict[str, Any]]:
@@ -137,14 +208,15 @@ class Estimates(Checked):
     def _cells(self, alpha: float = 0.05) -> list[list[str]]:
         """The coefficient table, with its header first and the significance marks last in each row."""
         table = self.tidy(alpha)
-        header = (
-            table.rename(columns={"t value": "z value", "Pr(>|t|)": "Pr(>|z|)"}) if self._degrees == np.inf else table
-        )
+        header = table.rename(columns={"t value": "z value", "Pr(>|t|)": "Pr(>|z|)"}) if self._is_normal else table
         rows = [["", *header.columns, ""]]
         for name, (estimate, error, t, p, low, high) in zip(table.index, table.to_numpy().tolist(), strict=True):
             shown_p = "<0.001" if p < 0.001 else f"{p:.3f}"
             shown_t = f"{t:.2f}" if abs(t) < 1e6 else f"{t:.2e}"
             rows.append([name, number(estimate), number(error), shown_t, shown_p, number(low), number(high), stars(p)])
+        if isinstance(self._degrees, np.ndarray):
+            column = ["df", *(f"{own:.1f}" for own in self._degrees)]
+            rows = [[*row[:4], own, *row[4:]] for row, own in zip(rows, column, strict=True)]
         return rows
 
     def _index(self) -> pd.Index:
@@ -152,3 +224,29 @@ class Estimates(Checked):
 
     def _series(self, values: Host, name: str) -> pd.Series:
         return pd.Series(values, self._index(), name=name, copy=True)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Combinations(Estimates, Shown):
+    """The result of ``delta``."""
+
+    def to_dict(self) -> dict[str, Any]:
+        return dict(plain({"coefficients": self._records()}))
+
+    def _sheet(self) -> Sheet:
+        return Sheet("Functions of the coefficients, by the delta method", (), self._cells(), MARKS)
+
+
+def checked_alpha(alpha: float) -> float:
+    if not (isinstance(alpha, Real) and 0 < alpha < 1):
+        raise FormulaError(f"alpha={alpha!r} must lie between 0 and 1; 0.05 gives 95% intervals.")
+    return float(alpha)
+
+
+def matching(names: Iterable[str], keep: str | None, drop: str | None) -> list[str]:
+    try:
+        return [name for name in names if re.search(keep or "", name) and not (drop and re.search(drop, name))]
+    except (re.error, TypeError) as error:
+        raise FormulaError(
+            f"keep and drop must be regular expressions ({error}). Escape brackets with a backslash."
+        ) from None

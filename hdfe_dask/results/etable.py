@@ -16,12 +16,19 @@ from rich.cells import cell_len
 
 from hdfe_dask.errors import FormulaError, require_choice
 from hdfe_dask.keywords import checked
+from hdfe_dask.results.estimates import matching
 from hdfe_dask.results.fit import Fit
 from hdfe_dask.results.record import Record
 from hdfe_dask.results.sheet import MARKS, number, printable, stars
 
 _NOTE = f"Standard errors in parentheses. {MARKS}"
-_MEASURES = {"r2": "R²", "within_r2": "Within R²", "pseudo_r2": "McFadden's R²", "loglik": "Log-likelihood"}
+_MEASURES = {
+    "r2": "R²",
+    "within_r2": "Within R²",
+    "pseudo_r2": "McFadden's R²",
+    "loglik": "Log-likelihood",
+    "theta": "Theta",
+}
 _CELL = "padding:.15em .9em;white-space:nowrap"
 _LATEX = {
     "\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}", "<": r"\textless{}",
@@ -89,13 +96,7 @@ def as_list(fits: Any, kinds: Any = Fit) -> list[Any]:
 
 
 def shown_names(fits: list[Fit], keep: str | None, drop: str | None) -> list[str]:
-    try:
-        names = dict.fromkeys(name for fit in fits for name in fit.coef().index)
-        return [name for name in names if re.search(keep or "", name) and not (drop and re.search(drop, name))]
-    except (re.error, TypeError) as error:
-        raise FormulaError(
-            f"keep and drop must be regular expressions ({error}). Escape brackets with a backslash."
-        ) from None
+    return matching(dict.fromkeys(name for fit in fits for name in fit.coef().index), keep, drop)
 
 
 def _sections(fits: list[Fit], keep: str | None, drop: str | None, digits: int) -> list[list[_Row]]:
@@ -122,7 +123,7 @@ def _sections(fits: list[Fit], keep: str | None, drop: str | None, digits: int) 
     footer: list[_Row] = [
         [
             "Std. errors",
-            *(": ".join(filter(None, [fit.variance.type, ", ".join(fit.variance.clusters)])) for fit in fits),
+            *(_errors(fit.variance) for fit in fits),
         ],
         ["Observations", *(_Number(f"{fit.nobs:,}") for fit in fits)],
     ]
@@ -130,10 +131,20 @@ def _sections(fits: list[Fit], keep: str | None, drop: str | None, digits: int) 
     for name in dict.fromkeys(name for fit in fits for name in fit.first_stage or ()):
         stages = [(fit.first_stage or Record()).get(name) for fit in fits]
         measures[f"First-stage F, {name}"] = [stage.stats.f if stage else math.nan for stage in stages]
+    for key, name in {"kleibergen_paap": "Kleibergen-Paap F", "hansen_j_pvalue": "Hansen J, p-value"}.items():
+        is_news = key != "kleibergen_paap" or any(len(fit.first_stage or ()) > 1 for fit in fits)
+        measures[name] = [fit.stats.get(key, math.nan) if is_news else math.nan for fit in fits]
     for name, values in measures.items():
         if not all(map(math.isnan, values)):
             footer.append([name, *("" if math.isnan(value) else _Number(number(value, digits)) for value in values)])
     return [section for section in (header, body, effects, footer) if section]
+
+
+def _errors(variance: Record) -> str:
+    if variance.type == "conley":
+        return f"Conley: {variance.cutoff:g} km"
+    lag = f"lag {variance.lag}" if "lag" in variance else ""
+    return ": ".join(filter(None, [variance.type, ", ".join(variance.clusters), lag]))
 
 
 def _plain(cell: str | _Number) -> str:

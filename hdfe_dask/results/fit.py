@@ -9,18 +9,17 @@ from typing import TYPE_CHECKING, Any
 from hdfe_dask.formula.design import Indicators
 from hdfe_dask.results.estimates import Estimates
 from hdfe_dask.results.record import Record
-from hdfe_dask.results.sheet import MARKS, Sheet, Shown, Summary, number, plain
+from hdfe_dask.results.sheet import MARKS, Sheet, Shown, Summary, number, p_value, plain
 from hdfe_dask.version import __version__
 
 FORMAT_VERSION = 1
 VERSIONS = {"format_version": FORMAT_VERSION, "library_version": __version__}
 
-_VARIANCES = {"iid": "iid", "hetero": "robust to heteroskedasticity (HC1)"}
 _STATISTICS = {
     "r2": ("R²", 4), "adj_r2": ("Adj. R²", 4), "within_r2": ("Within R²", 4), "rmse": ("RMSE", 4),
     "loglik": ("Log-likelihood", 7), "deviance": ("Deviance", 7), "null_deviance": ("Null deviance", 7),
     "dispersion": ("Dispersion", 4), "pseudo_r2": ("McFadden's R²", 4), "adj_pseudo_r2": ("Adj. McFadden's R²", 4),
-    "aic": ("AIC", 7), "bic": ("BIC", 7),
+    "theta": ("Theta", 4), "aic": ("AIC", 7), "bic": ("BIC", 7),
 }  # fmt: skip
 
 
@@ -127,6 +126,10 @@ class Fit(Estimates, Shown):
         """Further lines above the coefficients."""
         return []
 
+    @property
+    def _further_tests(self) -> list[str]:
+        return []
+
     def _sheet(self) -> Sheet:
         return sheet_of(self)
 
@@ -147,28 +150,44 @@ def facts(fit: Fit) -> list[tuple[str, str]]:
     if fit.weights:
         kind = "frequency" if fit.weights.type == "fweights" else "analytic"
         lines.append(("Weights", f"{fit.weights.column} ({kind})"))
-    kind = fit.variance.type
-    if kind == "hetero" and fit.variance.clusters:
-        return [*lines, ("Standard errors", "robust, by group")]
-    return [
-        *lines,
-        ("Standard errors", _VARIANCES.get(kind) or f"{kind}, clustered by {_counted(fit.variance.clusters)}"),
-    ]
+    return [*lines, ("Standard errors", _errors(fit.variance))]
+
+
+def _errors(own: Record) -> str:
+    if own.type in ("NW", "DK"):
+        name, unit = (
+            "Newey-West" if own.type == "NW" else "Driscoll-Kraay",
+            f" within {own.panel_id}" * bool(own.panel_id),
+        )
+        return f"{name}{unit}, lag {own.lag} on {own.time_id} ({own.periods:,})"
+    if own.type == "conley":
+        return f"Conley, {own.cutoff:g} km by {own.distance} distance ({own.points:,} points)"
+    if own.clusters:
+        return "robust, by group" if own.type == "hetero" else f"{own.type}, clustered by {_counted(own.clusters)}"
+    drawn = f", leverages from {own.draws:,} random draws" if own.get("draws") else ""
+    return "iid" if own.type == "iid" else f"robust to heteroskedasticity ({own.type.replace('hetero', 'HC1')}{drawn})"
 
 
 def _tests(fit: Fit) -> list[str]:
     found = [(f"First-stage F for {name}", stage.stats, "f") for name, stage in (fit.first_stage or {}).items()]
+    kind = fit.variance.type
+    under = ", for CRV1 errors" * (kind in ("CR2", "CRV3"))
     found += [
         ("F of the instruments", fit.stats, "f"),
+        ("Cragg-Donald F, for iid errors", fit.stats, "cragg_donald"),
+        *[(f"Kleibergen-Paap F{under}", fit.stats, "kleibergen_paap")] * (kind != "iid"),
         ("Wu-Hausman F, for iid errors", fit.stats, "wu_hausman"),
         ("Sargan statistic, for iid errors", fit.stats, "sargan"),
+        *[(f"Hansen J{under}", fit.stats, "hansen_j")] * (kind != "iid"),
+        (f"Anderson-Rubin F{under}", fit.stats, "anderson_rubin"),
         (f"Likelihood-ratio test, χ² on {fit.stats.get('lr_df', 0):,} degrees of freedom", fit.stats, "lr"),
     ]
-    return [
-        f"{name}: {number(stats[key], 4)} (p {'< 0.001' if (p := stats[key + '_pvalue']) < 0.001 else f'= {p:.3f}'})"
+    lines = [
+        f"{name}: {number(stats[key], 4)} ({p_value(stats[key + '_pvalue'])})"
         for name, stats, key in found
         if not math.isnan(stats.get(key + "_pvalue", math.nan))
     ]
+    return lines + fit._further_tests
 
 
 def _counted(counts: dict[str, Any]) -> str:

@@ -6,6 +6,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from hdfe_dask.results.record import Record
+from hdfe_dask.results.sheet import Sheet, Shown, number, p_value, plain
+
 
 @dataclass(frozen=True)
 class Report:
@@ -35,3 +38,19 @@ class Report:
 
     def _repr_html_(self) -> str:
         return "<br>".join(part._repr_html_() for part in self.parts)
+
+
+@dataclass(frozen=True, repr=False)
+class WaldTest(Shown):
+    """The ``result`` of ``wald_test`` on some ``text``."""
+
+    text: str
+    result: Record
+
+    def to_dict(self) -> dict[str, Any]:
+        return dict(plain({"restrictions": self.text, **self.result}))
+
+    def _sheet(self) -> Sheet:
+        own = self.result
+        line = f"F({own.df1}, {own.df2:.6g}) = {number(own.statistic, 4)} ({p_value(own.pvalue)})"
+        return Sheet(f"Wald test: {self.text}", (), [[]], tests=[line])

@@ -8,7 +8,7 @@ from hdfe_dask.gpu import CUDA
 from hdfe_dask.partitioning import components, plan
 from tests.estimators.test_clogit import kernel
 from tests.likelihood.test_custom import WRITTEN
-from tests.support.data import shard_rows
+from tests.support.data import located, shard_rows
 from tests.support.likelihoods import FAMILIES, outcomes
 
 
@@ -98,3 +98,13 @@ def test_factors_that_stay_codes(gpu, effects, vcov):
             hd.feols(formula, frame, vcov, **where).tidy(),
         ]
     )
+
+
+def test_counts_and_shares(gpu):
+    frame = located(rows=200, workers=20).assign(share=lambda own: np.clip(0.5 + own.y / 12, 0, 1))
+
+    def results(**where):
+        counts = hd.fenegbin("count ~ x1 | firm + kind", frame, "HC2", weights="w", **where)
+        return [counts.tidy(), counts.stats.theta, hd.feglm("share ~ x1 | worker", frame, "probit", **where).tidy()]
+
+    on_both(results)

@@ -50,3 +50,15 @@ def instrumented(seed=0, **size):
     z1, z2, z3, u, v, t = rng.normal(size=(6, len(frame)))
     d1, d2 = z1 + 0.5 * z2 + u + 0.3 * frame.x1, z2 - z3 + u + v
     return frame.assign(z1=z1, z2=z2, z3=z3, d1=d1, d2=d2, t=t + 5, y=frame.y + d1 - d2 + 2 * u)
+
+
+def located(seed=0, **size):
+    """`instrumented` with a count, at most one row for each worker and year, gaps in the years, and firms' places."""
+    frame, rng = instrumented(seed, **{"years": 12, "workers": 50, "rows": 400} | size), np.random.default_rng(seed + 2)
+    north, east = rng.uniform(40, 44, frame.firm.max() + 1), rng.uniform(-3, 3, frame.firm.max() + 1)
+    return frame.assign(
+        year=frame.year + 3 * (frame.year > 2004),
+        lat=north[frame.firm] + frame.cohort / 3,
+        lon=east[frame.firm] + frame.n / 2,
+        count=1 + rng.negative_binomial(2, 2 / (2 + np.exp(0.4 * frame.x1 + 0.2 * frame.region + 1))),
+    ).drop_duplicates(["worker", "year"])

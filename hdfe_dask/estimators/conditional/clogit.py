@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any, Unpack, overload
 
 from hdfe_dask.errors import FormulaError, require_choice, require_column
-from hdfe_dask.estimators.conditional.fit import ConditionalFit, fit_conditional
+from hdfe_dask.estimators.conditional.fit import ConditionalFit, conditional_vcov, fit_conditional
 from hdfe_dask.estimators.conditional.likelihood import METHODS
 from hdfe_dask.estimators.glm.maximum import Problem
 from hdfe_dask.fitting.given import Given
@@ -93,7 +93,7 @@ def clogit(
         keeps_successes=method != "exact",
         whole=formulas[0].effects[0].key,
     )
-    recipe = Recipe.of(given, model, Vcov.parse(vcov, ssc), tolerances)
+    recipe = Recipe.of(given, model, Vcov.parse(conditional_vcov(vcov), ssc), tolerances)
     with checkpointed(checkpoint, recipe, f"clogit {method}") as kept:
         return fit_each(
             recipe,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
@@ -10,7 +11,8 @@ import pandas as pd
 from scipy import special
 
 from hdfe_dask.backend import Host
-from hdfe_dask.errors import FormulaError
+from hdfe_dask.errors import FormulaError, require_choice
+from hdfe_dask.estimators.conditional.choices import choice_probabilities
 from hdfe_dask.estimators.conditional.likelihood import Conditional, Workload
 from hdfe_dask.estimators.conditional.maximum import (
     Attained,
@@ -39,7 +41,7 @@ class ConditionalFit(IndexFit):
 
     def with_vcov(self, vcov: str | dict[str, str], *, ssc: Corrections | None = None) -> ConditionalFit:
         """A new fit with the same estimates and another variance. It takes a pass over the rows."""
-        recipe = self._recipe.for_vcov(Vcov.parse(vcov, ssc or self._recipe.vcov.corrections))
+        recipe = self._recipe.for_vcov(conditional_vcov(vcov), None, ssc)
 
         def work(runtime: Runtime, panel: Panel) -> Variance:
             return conditional_variance(panel, self._maximum(panel, recipe.vcov), self._known_problem(), recipe.vcov)
@@ -55,6 +57,17 @@ class ConditionalFit(IndexFit):
         raise FormulaError(
             "The conditional logit has no incidental-parameter bias to correct. Use its estimates as they are."
         )
+
+    def predict(self, newdata: Any = None, type: str = "response") -> Any:
+        """As for `feglm`; or for ``type="choice"``, the probability that each row is the one chosen in its group.
+
+        Those add up to one over the complete rows of each group, and the groups of ``newdata`` may be new.
+        """
+        require_choice("type", type, ["response", "link", "choice"])
+        if type != "choice":
+            return super().predict(newdata, type)
+        rows = self._recipe.rows_of(newdata)
+        return choice_probabilities(self._rows().index, rows, self._recipe.settings, newdata is None)
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """exp(β), with its interval."""
@@ -72,7 +85,7 @@ class ConditionalFit(IndexFit):
         return [[*row[:-1], ratio, row[-1]] for row, ratio in zip(super()._cells(alpha), ratios, strict=True)]
 
     def _maximum(self, panel: Panel, vcov: Vcov) -> ConditionalMaximum:
-        self._require_sample(panel)
+        self._require_sample(panel, vcov)
         require_nested(panel, vcov)
         found = (self._solved and self._solved.on(panel)) or maximise_conditional(
             panel, self.family.method, self._known_problem()
@@ -103,6 +116,17 @@ class ConditionalFit(IndexFit):
         slack = noise * (abs(loglik) + panel.sample.weight) + 10 * self.run.gain
         if abs(loglik - self.stats.loglik) > slack:
             raise changed_error()
+
+
+def conditional_vcov(vcov: Any) -> Any:
+    """Refuses the variances that are sums over rows."""
+    for kind in list(vcov) if isinstance(vcov, Mapping) else [vcov]:
+        if isinstance(kind, str) and kind.upper() in ("HC2", "HC3", "NW", "DK", "CONLEY", "CR2"):
+            raise FormulaError(
+                f"A conditional logit has no {kind} errors, because a group's rows share one likelihood. Use 'hetero', "
+                "CRV1 or CRV3."
+            )
+    return vcov
 
 
 def fit_conditional(

@@ -134,7 +134,7 @@ def conditional_variance(panel: Panel, found: ConditionalMaximum, problem: Probl
             own = replace(corrections, k_adj=False, k_fixef="none", G_adj=corrections.G_adj and not by_copies)
             scores = Scores(partial(found.likelihood.scores, by_copies), np.eye(len(bread) + 1)[-1])
             clusters = Vcov("CRV1", vcov.clusters or panel.model.effects, own)
-            variance = sandwich(panel, np.c_[bread, np.zeros(len(bread))], scores, clusters, ())
+            variance = sandwich(panel, np.c_[bread, np.zeros(len(bread))], scores, clusters, None)
     factor = found.groups / (found.groups - 1) if by_copies and corrections.G_adj else 1.0
     description = describe(vcov.kind, variance.description.clusters, np.inf, corrections)
     return Variance(factor * variance.matrix, np.inf, description, variance.notes, variance.parts)

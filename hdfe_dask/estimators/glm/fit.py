@@ -16,22 +16,25 @@ from hdfe_dask.estimators.glm.reached import Reached, nearest, remember
 from hdfe_dask.estimators.glm.refits import PERIOD, split_panel_bias, split_panel_effects
 from hdfe_dask.estimators.glm.report import describe_maximum, measures_of_fit, variance_of
 from hdfe_dask.fitting.bootstrap import Request
+from hdfe_dask.fitting.options import Keywords
 from hdfe_dask.fitting.recipe import Recipe, changed_error
 from hdfe_dask.fitting.refittable import variance_fields
 from hdfe_dask.formula.compile import Coding, Variable
 from hdfe_dask.formula.nodes import Column, inputs
 from hdfe_dask.inference.incidental import analytical_bias, coarser_effect
-from hdfe_dask.inference.information import classical_root, with_normal_tests
+from hdfe_dask.inference.information import with_normal_tests
 from hdfe_dask.inference.options import Corrections, Vcov
 from hdfe_dask.inference.partial_effects import Averaged, effects_bias
 from hdfe_dask.inference.sandwich import classical
 from hdfe_dask.likelihood.custom import Custom
+from hdfe_dask.likelihood.families import Likelihood
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.reduce.runtime import Runtime
 from hdfe_dask.results.bootstrap import WildBootstrap
 from hdfe_dask.results.record import Record
 
 _TITLES = {
+    "negbin": "Negative binomial",
     "cloglog": "Complementary log-log",
     "gamma": "Gamma, log link",
     "inverse_gaussian": "Inverse Gaussian, log link",
@@ -40,9 +43,12 @@ _TITLES = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GlmFit(IndexFit):
-    def with_vcov(self, vcov: str | dict[str, str], *, ssc: Corrections | None = None) -> GlmFit:
+    def with_vcov(
+        self, vcov: str | dict[str, str], vcov_kwargs: Keywords = None, *, ssc: Corrections | None = None
+    ) -> GlmFit:
         """A new fit with the same estimates and another variance. All but ``"iid"`` take a pass over the rows."""
-        recipe = self._recipe.for_vcov(Vcov.parse(vcov, ssc or self._recipe.vcov.corrections))
+        recipe = self._recipe.for_vcov(vcov, vcov_kwargs, ssc)
+        refuse_linear_variance(recipe.vcov)
         problem = self._known_problem()
         if recipe.vcov.kind == "iid":
             variance = with_normal_tests(
@@ -71,22 +77,26 @@ class GlmFit(IndexFit):
             panel, notes = maximum.panel, list(self._notes)
             if method == "analytical":
                 _refuse_lagged_outcome(panel)
+                if panel.outcome and panel.outcome.has_shares:
+                    raise FormulaError(
+                        "The analytical bias is that of an outcome of 0 or 1. For shares, use method='jackknife'."
+                    )
             with panel.engine.tracker.stage("bias"):
                 if method != "analytical":
                     bias = split_panel_bias(maximum, problem, method)
-                elif problem.family.support == "binary":
+                elif _is_binary(problem.family):
                     bias = analytical_bias(panel, maximum.newton.information_at(maximum.round, "expected"))
                 else:
                     bias = np.zeros(len(self._values))
                     notes.append("The leading term of the bias is zero in this family, so the estimates are unchanged.")
             values = self._values - bias
             held = maximise(panel, problem, dict(zip(maximum.round.columns, values, strict=True)), near=self._solved)
-            variance, found = variance_of(held, problem, recipe.vcov)
+            variance, found, root = variance_of(held, problem, recipe.vcov)
             return replace(
                 self, _values=values, _notes=tuple(notes), stats=measures_of_fit(held, found),
                 family=Record(self.family, correction=method), _solved=self._reached(held),
                 _time=next((inputs(v.node)[0] for v in recipe.model.carried if v.name == PERIOD), None),
-                **variance_fields(variance, self._names, classical_root(panel, found, held.uncentre)),
+                **variance_fields(variance, self._names, root),
             )  # fmt: skip
 
         return self._again(work, recipe)
@@ -141,7 +151,7 @@ class GlmFit(IndexFit):
                 )
             else:  # a jackknife that format version 1 saved does not say how it halved the panel
                 found, method = maximum.newton.information_at(maximum.round, "expected"), "analytical"
-                is_biased = problem.family.support == "binary"
+                is_biased = _is_binary(problem.family)
                 values = averaged.values - (effects_bias(panel, found, averaged, problem.limits) if is_biased else 0.0)
         return values, [f"These effects have their own {CORRECTIONS[method]} correction for bias."]
 
@@ -187,6 +197,10 @@ class GlmFit(IndexFit):
 
     def _recipe_for_correction(self, method: str, time: str | None) -> Recipe:
         effects, family = self._recipe.model.effects, self._known_problem().family
+        if self.estimator == "fenegbin":
+            raise FormulaError(
+                "The negative binomial has no bias correction. In a short panel, use fepois, which needs none."
+            )
         if not 1 <= len(effects) <= 2 or any(effect.slopes for effect in effects) or not self._names:
             raise FormulaError(
                 "A bias correction needs a regressor and one or two fixed effects without slopes, as in "
@@ -211,6 +225,15 @@ class GlmFit(IndexFit):
             raise FormulaError("CRV3 is not available for a bias-corrected fit. Use CRV1.")
 
 
+def refuse_linear_variance(vcov: Vcov) -> None:
+    if vcov.kind == "CR2":
+        raise FormulaError("CR2 is for linear models. With few clusters, use CRV3, or CRV1 and wildboottest.")
+
+
+def _is_binary(family: Likelihood) -> bool:
+    return family.support in ("binary", "unit")
+
+
 def _refuse_lagged_outcome(panel: Panel) -> None:
     (formula,), definer = panel.model.formulas, panel.source.bound.catalog.definer
     read = [name for term in formula.terms for own in term.variables for name in inputs(own.node)]
@@ -228,13 +251,14 @@ def fit_likelihood(
     """The fit of the panel's one formula."""
     maximum, problem = maximise(panel, problem, near=nearest(panel, problem.family)), replace(problem, checkpoint=None)
     remember(panel, reached := Reached.of(panel, maximum.panel, maximum.basis, maximum.round, maximum.separations))
-    variance, found = variance_of(maximum, problem, recipe.vcov)
+    problem = replace(problem, family=maximum.round.working.family)
+    variance, found, root = variance_of(maximum, problem, recipe.vcov)
     fit = GlmFit(
-        estimator="feglm",
+        estimator="feglm" if maximum.shape is None else "fenegbin",
         _solved=reached,
         stats=measures_of_fit(maximum, found),
         **describe_model(recipe, maximum.panel, problem, offset),
         **describe_maximum(runtime, maximum),
-        **variance_fields(variance, maximum.names, classical_root(maximum.panel, found, maximum.uncentre)),
+        **variance_fields(variance, maximum.names, root),
     )
     return [fit]

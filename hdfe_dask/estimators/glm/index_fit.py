@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import cloudpickle
@@ -19,6 +19,7 @@ from hdfe_dask.fitting.recipe import Recipe, changed_error
 from hdfe_dask.fitting.refittable import Refittable
 from hdfe_dask.fitting.rowwise import RowModel
 from hdfe_dask.formula.design import Design
+from hdfe_dask.inference.options import Vcov
 from hdfe_dask.inference.partial_effects import Averaged, average_effects, covariance_with_effects
 from hdfe_dask.likelihood.custom import Custom
 from hdfe_dask.partitioning.panel import Panel
@@ -53,18 +54,14 @@ class IndexFit(Refittable):
         Those of a bias-corrected fit have a correction of their own.
         """
         require_choice("at", at, ["average", "mean"])
-        wanted, problem, vcov = (
-            [variables] if isinstance(variables, str) else variables,
-            self._known_problem(),
-            self._recipe.vcov,
-        )
+        problem, vcov = self._known_problem(), self._vcov
 
         def work(maximum: Maximum) -> PartialEffects:
             panel, notes = maximum.panel, []
             with panel.engine.tracker.stage("effects", steps=4):
                 found = maximum.newton.information_at(maximum.round, problem.information)
-                averaged = average_effects(panel, found, at, wanted, problem.limits)
-                if self.effects and vcov.kind != "CRV3" and self.estimator == "feglm":
+                averaged = average_effects(panel, found, at, variables, problem.limits)
+                if self.effects and vcov.kind != "CRV3" and self.estimator != "clogit":
                     self._require_own_clusters(maximum)
                     covariance = covariance_with_effects(panel, found, averaged, vcov, problem.limits)
                 else:
@@ -80,12 +77,7 @@ class IndexFit(Refittable):
             estimates = averaged.names, values, covariance, self._degrees
             return PartialEffects(*estimates, self.label, at, averaged.discrete, tuple(notes), tuple(facts(self)))
 
-        recipe = self._recipe_for_effects().with_model(keeps_inputs=True)
-        if not all(
-            v.bare or v.coding for v in recipe.model.formulas[0].variables
-        ):  # a rounded input could leave the domain of its expression
-            recipe = replace(recipe, settings=replace(recipe.settings, precision="float64"))
-        return self._again(work, recipe)
+        return self._again(work, self._recipe_for_effects().with_inputs())
 
     def fixef(self) -> FixedEffects:
         """The estimated effects on the index: a Series for each, by level."""
@@ -168,20 +160,21 @@ class IndexFit(Refittable):
                 panel = without_separated(
                     panel, problem, self._solved, None if excluded is None else separated_rows(excluded)
                 )
-            self._require_sample(panel)
+            self._require_sample(panel, recipe.vcov)
             return work(self._held_maximum(panel))
 
         return recipe.run(on_panel)
 
-    def _require_sample(self, panel: Panel) -> None:
+    def _require_sample(self, panel: Panel, vcov: Vcov) -> None:
         if panel.sample.rows < self._sample.rows:
             cure = "Fit the model again without those rows."
-            self._require_complete(panel.sample.dropped["missing"], "The clusters or periods are", cure)
+            subject = vcov.subject if vcov.details else "The clusters or periods are"
+            self._require_complete(panel.sample.dropped["missing"], subject, cure)
         if panel.sample.rows != self._sample.rows:
             raise changed_error()
 
     def _require_own_clusters(self, maximum: Maximum, always: bool = False) -> None:
-        self._require_same_clusters(lambda: variance_of(maximum, self._known_problem(), self._recipe.vcov)[0], always)
+        self._require_same_clusters(lambda: variance_of(maximum, self._known_problem(), self._vcov)[0], always)
 
     def _held_maximum(self, panel: Panel) -> Maximum:
         """The effects at this fit's coefficients. Refuses rows whose likelihood there is not the one it reached."""

@@ -27,8 +27,10 @@ from hdfe_dask.fitting.recipe import Tolerances
 from hdfe_dask.likelihood.checkpoint import Checkpoint
 from hdfe_dask.likelihood.detective import Detective, Undecided
 from hdfe_dask.likelihood.families import Likelihood
+from hdfe_dask.likelihood.negative_binomial import NegativeBinomial
 from hdfe_dask.likelihood.newton import Limits, Newton, Round
 from hdfe_dask.likelihood.separation import Separation
+from hdfe_dask.likelihood.shape import Shape, with_best_shape
 from hdfe_dask.likelihood.working import Point, Working
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.partitioning.samples import narrowed
@@ -68,6 +70,7 @@ class Maximum:
     round: Round
     culprits: tuple[str, ...]
     separations: tuple[Separated | None, ...] = ()
+    shape: Shape | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -110,7 +113,12 @@ def maximise(
             try:
                 last, is_maximum = newton.maximise(first, detective.finds_on_the_way)
                 if is_maximum and not detective.finds_at_the_end(last):
-                    return Maximum(panel, basis, newton, last, tuple(dict.fromkeys(culprits)), tuple(separations))
+                    shape = None
+                    if isinstance(problem.family, NegativeBinomial) and held is None:
+                        last, shape = with_best_shape(newton, last)
+                    return Maximum(
+                        panel, basis, newton, last, tuple(dict.fromkeys(culprits)), tuple(separations), shape
+                    )
             except Undecided as stuck:
                 raise perfect_prediction(panel, _culprits(panel, basis, problem, stuck.step), is_sure=False) from None
             separation = detective.separation

@@ -9,7 +9,7 @@ from hdfe_dask.errors import require_choice, require_column
 from hdfe_dask.estimators.linear.fit import LinearFit, fit_panel
 from hdfe_dask.fitting.given import Given
 from hdfe_dask.fitting.models import fit_each, formulas_of, split_column
-from hdfe_dask.fitting.options import Formulas, Linear, Variance
+from hdfe_dask.fitting.options import Formulas, Keywords, Linear, Variance
 from hdfe_dask.fitting.recipe import Recipe, Tolerances
 from hdfe_dask.fitting.saving import Models
 from hdfe_dask.formula.model import Model
@@ -35,6 +35,7 @@ def feols(
     data: Any,
     vcov: Variance = "iid",
     *,
+    vcov_kwargs: Keywords = None,
     weights: str | None = None,
     weights_type: str = "aweights",
     ssc: Corrections | None = None,
@@ -61,7 +62,10 @@ def feols(
             ``sw``, ``sw0``, ``csw``, ``csw0`` or a list of formulas ask for several models.
         data: a path, folder, glob, URL or list of them (Parquet, CSV, Stata, Delta and more), a table, a stream,
             or a `dataset`.
-        vcov: ``"iid"``, ``"hetero"``, ``{"CRV1": "firm + year"}`` or ``{"CRV3": "firm"}``.
+        vcov: ``"iid"``, ``"hetero"``, ``"HC2"``, ``"HC3"``, ``"NW"``, ``"DK"``, ``"conley"``,
+            ``{"CRV1": "firm + year"}``, ``{"CR2": "firm"}`` or ``{"CRV3": "firm"}``.
+        vcov_kwargs: for NW and DK, ``time_id``, ``panel_id`` and ``lag``; for Conley, ``lat``, ``lon``, ``cutoff`` in
+            kilometres and ``distance``; for HC2 and HC3, the ``draws`` and the ``seed`` of random leverages.
         weights: a column, or an expression such as ``"1 / variance"``.
         weights_type: ``"aweights"`` (analytic) or ``"fweights"`` (each row stands for that many).
         ssc: small-sample corrections, from `ssc`.
@@ -91,7 +95,7 @@ def feols(
     require_column(weights=weights)
     rows = {"subset": subset, "panel_id": panel_id, "time_step": time_step, "context": context}
     where = {"client": client, "device": device, "memory_limit": memory_limit, "precision": precision}
-    given = Given.of(data, [fml, vcov, weights, split, fsplit], **rows, **where, progress=progress)
+    given = Given.of(data, [fml, vcov, vcov_kwargs, weights, split, fsplit], **rows, **where, progress=progress)
     formulas, several = formulas_of(fml, given)
     tolerances = Tolerances(fixef_rm, fixef_tol, fixef_maxiter, collin_tol)
     model = Model(
@@ -100,4 +104,5 @@ def feols(
         frequency=weights is not None and weights_type == "fweights",
         split=split_column(split, fsplit),
     )
-    return fit_each(Recipe.of(given, model, Vcov.parse(vcov, ssc), tolerances), fit_panel, several, fsplit is not None)
+    recipe = Recipe.of(given, model, Vcov.parse(vcov, ssc, vcov_kwargs, given.scope.panel_id), tolerances)
+    return fit_each(recipe, fit_panel, several, fsplit is not None)

@@ -2,36 +2,44 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from hdfe_dask.absorb.effects import residuals
 from hdfe_dask.absorb.remembered import Projected, remembered_effects
 from hdfe_dask.absorb.within import Within
 from hdfe_dask.backend import Host
-from hdfe_dask.errors import DataError, require_choice
+from hdfe_dask.errors import DataError, FormulaError, require_choice
 from hdfe_dask.estimators.linear.bootstrap import bootstrap_linear
-from hdfe_dask.estimators.linear.estimate import Estimated, clustered_variance, estimate, solve
-from hdfe_dask.estimators.linear.instruments import diagnostics, first_stages
+from hdfe_dask.estimators.linear.estimate import Estimated, estimate, solve, variance_of
+from hdfe_dask.estimators.linear.instruments import diagnostics, first_stages, robust_tests, with_iid_errors
 from hdfe_dask.estimators.linear.least_squares import Solution, least_squares, measures_of_fit
 from hdfe_dask.fitting.bootstrap import Request
+from hdfe_dask.fitting.options import Keywords
 from hdfe_dask.fitting.recipe import Recipe, changed_error
 from hdfe_dask.fitting.refittable import Refittable, variance_fields
 from hdfe_dask.fitting.report import describe_run, describe_sample, sample_notes
 from hdfe_dask.fitting.rowwise import RowModel
 from hdfe_dask.formula.parse import Formula
-from hdfe_dask.inference.options import Corrections, Vcov
+from hdfe_dask.inference.options import Corrections
+from hdfe_dask.inference.partial_effects import linear_effects
 from hdfe_dask.inference.sandwich import classical
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.partitioning.unshuffle import can_unshuffle, in_source_order
 from hdfe_dask.reduce.runtime import Runtime
 from hdfe_dask.results.bootstrap import WildBootstrap
+from hdfe_dask.results.estimates import checked_alpha
+from hdfe_dask.results.fit import facts
 from hdfe_dask.results.fixef import FixedEffects
+from hdfe_dask.results.partial_effects import PartialEffects
 from hdfe_dask.results.record import Record
+from hdfe_dask.results.reduced_form import ENDINGS, TESTS, ReducedForm
+from hdfe_dask.results.sheet import number
 
 T = TypeVar("T")
 
@@ -42,23 +50,67 @@ class LinearFit(Refittable):
 
     _fingerprint: Host
     _excluded: tuple[str, ...]
+    _reduced_form: ReducedForm | None = field(default=None, kw_only=True)
 
-    def with_vcov(self, vcov: str | dict[str, str], *, ssc: Corrections | None = None) -> LinearFit:
+    def with_vcov(
+        self, vcov: str | dict[str, str], vcov_kwargs: Keywords = None, *, ssc: Corrections | None = None
+    ) -> LinearFit:
         """A new fit with the same estimates and another variance. All but ``"iid"`` take a pass over the rows."""
-        recipe = self._recipe.for_vcov(Vcov.parse(vcov, ssc or self._recipe.vcov.corrections))
-        if recipe.vcov.kind == "iid":
-            variance = classical(self._sample, self._classical, recipe.vcov.corrections)
-            stages = {name: stage.with_vcov(vcov, ssc=ssc) for name, stage in (self.first_stage or {}).items()}
-            return self._with_variance(recipe, variance, first_stage=Record(stages) or None)._tested()
-        (again,) = recipe.run(partial(fit_panel, recipe, earlier=self._solved))
-        again = again if recipe.stage is None else (again.first_stage or Record()).get(recipe.stage, again)
-        if again.nobs < self.nobs and recipe.vcov.clusters:
-            cure = f"Fit the model again with vcov={vcov!r}, which drops those rows."
-            self._require_complete(again.dropped.missing, "The clusters are", cure)
-        self._require_same(again._sample.rows, again._values, again._fingerprint)
-        return replace(
-            again, _values=self._values, stats=self.stats, dropped=self.dropped, _notes=self._notes
+        recipe = self._recipe.for_vcov(vcov, vcov_kwargs, ssc)
+        if recipe.vcov.kind != "iid":
+            return self._fitted_again(recipe)
+        variance = classical(self._sample, self._classical, recipe.vcov.corrections)
+        stages = {name: stage.with_vcov(vcov, ssc=ssc) for name, stage in (self.first_stage or {}).items()}
+        reduced = self._reduced_form and with_iid_errors(self._reduced_form, self._sample, recipe.vcov.corrections)
+        return self._with_variance(
+            recipe, variance, first_stage=Record(stages) or None, _reduced_form=reduced
         )._tested()
+
+    def iv_diagnostics(self) -> pd.DataFrame:
+        """Tests of weak instruments, of the endogenous coefficients, and of overidentification, under this variance."""
+        stats = robust_tests(self._known_reduced_form(), self._sample)
+        rows = {name: [stats[name + end] for end in ENDINGS] for name in TESTS if name in stats}
+        return pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "df", "pvalue"])
+
+    def anderson_rubin(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The values of the one endogenous coefficient that the Anderson-Rubin test does not reject at level ``alpha``.
+
+        It is valid however weak the instruments are. Each row is an interval from ``low`` to ``high``, which may be
+        infinite. No row means that every value is rejected, and so the instruments are.
+        """
+        reduced = self._known_reduced_form()
+        if reduced.endogenous > 1:
+            raise FormulaError(
+                f"An Anderson-Rubin interval is for one endogenous regressor, and this fit has {reduced.endogenous}. "
+                "iv_diagnostics() has their joint test."
+            )
+        if (found := reduced.accepted(checked_alpha(alpha))) is None:
+            raise DataError(
+                "The instruments cannot be tested together, because there are too few clusters or periods for so many. "
+                "Use fewer instruments, or another variance."
+            )
+        return pd.DataFrame(found, columns=["low", "high"], dtype=float)
+
+    def partial_effects(self, at: str = "average", *, variables: str | Sequence[str] | None = None) -> PartialEffects:
+        """Each variable's effect through all the terms that hold it, averaged over the rows or ``at="mean"``.
+
+        ``variables`` limits the work to some of them.
+        """
+        require_choice("at", at, ["average", "mean"])
+
+        def work(solution: Solution, _: Projected | None) -> PartialEffects:
+            panel, (formula,) = solution.basis.within.panel, solution.basis.within.panel.model.formulas
+            terms = (*(formula.instruments if self._excluded else formula.endogenous), *formula.terms)
+            dropped = [panel.design.names.index(name) for name in self._collinear]
+            with panel.engine.tracker.stage("effects", steps=3):
+                found = linear_effects(
+                    panel, terms, dict(zip(solution.columns, self._values, strict=True)), dropped, at, variables,
+                    self._recipe.tolerances.fixef_maxiter,
+                )  # fmt: skip
+            estimates = found.names, found.values, *self._of_combinations(found.gradient)
+            return PartialEffects(*estimates, self.label, at, found.discrete, found.notes, tuple(facts(self)))
+
+        return self._again(work, self._recipe.with_inputs())
 
     def wildboottest(
         self,
@@ -79,7 +131,7 @@ class LinearFit(Refittable):
         request = Request.of(self, param, reps, null, weights_type, impose_null, seed, alpha)
 
         def work(solution: Solution, _: Projected | None) -> WildBootstrap:
-            self._require_same_clusters(partial(clustered_variance, solution, self._recipe.vcov))
+            self._require_same_clusters(partial(variance_of, solution, self._vcov, self._recipe.tolerances))
             return bootstrap_linear(solution, request, self._recipe.tolerances)
 
         return self._again(work)
@@ -120,10 +172,37 @@ class LinearFit(Refittable):
         return "Two-stage least squares" if self.first_stage else "Least squares"
 
     def _own_state(self) -> dict[str, Any]:
-        return {"fingerprint": self._fingerprint.tolist(), "excluded": self._excluded}
+        reduced = self._reduced_form and self._reduced_form.to_dict()
+        return {"fingerprint": self._fingerprint.tolist(), "excluded": self._excluded, "reduced_form": reduced}
+
+    @property
+    def _further_tests(self) -> list[str]:
+        reduced = self._reduced_form
+        if reduced is None or reduced.endogenous > 1 or (found := reduced.accepted(0.05)) is None:
+            return []
+        pieces = " and ".join(f"[{number(low, 4)}, {number(high, 4)}]" for low, high in found) or "empty"
+        return [f"Anderson-Rubin 95% set for {next(iter(self.first_stage or ()))}: {pieces}"]
+
+    def _known_reduced_form(self) -> ReducedForm:
+        """A fit that an earlier release saved must read its rows for this."""
+        if not self.first_stage:
+            raise FormulaError("This fit has no instruments. Name some in the formula, as in 'y ~ x | firm | d ~ z'.")
+        return self._reduced_form or self._fitted_again(self._recipe)._known_reduced_form()
+
+    def _fitted_again(self, recipe: Recipe) -> LinearFit:
+        (again,) = recipe.run(partial(fit_panel, recipe, earlier=self._solved))
+        again = again if recipe.stage is None else (again.first_stage or Record()).get(recipe.stage, again)
+        if again.nobs < self.nobs and recipe.vcov.keys:
+            cure = "Fit the model again with this variance, which drops those rows."
+            self._require_complete(again.dropped.missing, recipe.vcov.subject, cure)
+        self._require_same(again._sample.rows, again._values, again._fingerprint)
+        kept = {"_values": self._values, "stats": self.stats, "dropped": self.dropped, "_notes": self._notes}
+        return replace(again, **kept)._tested()
 
     def _tested(self) -> LinearFit:
-        """For a first stage: with the F test of its excluded instruments, under its own variance."""
+        """With the tests that depend on its variance: those of the instruments, or a first stage's F."""
+        if self._reduced_form is not None:
+            return replace(self, stats=Record(self.stats, **robust_tests(self._reduced_form, self._sample)))
         if not self._excluded:
             return self
         try:
@@ -134,7 +213,9 @@ class LinearFit(Refittable):
 
     def _solve_and_check(self) -> Projected | None:
         def work(solution: Solution, projected: Projected | None) -> Projected | None:
-            self._require_same_clusters(partial(clustered_variance, solution, self._recipe.vcov), always=True)
+            self._require_same_clusters(
+                partial(variance_of, solution, self._vcov, self._recipe.tolerances), always=True
+            )
             return projected
 
         return self._again(work)
@@ -149,7 +230,7 @@ class LinearFit(Refittable):
 
         return self._again(work)
 
-    def _again(self, work: Callable[[Solution, Projected | None], T]) -> T:
+    def _again(self, work: Callable[[Solution, Projected | None], T], recipe: Recipe | None = None) -> T:
         """Do ``work`` on this fit's solution, which follows from its solved effects."""
 
         def on_panel(runtime: Runtime, panel: Panel) -> T:
@@ -160,7 +241,7 @@ class LinearFit(Refittable):
             self._require_same(panel.sample.rows, solution.coefficients, _fingerprint(solution))
             return work(solution, projected)
 
-        return self._recipe.run(on_panel)
+        return (recipe or self._recipe).run(on_panel)
 
     def _require_same(self, rows: int, coefficients: Host, fingerprint: Host) -> None:
         """Refuse rows that differ from this fit's, as far as their moments and estimates tell."""
@@ -215,6 +296,7 @@ def _assemble(
         _sample=panel.sample,
         _fingerprint=_fingerprint(solution),
         _excluded=excluded,
+        _reduced_form=estimated.reduced_form,
         **describe_sample(panel),
         **variance_fields(estimated.variance, regressors, solution.classical_root),
     )._tested()

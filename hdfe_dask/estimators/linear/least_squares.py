@@ -17,7 +17,8 @@ from hdfe_dask.backend import Array, Host
 from hdfe_dask.errors import DataError
 from hdfe_dask.fitting.collinearity import Basis
 from hdfe_dask.fitting.moments import WELL_CONDITIONED, condition
-from hdfe_dask.inference.meat import Scores
+from hdfe_dask.fitting.recipe import Tolerances
+from hdfe_dask.inference.meat import Regressors, Scores
 from hdfe_dask.inference.sandwich import count_parameters, too_few_rows
 from hdfe_dask.results.record import Record
 from hdfe_dask.shard import Shard, Tile
@@ -54,6 +55,12 @@ class Solution:
         """Of the covariance for iid errors, with their variance taken as RSS/(N − 1)."""
         root: Host = (self.rss / (self.basis.within.panel.sample.nobs - 1)) ** 0.5 * self.root
         return root
+
+    def design(self, limits: Tolerances) -> Regressors:
+        """With instruments, the regressors are those of the second stage."""
+        within = self.basis.within
+        rows = partial(transformed, within.projection, self.instruments @ self.projected)
+        return Regressors(rows, self.root, lambda: within.panel, (limits.fixef_tol, limits.fixef_maxiter))
 
     def sandwich_parts(self) -> tuple[Host, Scores]:
         """The bread, and the scores whose meat it goes around."""

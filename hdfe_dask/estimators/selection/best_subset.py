@@ -19,6 +19,7 @@ from hdfe_dask.estimators.selection.folds import FOLD, Folds, Split, random_fold
 from hdfe_dask.estimators.selection.leaps import best_subsets
 from hdfe_dask.fitting.collinearity import Basis, project_and_choose
 from hdfe_dask.fitting.given import Given
+from hdfe_dask.fitting.options import Keywords
 from hdfe_dask.fitting.recipe import Recipe, Tolerances
 from hdfe_dask.formula.compile import Coding, Variable
 from hdfe_dask.formula.context import Constants
@@ -51,6 +52,7 @@ def best_subset(
     weights: str | None = None,
     seed: int | None = None,
     vcov: str | dict[str, str] = "iid",
+    vcov_kwargs: Keywords = None,
     **where: Any,
 ) -> Selection:
     """Choose among the formula's terms. Its fixed effects, or its intercept, are in every model.
@@ -60,11 +62,11 @@ def best_subset(
         folds: if given, every row is tested on once, in so many folds.
         keep: terms that are in every model. They count in its size.
         max_size: the most terms that a model may have.
-        vcov: for the chosen model, which is fitted on all rows.
+        vcov: for the chosen model, which is fitted on all rows; and ``vcov_kwargs`` as in `feols`.
         where: ``subset`` and the other keywords of `feols` that say which rows are used, and where it runs.
     """
     require_column(weights=weights)
-    given = Given.of(data, [fml, weights, vcov], **where)
+    given = Given.of(data, [fml, weights, vcov, vcov_kwargs], **where)
     formula, kept = parse_formula(fml, given.scope.constants), [keep] if isinstance(keep, str) else list(keep)
     search = _Search.of(formula, kept, max_size, given.scope.constants)
     is_marked, count = isinstance(holdout, str), None if folds is None else whole_number("folds", folds, 2, 100)
@@ -73,7 +75,9 @@ def best_subset(
     if count and holdout != _HOLDOUT:
         raise FormulaError("With folds, every row is held out once. Give holdout or folds, and not both.")
     drawn, limits = None if is_marked else chosen_seed(seed), Tolerances("none", 1e-8, 10_000, 1e-9)
-    plain = Recipe.of(given, Model((formula,), weights), Vcov.parse(vcov, None), limits)
+    plain = Recipe.of(
+        given, Model((formula,), weights), Vcov.parse(vcov, None, vcov_kwargs, given.scope.panel_id), limits
+    )
     column = str(holdout) if is_marked else f"{FOLD} {drawn} {count} {holdout}"
     recipe = plain.with_model(carried=(Variable(FOLD, Column(column), Coding()),))
     if drawn is not None:

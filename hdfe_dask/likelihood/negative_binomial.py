@@ -1,0 +1,87 @@
+"""The negative binomial with a log link and variance μ + μ²/θ, for a given shape θ."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hdfe_dask.absorb.reweighted import reweighted
+from hdfe_dask.backend import Array, Backend, Layout
+from hdfe_dask.likelihood.families import Builtin, Likelihood
+
+_POISSON, _LOGIT = Builtin("poisson"), Builtin("logit")
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(Likelihood):
+    theta: float = 1.0
+    name: str = "negbin"
+
+    @property
+    def support(self) -> str:
+        return "nonnegative"
+
+    @property
+    def is_concave(self) -> bool:
+        return True
+
+    def terms(self, backend: Backend, outcome: Array, eta: Array) -> Array:
+        xp, theta, out = backend.xp, self.theta, backend.xp.empty((4, len(eta)))
+        mean = xp.exp(eta)
+        share = 1 / (mean + theta)
+        gap, ratio = (outcome - mean) * share, (outcome + theta) * share
+        # The logarithm of a ratio near one, to the last digits. That is what is left of it under a large θ.
+        logs = xp.log(ratio) + (gap - (ratio - 1)) / xp.maximum(ratio, 1.0)
+        out[0] = 2 * (outcome * (xp.log(xp.maximum(outcome, 1e-300)) - eta) - (outcome + theta) * logs)
+        out[1], out[3] = theta * gap, theta * mean * share
+        out[2] = out[3] * ratio
+        return out
+
+    def shape_terms(self, backend: Backend, outcome: Array, eta: Array) -> tuple[Array, Array, Array]:
+        """(n,) each row's score and observed information for log θ, and the derivative of its best η by that."""
+        xp, special, theta, mean = backend.xp, backend.special, self.theta, backend.xp.exp(eta)
+        first = _by_count(backend, outcome, lambda y: special.digamma(y + theta) - special.digamma(0.0 * y + theta))
+        second = _by_count(
+            backend, outcome, lambda y: special.zeta(2.0, y + theta) - special.zeta(2.0, 0.0 * y + theta)
+        )
+        share = 1 / (mean + theta)
+        score = theta * (first - xp.log1p(mean / theta) + (mean - outcome) * share)
+        bend = theta**2 * (second + (mean * mean / theta + outcome) * share * share)
+        return score, -bend - score, (outcome - mean) / (outcome + theta)
+
+    def profile(self, backend: Backend, outcome: Array, base: Array, layout: Layout) -> Array:
+        """In η − log θ, it is the logit of y successes in y + θ trials."""
+        trials, shift = outcome + self.theta, float(np.log(self.theta))
+        layout = reweighted(
+            backend, replace(layout, slopes=None), trials * (1.0 if layout.weights is None else layout.weights)
+        )
+        return _LOGIT.profile(backend, outcome / trials, base - shift, layout) + shift
+
+    def mean(self, backend: Backend, eta: Array) -> Array:
+        return _POISSON.mean(backend, eta)
+
+    def start(self, backend: Backend, outcome: Array, mean: float) -> Array:
+        return _POISSON.start(backend, outcome, mean)
+
+    def link(self, mean: float) -> float:
+        return _POISSON.link(mean)
+
+    def constants(self, backend: Backend, outcome: Array, prior: Array) -> Array:
+        xp, gammaln, theta = backend.xp, backend.special.gammaln, self.theta
+
+        def saturated(y: Array) -> Array:
+            ways = gammaln(y + theta) - gammaln(0.0 * y + theta) - gammaln(y + 1)
+            return ways + y * xp.log(xp.maximum(y, 1e-300) / (y + theta)) - theta * xp.log1p(y / theta)
+
+        return prior * _by_count(backend, outcome, saturated)
+
+
+def _by_count(backend: Backend, outcome: Array, function: Callable[[Array], Array]) -> Array:
+    """A slow function of the outcome, from a table if that holds small whole numbers."""
+    if len(outcome) and 2 * (most := float(outcome.max())) < len(outcome):
+        counts = outcome.astype("int32")
+        if bool((counts == outcome).all()):
+            return backend.kernels.look_up(function(1.0 * backend.xp.arange(int(most) + 1)), counts)
+    return function(outcome)
