@@ -11,6 +11,7 @@ from pathlib import Path
 import psutil
 
 from benchmarks.chart import draw
+from benchmarks.inference import rscript
 from benchmarks.races import RACES
 from benchmarks.track import Track
 
@@ -57,8 +58,12 @@ def _conditions(track: Track) -> str:
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     memory = psutil.virtual_memory().total / 1e9
     machine = f"{os.cpu_count()} cores ({model[1] if model else platform.machine()}), {memory:.0f} GB"
-    libraries = ", ".join(f"{name} {version(name)}" for name in track.take_entrants())
+    libraries = ", ".join(f"{name} {_version(name)}" for name in track.take_entrants())
     return f"Measured on {machine}, with Python {platform.python_version()}, {libraries}."
+
+
+def _version(name: str) -> str:
+    return rscript('cat(format(packageVersion("fixest")))') if name == "fixest" else version(name)
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 import shutil
 from collections.abc import Callable
 
-from benchmarks import clusters, costs, scale, tools
+from benchmarks import clusters, costs, inference, scale, tools
 from benchmarks.customers import Purchase, customers
 from benchmarks.panels import panel
 from benchmarks.shapes import shapes
@@ -72,6 +72,8 @@ RACES: dict[str, Callable[[Track], str]] = {
     "levels": clusters.levels,
     "pieces": clusters.pieces,
     "purchases": purchases,
+    "serial": inference.serial,
+    "fixest": inference.fixest,
     "clogit": tools.clogit,
     "resampling": tools.resampling,
     "coverage": tools.coverage,

@@ -15,6 +15,7 @@ from hdfe_dask.inference.meat import Regressors, Scores
 from hdfe_dask.inference.options import Vcov
 from hdfe_dask.inference.sandwich import Variance, classical, count_parameters, sandwich
 from hdfe_dask.likelihood.families import Likelihood
+from hdfe_dask.likelihood.negative_binomial import NegativeBinomial
 from hdfe_dask.likelihood.newton import Limits, Round
 from hdfe_dask.likelihood.shape import Shape
 from hdfe_dask.likelihood.working import Evaluated, Working
@@ -31,7 +32,7 @@ def dispersion(panel: Panel, found: Round) -> float:
 def classical_root(panel: Panel, found: Round, uncentre: Host, shape: Shape | None) -> Host:
     """Of the inverse information."""
     own = found.plain_root
-    own = own if shape is None else np.c_[own, shape.drift[found.columns] / shape.information**0.5]
+    own = own if shape is None else np.c_[own, own @ shape.whitened / shape.information**0.5]
     root: Host = np.sqrt(dispersion(panel, found)) * (uncentre @ own)
     return root
 
@@ -63,8 +64,11 @@ def likelihood_variance(
         return classical(panel.sample, root @ root.T, vcov.corrections)
     bread, scores = sandwich_parts(found, uncentre)
     if shape is not None:
-        bread = np.c_[bread, uncentre @ shape.drift[found.columns] / shape.information, np.zeros(len(bread))]
-        scores = Scores(partial(_with_shape, scores, shape), np.eye(bread.shape[1])[-1])
+        # As in fixest, the shape's score is not projected off the effects.
+        lever, along = uncentre @ found.plain_root @ shape.whitened / shape.information, np.zeros(bread.shape[1])
+        along[found.columns] = found.root @ shape.whitened
+        bread = np.c_[bread + np.outer(lever, along), lever, np.zeros(len(bread))]
+        scores = Scores(partial(_with_shape, found, shape.family), np.eye(bread.shape[1])[-1])
     return sandwich(panel, bread, scores, vcov, regressors_of(panel, found, limits, uncentre))
 
 
@@ -102,11 +106,13 @@ def _weighted_scores(found: Round, shard: Shard) -> Iterator[tuple[Tile, Array]]
         yield point.tile, point.score if point.prior.weights is None else point.score * point.prior.weights
 
 
-def _with_shape(scores: Scores, shape: Shape, shard: Shard) -> Iterator[tuple[Tile, Array]]:
-    """The columns times each row's score, its efficient score for the shape, and 1."""
-    xp, contrast = shard.backend.xp, shard.backend.xp.asarray(scores.contrast)
-    for (tile, rows), own in zip(scores.tiles(shard), shape.scores(shard), strict=True):
-        yield tile, xp.concatenate([rows * (rows @ contrast)[:, None], own[:, None], xp.ones((len(own), 1))], axis=1)
+def _with_shape(found: Round, family: NegativeBinomial, shard: Shard) -> Iterator[tuple[Tile, Array]]:
+    """The columns times each row's score, its score for the shape, and 1."""
+    xp = shard.backend.xp
+    for point, rows in residualised(found, shard):
+        own = family.shape_terms(shard.backend, point.outcome, point.eta)[0][:, None]
+        scores = xp.concatenate([rows * point.score[:, None], own, xp.ones((len(own), 1))], axis=1)
+        yield replace(point.tile, layout=point.prior), scores
 
 
 def _tiles(working: Working, shard: Shard) -> Iterator[Tile]:

@@ -13,9 +13,8 @@ from typing import cast
 
 import numpy as np
 
-from hdfe_dask.absorb import operators
 from hdfe_dask.absorb.reweighted import sweep
-from hdfe_dask.backend import Array, Host
+from hdfe_dask.backend import Host
 from hdfe_dask.errors import ConvergenceError, DataError
 from hdfe_dask.likelihood.negative_binomial import NegativeBinomial
 from hdfe_dask.likelihood.newton import Newton, Round
@@ -34,13 +33,18 @@ Slope = tuple[float, float, float]
 
 @dataclass(frozen=True)
 class Shape:
-    """The profile at a maximum for one θ. ``move`` is the derivative by φ of the ``working`` point."""
+    """The profile at a maximum for one θ.
+
+    Attributes:
+        move: the derivative by φ of the ``working`` point. Its coefficients are the round's root times ``whitened``.
+    """
 
     working: Working
     gradient: float
     information: float
     mean: float
     move: Point
+    whitened: Host
 
     @staticmethod
     def at(newton: Newton, found: Round) -> Shape:
@@ -60,25 +64,17 @@ class Shape:
         coefficients[columns] = found.plain_root @ whitened
         gradient, information, means, squares = swept.totals.tolist()
         move = Point.off(found.projection, coefficients, change.columns(0))
-        return Shape(working, gradient, information + float(left[own] - whitened @ whitened), squares / means, move)
+        return Shape(
+            working, gradient, information + float(left[own] - whitened @ whitened), squares / means, move, whitened
+        )
+
+    @property
+    def family(self) -> NegativeBinomial:
+        return cast(NegativeBinomial, self.working.family)
 
     @property
     def theta(self) -> float:
-        return cast(NegativeBinomial, self.working.family).theta
-
-    @property
-    def drift(self) -> Host:
-        """(K,) the derivative of the coefficients by φ."""
-        return self.move.coefficients
-
-    def scores(self, shard: Shard) -> Iterator[Array]:
-        """(n,) for each tile, the scores of φ with the other parameters moving along."""
-        backend, family = shard.backend, cast(NegativeBinomial, self.working.family)
-        moves = self.move.predictor(shard, self.working.origin)
-        for point, (_, moved) in zip(self.working.evaluate(shard), moves, strict=True):
-            score, _, best = family.shape_terms(backend, point.outcome, point.eta)
-            rest = operators.residualise(backend, (best - moved)[:, None], backend.xp.zeros(1), point.tile.layout, None)
-            yield score + (best - rest[:, 0]) * point.score
+        return self.family.theta
 
 
 def with_best_shape(newton: Newton, found: Round) -> tuple[Round, Shape]:

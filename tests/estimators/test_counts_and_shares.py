@@ -19,7 +19,10 @@ def local_effect(monkeypatch):
 
 
 def negbin(frame, regressors, effects, weights=None, offset=0.0):
-    """Newton's method on all the parameters, with numerical second derivatives. Its last one is log θ."""
+    """Newton's method on all the parameters, with numerical second derivatives. Its last one is log θ.
+
+    The influence of each row is fixest's, in which the score of θ is not projected off the effects.
+    """
     y, w = frame["count"].to_numpy(float), frame[weights].to_numpy() if weights else np.ones(len(frame))
     absorbed = oracle.dummies(frame, effects)
     vectors, values, _ = np.linalg.svd(absorbed, full_matrices=False)
@@ -47,7 +50,9 @@ def negbin(frame, regressors, effects, weights=None, offset=0.0):
         )
     theta, inverse = np.exp(at[-1]), np.linalg.inv(information)
     loglik = w @ stats.nbinom.logpmf(y, theta, theta / (theta + np.exp(eta)))
-    return at[: len(regressors)], theta, loglik, inverse, (scores @ inverse)[:, : len(regressors)]
+    size, root = len(regressors), np.sqrt(by_eta[0])
+    within = np.c_[oracle.partial_out(design[:, :size], absorbed, root) * (own[0] / root)[:, None], own[1]]
+    return at[:size], theta, loglik, inverse, within @ inverse[[*range(size), -1], :size]
 
 
 @pytest.mark.parametrize(
