@@ -198,8 +198,11 @@ class Kernels(Protocol):
     def run_sums(self, values: Array, scale: Array | None, offsets: Array) -> Array:
         """(G, K) the sum of ``scale[i] * values[i]`` over each run of rows."""
 
-    def lagged_sums(self, values: Array, places: Array, lag: int) -> Array:
-        """(n, K) half of each row, plus (1 − l/(lag + 1)) times each row l ≤ lag of the ascending ``places`` before."""
+    def stamped_scores(self, values: Array, contrast: Array, weights: Array | None, stamps: Array) -> Array:
+        """(n, K + 1) each row's wᵢ eᵢ valuesᵢ, where e = values @ contrast; and then its entry of ``stamps``."""
+
+    def bartlett(self, values: Array, places: Array, lag: int) -> Array:
+        """(K, K) Σ (1 − l/(lag + 1)) v v′ over the pairs of rows whose ascending ``places`` are l ≤ lag apart."""
 
     def near_sums(self, strips: Strips, values: Array, centres: Array, is_same: bool) -> Array:
         """(m, K) for each of (m, 5) ``centres``, the sum of the values of the points that are near it.
@@ -246,6 +249,12 @@ class Kernels(Protocol):
 
     def likelihood_terms(self, family: int, outcome: Array, eta: Array) -> Array:
         """(4, n) each row's deviance, score, observed information and expected information."""
+
+    def negbin_terms(self, theta: float, outcome: Array, eta: Array, of_shape: bool) -> Array:
+        """(4, n) the same for the negative binomial.
+
+        Those ``of_shape`` are the parts of θ's first two derivatives that hold the mean μ; (y − μ)/(y + θ); and μ.
+        """
 
     def inverse_link(self, family: int, eta: Array) -> Array:
         """(3, n) the mean and its first two derivatives."""

@@ -83,6 +83,11 @@ class Solver:
         )
         return Cost([self._panel.indexes], *((size, 0) if self._home.is_near else (0, size)))
 
+    @property
+    def is_formed(self) -> bool:
+        """Whether it can solve without the indexes."""
+        return self._formed is not None
+
     def release(self) -> None:
         """Free the indexes that it weighed."""
         if self.is_ready and self._weigh is not None:

@@ -169,9 +169,16 @@ def run_sums(values: Array, scale: Array | None, offsets: Array) -> Array:
     return rows.run_sums(values, _given(scale), offsets)
 
 
-def lagged_sums(values: Array, places: Array, lag: int) -> Array:
-    neighbours.lagged_sums(values, places, lag, out := np.empty(values.shape))
+def stamped_scores(values: Array, contrast: Array, weights: Array | None, stamps: Array) -> Array:
+    neighbours.stamped(
+        values, values @ contrast, _given(weights), stamps, out := np.empty((len(values), len(contrast) + 1))
+    )
     return out
+
+
+def bartlett(values: Array, places: Array, lag: int) -> Array:
+    out, total = np.empty((2 * len(values), values.shape[1])), np.zeros(values.shape[1])
+    return gram(out[: neighbours.windows(values, places, lag + 1, total, out)], None) / (lag + 1)
 
 
 def near_sums(strips: Strips, values: Array, centres: Array, is_same: bool) -> Array:
@@ -234,6 +241,10 @@ def profile(family: int, outcome: Array, base: Array, layout: Layout) -> Array:
 
 def likelihood_terms(family: int, outcome: Array, eta: Array) -> Array:
     return likelihood.terms(family, outcome, eta)
+
+
+def negbin_terms(theta: float, outcome: Array, eta: Array, of_shape: bool) -> Array:
+    return likelihood.negbin_terms(theta, outcome, eta, of_shape)
 
 
 def inverse_link(family: int, eta: Array) -> Array:

@@ -99,6 +99,30 @@ def terms(family: int, outcome: Host, eta: Host) -> Host:
     return out
 
 
+@inline
+def _log_ratio(ratio: float, gap: float) -> float:
+    """To the last digits, given ``gap`` = ratio − 1. Under a large θ they are all that is left of it."""
+    return log(ratio) + (gap - (ratio - 1)) / max(ratio, 1.0)
+
+
+@kernel("f8 f8[1] f8[1] b1")
+def negbin_terms(theta: float, outcome: Host, eta: Host, of_shape: bool) -> Host:
+    out = np.empty((4, eta.size))
+    first, second, third, fourth = out[0], out[1], out[2], out[3]
+    for i in range(0 if of_shape else eta.size):
+        y, mean = outcome[i], exp(eta[i])
+        share = 1 / (mean + theta)
+        gap, ratio = (y - mean) * share, (y + theta) * share
+        first[i] = 2 * (y * (log(max(y, 1e-300)) - eta[i]) - (y + theta) * _log_ratio(ratio, gap))
+        second[i], third[i], fourth[i] = theta * gap, theta * mean * share * ratio, theta * mean * share
+    for i in range(eta.size if of_shape else 0):
+        y, mean = outcome[i], exp(eta[i])
+        share, odds = 1 / (mean + theta), mean / theta
+        first[i], second[i] = (mean - y) * share - _log_ratio(1 + odds, odds), (mean * odds + y) * share * share
+        third[i], fourth[i] = (y - mean) / (y + theta), mean
+    return out
+
+
 @kernel("i8 f8[1]")
 def inverse_link(family: int, eta: Host) -> Host:
     out = np.empty((3, eta.size))

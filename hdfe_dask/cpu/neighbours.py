@@ -10,17 +10,39 @@ from hdfe_dask.cpu.jit import kernel, piece
 _RADIAN = math.pi / 180
 
 
-@kernel("f8[2] i8[1] i8 !f8[2]")
-def lagged_sums(values: Host, places: Host, lag: int, out: Host) -> None:
-    for i in range(places.size):
+@kernel("f8[2] f8[1] f8[1] f8[1] !f8[2]")
+def stamped(values: Host, residuals: Host, weights: Host, stamps: Host, out: Host) -> None:
+    for i in range(stamps.size):
+        scale = residuals[i] * (weights[i] if weights.size else 1.0)
         for c in range(values.shape[1]):
-            out[i, c] = values[i, c] / 2
-        j = i - 1
-        while j >= 0 and places[i] - places[j] <= lag:
-            weight = 1 - (places[i] - places[j]) / (lag + 1)
-            for c in range(values.shape[1]):
-                out[i, c] += weight * values[np.uint64(j), c]
-            j -= 1
+            out[i, c] = scale * values[i, c]
+        out[i, values.shape[1]] = stamps[i]
+
+
+@kernel("f8[2] i8[1] i8 !f8[1] !f8[2]")
+def windows(values: Host, places: Host, span: int, total: Host, out: Host) -> int:
+    """The sums over each ``span`` adjacent places, whose squares add up to Bartlett's weights. Returns their number.
+
+    A sum that stays the same for d steps is written once, times √d.
+    """
+    width, size, count, first, end = np.uint64(total.size), places.size, np.uint64(0), 0, 0
+    while first < size:
+        if first == end:
+            now, total[:] = places[end], 0.0
+        if end < size and places[end] == now:
+            for c in range(width):
+                total[c] += values[np.uint64(end), c]
+            end += 1
+        later = places[first] + span if end == size else min(places[first] + span, places[end])
+        scale = math.sqrt(later - now)
+        for c in range(width):
+            out[count, c] = scale * total[c]
+        count, now = count + np.uint64(1), later
+        if places[first] + span == now:
+            for c in range(width):
+                total[c] -= values[np.uint64(first), c]
+            first += 1
+    return int(count)
 
 
 @piece

@@ -209,10 +209,16 @@ def run_sums(values: Array, scale: Array | None, offsets: Array) -> Array:
     return out
 
 
-def lagged_sums(values: Array, places: Array, lag: int) -> Array:
+def stamped_scores(values: Array, contrast: Array, weights: Array | None, stamps: Array) -> Array:
+    scale = values @ contrast * (1.0 if weights is None else weights)
+    return cupy().concatenate([values * scale[:, None], stamps[:, None]], axis=1)
+
+
+def bartlett(values: Array, places: Array, lag: int) -> Array:
     out = cupy().empty(values.shape)
     for_each("neighbours.lagged_sums", out.size, typed(values), typed(places, "int64"), lag, *out.shape, out)
-    return out
+    half = values.T @ out if len(out) else cupy().zeros((out.shape[1],) * 2)
+    return half + half.T
 
 
 def near_sums(strips: Strips, values: Array, centres: Array, is_same: bool) -> Array:
@@ -334,6 +340,12 @@ def profile(family: int, outcome: Array, base: Array, layout: Layout) -> Array:
 def likelihood_terms(family: int, outcome: Array, eta: Array) -> Array:
     out = cupy().empty((4, len(eta)))
     for_each("likelihood.terms", len(eta), family, typed(outcome), typed(eta), len(eta), out)
+    return out
+
+
+def negbin_terms(theta: float, outcome: Array, eta: Array, of_shape: bool) -> Array:
+    out, shape = cupy().empty((4, len(eta))), cupy().full(1, theta, "float64")
+    for_each("likelihood.negbin_terms", len(eta), shape, typed(outcome), typed(eta), int(of_shape), len(eta), out)
     return out
 
 

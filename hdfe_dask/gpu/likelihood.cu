@@ -65,6 +65,20 @@ KERNEL terms(i64 family, const double* outcome, const double* eta, i64 rows, dou
     }
 }
 
+KERNEL negbin_terms(const double* shape, const double* outcome, const double* eta, i64 of_shape, i64 rows, double* out) {
+    FOR_EACH(i, rows) {
+        const double theta = *shape, y = outcome[i], mean = exp(eta[i]), share = 1 / (mean + theta);
+        const double gap = (y - mean) * share, ratio = (y + theta) * share, expected = theta * mean * share;
+        if (of_shape) {
+            out[i] = -gap - log1p(mean / theta), out[rows + i] = (mean * mean / theta + y) * share * share;
+            out[2 * rows + i] = (y - mean) / (y + theta), out[3 * rows + i] = mean;
+        } else {
+            out[i] = 2 * (y * (log(y > 0 ? y : 1.0) - eta[i]) - (y + theta) * (ratio > 0.5 ? log1p(gap) : log(ratio)));
+            out[rows + i] = theta * gap, out[2 * rows + i] = expected * ratio, out[3 * rows + i] = expected;
+        }
+    }
+}
+
 KERNEL inverse_link(i64 family, const double* eta, i64 rows, double* out) {
     FOR_EACH(i, rows) {
         const double at = eta[i];

@@ -3,6 +3,7 @@
 #define RADIAN 0.017453292519943295
 #define FIELDS 5
 
+// Half of each row, plus those before it times Bartlett's weights.
 KERNEL lagged_sums(const double* values, const i64* places, i64 lag, i64 rows, i64 width, double* out) {
     FOR_EACH(at, rows * width) {
         const i64 i = at / width;

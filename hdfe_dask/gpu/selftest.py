@@ -155,6 +155,9 @@ def _likelihood_results(backend: Backend, case: Case, rng: np.random.Generator) 
     """The likelihoods take turns by the width of the case, which they do not use."""
     kernels, up, sizes = backend.kernels, backend.xp.asarray, [size + 2 for size in case.sizes[:12]]
     layout, size = _layout(replace(case, sizes=sizes), rng, up), sum(sizes)
+    counts, index = up(1.0 * rng.poisson(3, size)), up(3 * rng.normal(size=size))
+    for of_shape in (False, True):
+        yield "negbin_terms", kernels.negbin_terms(0.3 * case.width**3, counts, index, of_shape)
     for family in range(case.width % 2, len(FAMILIES), 2):
         outcome = rng.gamma(2, size=size) if family > FAMILIES.index("poisson") else np.resize([0, 1, 0.3], size)
         outcome, base = up(outcome), rng.normal(size=size)
@@ -213,7 +216,8 @@ def _key_results(backend: Backend, case: Case, rng: np.random.Generator) -> Iter
 def _near_results(backend: Backend, case: Case, rng: np.random.Generator) -> Iterator[tuple[str, Any]]:
     """On a cap round the pole, in six strips of fifteen points."""
     up, values = backend.xp.asarray, backend.xp.asarray(rng.normal(size=(90, min(case.width, 9))))
-    yield "lagged_sums", backend.kernels.lagged_sums(values, up(np.cumsum(rng.integers(1, 4, 90))), case.width % 5)
+    yield "stamped_scores", backend.kernels.stamped_scores(values, values[0], values[:, 0].copy(), values[:, -1].copy())
+    yield "bartlett", backend.kernels.bartlett(values, up(np.cumsum(rng.integers(1, 4, 90))), case.width % 5)
     lat, lon = 60 + 5 * (np.arange(90) // 15 + rng.random(90)), np.sort(rng.uniform(-180, 180, (6, 15))).ravel()
     bounds = np.c_[lat.reshape(6, 15).min(axis=1), lat.reshape(6, 15).max(axis=1)]
     for is_spherical in (False, True):

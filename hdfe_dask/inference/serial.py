@@ -114,7 +114,7 @@ def _within_units(
             "Newey-West errors need one for each unit and time. Drop the repeats, name a finer panel_id, or use "
             "vcov='DK'."
         )
-    return (meat + meat.T)[:width, :width], len(times), lag
+    return meat[:width, :width], len(times), lag
 
 
 def _with_periods(
@@ -123,8 +123,10 @@ def _with_periods(
     backend, xp, found = shard.backend, shard.backend.xp, grouping(shard.backend, shard.index, local, time)
     (filled, keys), periods = occupied_levels(backend, found), xp.zeros(len(found.levels))
     periods[filled] = xp.asarray(1.0 * np.searchsorted(times, ordinals(keys)))
-    for tile, rows in scores.by_row(shard):
-        yield tile, xp.concatenate([rows, backend.kernels.look_up(periods, found.codes[tile.rows])[:, None]], axis=1)
+    contrast = xp.asarray(scores.contrast)
+    for tile, rows in scores.tiles(shard):
+        own = backend.kernels.look_up(periods, found.codes[tile.rows])
+        yield tile, backend.kernels.stamped_scores(rows, contrast, tile.layout.weights, own)
 
 
 @dataclass(frozen=True)
@@ -141,7 +143,7 @@ class _Repeats:
 def _of_units(
     periods: int, lag: int, backend: Backend, rows: Array, units: Grouping, _: Array
 ) -> tuple[Host, _Repeats]:
-    """Half of the meat of rows whose last column is their period. No lag reaches from one unit to the next."""
+    """The meat of rows whose last column is their period. No lag reaches from one unit to the next."""
     xp, stride, repeats = backend.xp, periods + lag, []
     places = units.codes.astype("int64") * stride + rows[:, -1].astype("int64")
     if not bool((places[1:] > places[:-1]).all()):
@@ -150,7 +152,7 @@ def _of_units(
         for place in backend.to_host(places[1:][places[1:] == places[:-1]][:1]).tolist():
             unit = backend.tables.take(units.levels, xp.full(1, place // stride, "int64"))
             repeats.append((backend.tables.to_arrow(unit), place % stride))
-    return backend.to_host(rows.T @ backend.kernels.lagged_sums(rows, places, lag)), _Repeats(repeats)
+    return backend.to_host(backend.kernels.bartlett(rows, places, lag)), _Repeats(repeats)
 
 
 def _in_order(ordinals: Callable[[pa.Table], Host], own: KeyedSums) -> tuple[tuple[int, pa.Table], Host]:
@@ -162,8 +164,7 @@ def _in_order(ordinals: Callable[[pa.Table], Host], own: KeyedSums) -> tuple[tup
 
 
 def _bartlett(lag: int, series: Host) -> Host:
-    half: Host = series.T @ CPU.kernels.lagged_sums(series, np.arange(len(series)), lag)
-    return half + half.T
+    return np.asarray(CPU.kernels.bartlett(series, np.arange(len(series)), lag))
 
 
 @dataclass(frozen=True)

@@ -28,28 +28,16 @@ class NegativeBinomial(Likelihood):
         return True
 
     def terms(self, backend: Backend, outcome: Array, eta: Array) -> Array:
-        xp, theta, out = backend.xp, self.theta, backend.xp.empty((4, len(eta)))
-        mean = xp.exp(eta)
-        share = 1 / (mean + theta)
-        gap, ratio = (outcome - mean) * share, (outcome + theta) * share
-        # The logarithm of a ratio near one, to the last digits. That is what is left of it under a large θ.
-        logs = xp.log(ratio) + (gap - (ratio - 1)) / xp.maximum(ratio, 1.0)
-        out[0] = 2 * (outcome * (xp.log(xp.maximum(outcome, 1e-300)) - eta) - (outcome + theta) * logs)
-        out[1], out[3] = theta * gap, theta * mean * share
-        out[2] = out[3] * ratio
-        return out
+        return backend.kernels.negbin_terms(self.theta, outcome, eta, False)
 
-    def shape_terms(self, backend: Backend, outcome: Array, eta: Array) -> tuple[Array, Array, Array]:
-        """(n,) each row's score and observed information for log θ, and the derivative of its best η by that."""
-        xp, special, theta, mean = backend.xp, backend.special, self.theta, backend.xp.exp(eta)
-        first = _by_count(backend, outcome, lambda y: special.digamma(y + theta) - special.digamma(0.0 * y + theta))
-        second = _by_count(
-            backend, outcome, lambda y: special.zeta(2.0, y + theta) - special.zeta(2.0, 0.0 * y + theta)
-        )
-        share = 1 / (mean + theta)
-        score = theta * (first - xp.log1p(mean / theta) + (mean - outcome) * share)
-        bend = theta**2 * (second + (mean * mean / theta + outcome) * share * share)
-        return score, -bend - score, (outcome - mean) / (outcome + theta)
+    def shape_terms(self, backend: Backend, outcome: Array, eta: Array) -> Array:
+        """(4, n) each row's score and observed information for log θ, the derivative of its best η by that, and μ."""
+        special, theta, out = backend.special, self.theta, backend.kernels.negbin_terms(self.theta, outcome, eta, True)
+        by_count = _by_count(backend, outcome)
+        out[0] = theta * (out[0] + by_count(lambda y: special.digamma(y + theta) - special.digamma(0.0 * y + theta)))
+        out[1] += by_count(lambda y: special.zeta(2.0, y + theta) - special.zeta(2.0, 0.0 * y + theta))
+        out[1] = -(theta**2) * out[1] - out[0]
+        return out
 
     def profile(self, backend: Backend, outcome: Array, base: Array, layout: Layout) -> Array:
         """In η − log θ, it is the logit of y successes in y + θ trials."""
@@ -75,13 +63,13 @@ class NegativeBinomial(Likelihood):
             ways = gammaln(y + theta) - gammaln(0.0 * y + theta) - gammaln(y + 1)
             return ways + y * xp.log(xp.maximum(y, 1e-300) / (y + theta)) - theta * xp.log1p(y / theta)
 
-        return prior * _by_count(backend, outcome, saturated)
+        return prior * _by_count(backend, outcome)(saturated)
 
 
-def _by_count(backend: Backend, outcome: Array, function: Callable[[Array], Array]) -> Array:
-    """A slow function of the outcome, from a table if that holds small whole numbers."""
+def _by_count(backend: Backend, outcome: Array) -> Callable[[Callable[[Array], Array]], Array]:
+    """Applies a slow function to the outcome: by way of a table, if that holds small whole numbers."""
     if len(outcome) and 2 * (most := float(outcome.max())) < len(outcome):
-        counts = outcome.astype("int32")
+        counts, every = outcome.astype("int32"), 1.0 * backend.xp.arange(int(most) + 1)
         if bool((counts == outcome).all()):
-            return backend.kernels.look_up(function(1.0 * backend.xp.arange(int(most) + 1)), counts)
-    return function(outcome)
+            return lambda function: backend.kernels.look_up(function(every), counts)
+    return lambda function: function(outcome)

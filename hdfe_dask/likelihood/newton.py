@@ -111,7 +111,7 @@ class Newton:
         """
         gains = [np.inf]
         while not self._is_converged(found):
-            self._report(found)
+            self.report(found)
             gains.append(found.gain)
             is_steady = len(gains) > 3 and 0.15 < gains[-1] / gains[-2] < 0.9
             is_slow = is_steady and (found.gain < 1e-2 * abs(found.totals.deviance) or len(gains) > 12)
@@ -124,13 +124,13 @@ class Newton:
                 raise not_converged(self.path, is_last)
             found = following
             self.on_step(found.working)
-        self._report(found)
+        self.report(found)
         return found, True
 
-    def resumed(self, working: Working, near: Round) -> Round:
-        """The maximum of a slightly different likelihood, which has the same rows separated: none."""
+    def finished(self, found: Round) -> Round:
+        """The maximum of a further likelihood, which is known to have no separation."""
         limits, self.limits = self.limits, replace(self.limits, iwls_maxiter=len(self.path) + self.limits.iwls_maxiter)
-        found = self.maximise(self.first_round(working, near.projection, near.next_rotation), lambda *_: False)[0]
+        found = self.maximise(found, lambda *_: False)[0]
         self.limits = limits
         return found
 
@@ -285,7 +285,7 @@ class Newton:
     def _is_converged(self, found: Round) -> bool:
         return found.gain <= self.target(found.totals)
 
-    def _report(self, found: Round) -> None:
+    def report(self, found: Round) -> None:
         self.path.append(found.totals.deviance)
         target, scale = self.target(found.totals), found.totals.dispersion * self.panel.sample.rows
         error = np.sqrt(found.gain / scale) if scale else 0.0

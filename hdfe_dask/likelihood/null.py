@@ -87,5 +87,5 @@ def _sums(
             )
             out[:5] += [float(part.sum()) for part in parts]
             if isinstance(family, NegativeBinomial):
-                out[5:] += [float(prior @ part) for part in family.shape_terms(backend, outcome, base + constant)[:2]]
+                out[5:] += backend.to_host(family.shape_terms(backend, outcome, base + constant)[:2] @ prior)
     return out
