@@ -177,8 +177,8 @@ def stamped_scores(values: Array, contrast: Array, weights: Array | None, stamps
 
 
 def bartlett(values: Array, places: Array, lag: int) -> Array:
-    out, total = np.empty((2 * len(values), values.shape[1])), np.zeros(values.shape[1])
-    return gram(out[: neighbours.windows(values, places, lag + 1, total, out)], None) / (lag + 1)
+    out = np.empty((2 * len(values), values.shape[1]))
+    return gram(out[: neighbours.windows(values, places, lag + 1, out)], None) / (lag + 1)
 
 
 def near_sums(strips: Strips, values: Array, centres: Array, is_same: bool) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 
 from hdfe_dask.backend import Host
 from hdfe_dask.cpu.jit import kernel, piece
+from hdfe_dask.cpu.lanes import WIDTH, add, load, multiply, spread, store, subtract
 
 _RADIAN = math.pi / 180
 
@@ -13,36 +14,33 @@ _RADIAN = math.pi / 180
 @kernel("f8[2] f8[1] f8[1] f8[1] !f8[2]")
 def stamped(values: Host, residuals: Host, weights: Host, stamps: Host, out: Host) -> None:
     for i in range(stamps.size):
-        scale = residuals[i] * (weights[i] if weights.size else 1.0)
-        for c in range(values.shape[1]):
-            out[i, c] = scale * values[i, c]
+        scale = spread(residuals[i] * (weights[i] if weights.size else 1.0))
+        for k in range(0, values.shape[1], WIDTH):
+            store(out, i, k, multiply(load(values, i, k), scale))
         out[i, values.shape[1]] = stamps[i]
 
 
-@kernel("f8[2] i8[1] i8 !f8[1] !f8[2]")
-def windows(values: Host, places: Host, span: int, total: Host, out: Host) -> int:
+@kernel("f8[2] i8[1] i8 !f8[2]")
+def windows(values: Host, places: Host, span: int, out: Host) -> int:
     """The sums over each ``span`` adjacent places, whose squares add up to Bartlett's weights. Returns their number.
 
     A sum that stays the same for d steps is written once, times √d.
     """
-    width, size, count, first, end = np.uint64(total.size), places.size, np.uint64(0), 0, 0
-    while first < size:
-        if first == end:
-            now, total[:] = places[end], 0.0
-        if end < size and places[end] == now:
-            for c in range(width):
-                total[c] += values[np.uint64(end), c]
-            end += 1
-        later = places[first] + span if end == size else min(places[first] + span, places[end])
-        scale = math.sqrt(later - now)
-        for c in range(width):
-            out[count, c] = scale * total[c]
-        count, now = count + np.uint64(1), later
-        if places[first] + span == now:
-            for c in range(width):
-                total[c] -= values[np.uint64(first), c]
-            first += 1
-    return int(count)
+    count = 0
+    for k in range(0, values.shape[1], WIDTH):
+        total, count, first, end, now = spread(0.0), 0, 0, 0, 0
+        while first < places.size:
+            leaving = places[np.uint64(first)] + span
+            if first == end:
+                total, now = spread(0.0), leaving - span
+            if end < places.size and places[np.uint64(end)] == now:
+                total, end = add(total, load(values, end, k)), end + 1
+            later = leaving if end == places.size else min(leaving, places[np.uint64(end)])
+            store(out, count, k, total if later - now == 1 else multiply(total, spread(math.sqrt(later - now))))
+            count, now = count + 1, later
+            if leaving == now:
+                total, first = subtract(total, load(values, first, k)), first + 1
+    return count
 
 
 @piece
