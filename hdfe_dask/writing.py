@@ -3,7 +3,7 @@
 import json
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -102,6 +102,19 @@ def whole_folder(target: Path) -> Iterator[Path]:
             (draft / "new").rename(target)
         finally:
             restore(draft)
+
+
+def collect_parts(draft: Path, target: Path, names: Mapping[str, Path]) -> None:
+    """Give the files that tasks wrote in a folder's draft their final ``names``, and remove any others."""
+    if not all((draft / name).exists() for name in names):
+        raise DataError(
+            f"The workers wrote to a disk that this machine does not see. Choose a shared path, not {target}."
+        )
+    for stray in [own for own in draft.iterdir() if own.name not in names]:
+        stray.unlink()  # from a task that ran twice
+    for name, final in names.items():
+        (draft / final).parent.mkdir(exist_ok=True)
+        (draft / name).rename(draft / final)
 
 
 def write_anywhere(target: str, content: bytes, kind: Kind | None = None) -> None:

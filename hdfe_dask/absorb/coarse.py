@@ -112,7 +112,8 @@ def _inverse(backend: Backend, matrix: Any, scale: Array, known: list[Any], dept
         return _grounded(matrix, scale)
     if len(scale) <= _ANY_PATTERN:
         return spectral(backend, matrix.toarray(), scale, _NULL_PIVOT, 1.0)
-    smooth = diagonal(backend, backend.xp.where(matrix.diagonal() > _NULL_PIVOT * scale, matrix.diagonal(), scale))
+    entries = matrix.diagonal()
+    smooth = diagonal(backend, backend.xp.where(entries > _NULL_PIVOT * scale, entries, scale))
     found = _among_groups(
         backend, matrix, scale, known, depth, lambda own: _regrouped(own, np.zeros(len(scale), np.int32))
     )

@@ -98,9 +98,9 @@ class Solver:
         if not self.is_ready:
             self._prepare()
         count, home, size = len(goal.norm), self._home, self._space.size
-        fitting = home.room // 2 // max(8 * VECTORS * size, 1)
-        if not (home.is_near or self._formed):  # the workers share the vectors, which must not spill
-            fitting = home.room * home.engine.capacity.workers // 2 // max(8 * VECTORS * size, 1)
+        # Without a formed S the workers share the vectors, which must not spill.
+        sharing = 1 if home.is_near or self._formed else home.engine.capacity.workers
+        fitting = home.room * sharing // 2 // max(8 * VECTORS * size, 1)
         width = even_step(count, int(np.clip(fitting, 1, _WIDEST)))
         if size > preconditioners.DENSE_LEVELS:
             home.make_room(8 * size * (VECTORS * width + 2 * count) + self._bytes)

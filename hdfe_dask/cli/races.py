@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
@@ -56,6 +55,8 @@ def _stored(client: Any, rows: int) -> Iterator[Any]:
     spans = [range(start, min(start + _PART_ROWS, rows)) for start in range(0, rows, _PART_ROWS)]
     make = partial(_part, max(rows // 200, 10))
     if client is not None:
+        import dask.dataframe as dd  # slow to import
+
         lazy = client.persist(dd.from_map(make, spans, meta=make(range(0)), enforce_metadata=False))
         lazy.map_partitions(len).compute(scheduler=client.get)
         yield lazy

@@ -26,7 +26,7 @@ from hdfe_dask.reduce.runtime import Runtime, run
 from hdfe_dask.sources.base import Needs, Part, Reader, Source, declared_order, shard_rows
 from hdfe_dask.sources.files import require_apart
 from hdfe_dask.sources.manifest import NAME, PREFIX, Prepared, manifest
-from hdfe_dask.writing import local_target, whole_folder
+from hdfe_dask.writing import collect_parts, local_target, whole_folder
 
 
 @checked(*ROWS, *WHERE)
@@ -67,14 +67,9 @@ def prepare(
         described, files = run(
             replace(given.settings, device="cpu"), partial(_write, given.view, effects[0].key, wanted, draft)
         )
-        for number, file in enumerate(files):
-            if not (draft / file["name"]).exists():
-                raise DataError(
-                    f"The workers wrote to a disk that this machine does not see. Choose a shared path, not {target}."
-                )
-            file["name"] = (draft / file["name"]).rename(draft / f"{PREFIX}{number:05}.parquet").name
-        for stray in set(draft.iterdir()) - {draft / file["name"] for file in files}:
-            stray.unlink()  # from a task that ran twice
+        names = {file["name"]: Path(f"{PREFIX}{number:05}.parquet") for number, file in enumerate(files)}
+        collect_parts(draft, target, names)
+        files = [file | {"name": names[file["name"]].name} for file in files]
         (draft / NAME).write_text(manifest(effects[0].label, described, files), encoding="utf-8")
     return Prepared(str(target), effects[0].label, sum(file["rows"] for file in files))
 

@@ -22,7 +22,7 @@ from hdfe_dask.formula.parse import Effect
 from hdfe_dask.results.fixef import as_frame
 from hdfe_dask.sources.base import Source
 from hdfe_dask.sources.files import require_apart
-from hdfe_dask.writing import local_target, whole_folder
+from hdfe_dask.writing import collect_parts, local_target, whole_folder
 
 Write = Callable[[Within, Host], dict[str, list[str]]]
 
@@ -39,18 +39,11 @@ def write_effects(
     if target.exists() and not (target.is_dir() and not any(target.iterdir())):
         raise DataError(f"{target} exists already. Choose a new path, or remove it first.")
     with whole_folder(target) as draft:
-        written, folders = again(partial(_write, draft)), dict[str, Path]()
+        written, folders, final = again(partial(_write, draft)), dict[str, Path](), dict[str, Path]()
         for label, names in written.items():
-            if not all((draft / name).exists() for name in names):
-                raise DataError(
-                    f"The workers wrote to a disk that this machine does not see. Choose a shared path, not {target}."
-                )
             folders[label] = _folder_name(label, folders)
-            (draft / folders[label]).mkdir()
-            for number, name in enumerate(names):
-                (draft / name).rename(draft / folders[label] / f"part-{number:05}.parquet")
-        for stray in [own for own in draft.iterdir() if own.is_file()]:
-            stray.unlink()  # from a task that ran twice
+            final |= {name: folders[label] / f"part-{number:05}.parquet" for number, name in enumerate(names)}
+        collect_parts(draft, target, final)
     return {label: dd.from_map(pd.read_parquet, sorted((target / own).iterdir())) for label, own in folders.items()}
 
 

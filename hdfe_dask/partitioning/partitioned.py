@@ -23,6 +23,7 @@ from hdfe_dask.partitioning.link import Draft, Linker, cuts_of, find_loose
 from hdfe_dask.partitioning.masks import Mask
 from hdfe_dask.partitioning.shuffle import Marks
 from hdfe_dask.partitioning.stock import Stock
+from hdfe_dask.reduce.engine import itself
 from hdfe_dask.reduce.held import Held, Joined, joined
 from hdfe_dask.reduce.home import Cell, Home
 from hdfe_dask.reduce.levels import ByLevel, Space
@@ -139,7 +140,7 @@ def link(stock: Stock, bound: Bound, mask: Mask, factors: Mapping[str, Coded], n
 
     def count_groups() -> tuple[int, int]:
         nonlocal drafts
-        drafts = drafts if mask.held is None else engine.transform("mask", _same, drafts)
+        drafts = drafts if mask.held is None else engine.transform("mask", itself, drafts)
         groups, largest = zip(*engine.collect("groups", _groups, drafts), strict=True)
         return sum(groups), max(largest)
 
@@ -158,11 +159,9 @@ def link(stock: Stock, bound: Bound, mask: Mask, factors: Mapping[str, Coded], n
         if linker.crossing:
             dictionaries, found = numbered(home, home.gather("levels", linker.levels, drafts))
         indexes = engine.transform("link", linker.index, drafts, home.beside(dictionaries, drafts))
-        return _Linked(
-            indexes,
-            found,
-            *(Space.of(home, sum(map(len, found.values())), indexes, own) for own in (home.pieces, home.narrow_pieces)),
-        )
+        size = sum(map(len, found.values()))
+        spaces = {own: Space.of(home, size, indexes, own) for own in {home.pieces, home.narrow_pieces}}
+        return _Linked(indexes, found, spaces[home.pieces], spaces[home.narrow_pieces])
 
     home = Home.of(engine, sum(map(stock.levels, keys.values())), width)
     token = "linked", mask.token, tuple(keys.values()), weights, limit, home.is_near, home.pieces
@@ -189,10 +188,6 @@ def link(stock: Stock, bound: Bound, mask: Mask, factors: Mapping[str, Coded], n
         rounded=_rounded(bound, mask.token, linked.indexes, values),
         notes=(*notes, *bound.scan.notes, *said),
     )
-
-
-def _same(draft: Draft) -> Draft:
-    return draft
 
 
 def _groups(draft: Draft) -> tuple[int, int]:

@@ -34,6 +34,7 @@ from hdfe_dask.reduce.boxes import Box, Rooms, WorkerRunner
 from hdfe_dask.reduce.devices import Device
 from hdfe_dask.reduce.engine import A, B, Capacity, Engine, Held, Report, T, solve_size, task_size
 from hdfe_dask.reduce.memo import Memo
+from hdfe_dask.reduce.summaries import merge_all
 from hdfe_dask.reduce.work import Graph, Item, Run, Runner, Work
 
 _RUNS_PER_THREAD = 4
@@ -209,7 +210,7 @@ class ClusterEngine(Engine):
         """Give the two halves of each run of pairs a future of their own. Nothing is opened for that."""
         if not pairs:
             return Held([]), Held([])
-        counts = work.tree(f"{name}-count", [work.add(f"{name}-count", _count, own) for own in pairs], _end_to_end)
+        counts = work.tree(f"{name}-count", [work.add(f"{name}-count", _count, own) for own in pairs], merge_all)
         halves = [
             work.add(f"{name}-{label}", _half, own, at) for at, label in enumerate(["index", "values"]) for own in pairs
         ]
@@ -332,7 +333,3 @@ def _half(pairs: Run, at: int) -> Run:
 
 def _count(pairs: Run) -> list[int]:
     return [len(pairs)]
-
-
-def _end_to_end(lists: list[list[int]]) -> list[int]:
-    return list(itertools.chain(*lists))

@@ -203,12 +203,12 @@ class Engine(ABC):
 
     def total(self, summaries: Held[Any]) -> Any:
         """Merge summaries that are held, and free them."""
-        merged = self.reduce("total", _same, summaries)
+        merged = self.reduce("total", itself, summaries)
         self.release(summaries)
         return merged
 
     def fetch(self, small: Held[T]) -> list[T]:
-        return self.collect("fetch", _same, small) if len(small) else []
+        return self.collect("fetch", itself, small) if len(small) else []
 
     def work(self) -> Work:
         return Work(self.runner, self.capacity.threads)
@@ -240,7 +240,7 @@ class _Listed:
         return [self.function(*items)]
 
 
-def _same(item: T) -> T:
+def itself(item: T) -> T:
     return item
 
 

@@ -7,14 +7,13 @@ import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from operator import itemgetter
 from typing import Any, Generic, TypeVar
 
 import dask
 
 from hdfe_dask.backend import Backend
 from hdfe_dask.errors import FormulaError
-from hdfe_dask.reduce.engine import Engine
+from hdfe_dask.reduce.engine import Engine, itself
 from hdfe_dask.reduce.held import Held, joined
 from hdfe_dask.reduce.summaries import merge_all
 
@@ -98,7 +97,7 @@ class Home:
         return self.engine.evaluate(work, [work.add(name, function, *map(_stored, own)) for own in calls])[0]
 
     def fetch(self, cell: Cell[T]) -> T:
-        found: T = cell.stored if cell.owner is None else self.ask("fetch", _same, cell)
+        found: T = cell.stored if cell.owner is None else self.ask("fetch", itself, cell)
         return found
 
     def gather(self, name: str, function: Callable[..., Any], *inputs: Held[Any]) -> Cell[Any]:
@@ -107,9 +106,6 @@ class Home:
             return Cell(self.engine.reduce(name, function, *inputs))
         root = (work := self.engine.work()).tree(name, work.fold(name, function, inputs, merge_all), merge_all)
         return self.cell(self.engine.evaluate(work, kept=[root])[1][0])
-
-    def part(self, cell: Cell[Any], key: Any) -> Cell[Any]:
-        return self.make("part", itemgetter(key), cell)
 
     def beside(self, cell: Cell[T], items: Held[Any]) -> Held[T]:
         """The value for each of some items."""
@@ -120,10 +116,6 @@ class Home:
 
 def _stored(argument: Any) -> Any:
     return argument.stored if isinstance(argument, Cell) else argument
-
-
-def _same(value: T) -> T:
-    return value
 
 
 def _constant(value: T, _: Any) -> T:

@@ -58,10 +58,8 @@ class Kept:
     _array: ByLevel | None
 
     def __init__(self, array: ByLevel, columns: int) -> None:
-        size, is_fetched = (
-            8 * array.space.size * columns,
-            array.is_near or 8 * array.space.size * columns <= _SMALL_BYTES,
-        )
+        size = 8 * array.space.size * columns
+        is_fetched = array.is_near or size <= _SMALL_BYTES
         self._parked, self._array = (Parked.of(array.to_host()), None) if is_fetched else (None, array)
         self.cost = Cost(disk=size) if self._parked is None else Cost((), self._parked.memory, self._parked.disk)
 
