@@ -8,15 +8,18 @@ import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 
+import jsonschema
 import pytest
 
 import hdfe_dask as hd
 from hdfe_dask.cli import run
 from hdfe_dask.cli.output import Output
-from tests.support.data import instrumented, panel, write_parts
+from tests.support.data import instrumented, located, panel, write_parts
 from tests.support.reference import CASES
 
+SCHEMA = Path(__file__).parents[2] / "docs" / "result.schema.json"
 FORMULA = "y ~ x1 + x2 | worker + firm"
 HDFE = [sys.executable, "-m", "hdfe_dask"]
 
@@ -31,6 +34,32 @@ def test_json_equals_the_library(frame, path, capsys):
     assert run(["fit", FORMULA, path, "--cluster", "firm", "--cluster", "year", "--weights", "w", "--json"]) == 0
     expected = hd.feols(FORMULA, frame, {"CRV1": "firm + year"}, weights="w").to_dict()
     assert json.loads(capsys.readouterr().out) | {"run": 0, "state": 0} == expected | {"run": 0, "state": 0}
+
+
+@pytest.mark.parametrize(
+    ("flags", "vcov", "options"),
+    [
+        (
+            "--vcov NW --time-id year --unit-id worker --lag 2",
+            "NW",
+            {"time_id": "year", "panel_id": "worker", "lag": 2},
+        ),
+        ("--vcov conley --lat lat --lon lon --cutoff 40", "conley", {"lat": "lat", "lon": "lon", "cutoff": 40}),
+        ("--vcov HC3 --draws 30", "HC3", {"draws": 30}),
+        ("--vcov CR2 --cluster firm", {"CR2": "firm"}, {}),
+        ("--family negbin --vcov DK --panel-id worker,year", "DK", {"time_id": "year"}),
+    ],
+)
+def test_further_variances_and_tests(flags, vcov, options, tmp_path, capsys):
+    (frame := located()).to_parquet(path := str(tmp_path / "located.parquet"))
+    more = ["--test", "x1 = x2", "--delta", "x1 / x2", "--partial-effects", "average", "--json"]
+    assert run(["fit", "count ~ x1 * x2 | firm", path, *flags.split(), *more]) == 0
+    jsonschema.validate(found := json.loads(capsys.readouterr().out), json.loads(SCHEMA.read_text()))
+    fit = (hd.fenegbin if "negbin" in flags else hd.feols)("count ~ x1 * x2 | firm", frame, vcov, vcov_kwargs=options)
+    assert str(hd.load(found)) == str(fit)
+    assert found["test"]["pvalue"] == pytest.approx(fit.wald_test("x1 = x2").pvalue)
+    for name, wanted in [("delta", fit.delta("x1 / x2")), ("partial_effects", fit.partial_effects())]:
+        assert [own["std_error"] for own in found[name]["coefficients"]] == pytest.approx(list(wanted.se()))
 
 
 def test_the_table_goes_to_stdout_and_notes_to_stderr(path, tmp_path, capsys):

@@ -9,7 +9,7 @@ import pytest
 
 import hdfe_dask as hd
 from hdfe_dask.cli import app
-from tests.support.likelihoods import outcomes
+from hdfe_dask.estimators.loading import ConditionalFit, GlmFit, LinearFit
 
 ROOT = Path(__file__).parents[2]
 REFERENCE = (ROOT / "docs" / "api.md").read_text()
@@ -76,7 +76,7 @@ def test_the_reference_lists_every_export():
 
 @pytest.mark.parametrize(("name", "written"), re.findall(r"`(\w+)(\([^`]+\))`", REFERENCE))
 def test_the_reference_has_the_true_signatures(name, written):
-    holders = [hd, hd.feglm("y ~ x1", outcomes("logit"), "logit"), hd.clogit("y ~ x1 | firm", outcomes("logit"))]
+    holders = [hd, GlmFit, ConditionalFit, LinearFit]
     real = inspect.signature(next(getattr(holder, name) for holder in holders if hasattr(holder, name))).parameters
     given = ast.parse(f"def f{written.replace('…', '**rest')}: pass").body[0].args
     defaults = [*[None] * (len(given.args) - len(given.defaults)), *given.defaults, *given.kw_defaults]

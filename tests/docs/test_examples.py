@@ -1,4 +1,4 @@
-"""Every Python block and every ``$ hdfe`` line in the docs runs, and every link leads somewhere."""
+"""Every Python block and every ``$ hdfe`` line in the docs runs and prints what is shown. Every link holds."""
 
 import re
 import shlex
@@ -30,8 +30,12 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")
     names = {"__name__": "__main__"}
-    for code in blocks(page, "python"):
+    for code, shown in re.findall(
+        r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", page.read_text(), re.DOTALL | re.MULTILINE
+    ):
         exec(code, names)
+        printed = capsys.readouterr().out
+        assert not shown or printed.strip() == shown.strip()
     assert "fit" not in names or names["fit"].nobs > 0
     for command in re.findall(r"^\$ hdfe (.*)", "".join(blocks(page, "console")), re.MULTILINE):
         assert run(shlex.split(command)) == 0, capsys.readouterr().err

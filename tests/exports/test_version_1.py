@@ -61,3 +61,12 @@ def test_a_pickle_of_records_opens_and_takes_its_rows_back(stored):
         pd.testing.assert_frame_equal(fits[name].tidy(), fit.tidy())
         np.testing.assert_allclose(fits[name].with_data(stored).resid().compute(), fit.resid().compute(), atol=1e-7)
     assert list(fits["several"]) == ["y ~ x1", "y ~ x2"]
+
+
+def test_saved_fits_with_further_variances_open_and_take_their_rows_back():
+    frame = pd.read_parquet(DATA / "variances-v1.parquet")
+    for record in json.loads((DATA / "variances-v1.json").read_text()):
+        fit, state = hd.load(record).with_data(frame), record["state"]
+        now = getattr(hd, fit.estimator)(fit.formula, frame, state["vcov"], vcov_kwargs=state.get("vcov_kwargs"))
+        assert str(fit) == str(now)
+        np.testing.assert_allclose(fit.with_vcov("hetero").se(), now.with_vcov("hetero").se(), rtol=1e-6)
