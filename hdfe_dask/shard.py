@@ -151,6 +151,10 @@ class Shard:
         return values, {name: codes[rows] for name, codes in self.index.factors.items()}
 
 
+Rows = Callable[[Shard], Iterator[tuple[Tile, Array]]]
+"""Gives each tile with some (n, m) columns that are made from it."""
+
+
 def tile_layouts(backend: Backend, index: Index) -> Iterator[tuple[slice, Layout]]:
     layout, slopes, xp = index.layout, index.layout.slopes, backend.xp
     for start, stop, first, end in index.cuts.tolist():

@@ -1,14 +1,15 @@
-"""The diagonal of the hat matrix of the fixed effects.
+"""The diagonal of the hat matrix, with the fixed effects in it.
 
-The local effect's share is known in each group. That of the crossing effects is Σ w (M D a)² over some columns a: those
-of a root of S⁻¹, which makes it exact, or the effects of random signs, which makes it right on average.
+The shares of the regressors and of the local effect are known. That of the crossing effects is Σ w (M D a)² over some
+columns a: those of a root of S⁻¹, which makes it exact, or the effects of random signs, which makes it right on
+average.
 """
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -26,7 +27,7 @@ from hdfe_dask.reduce.held import Held, joined
 from hdfe_dask.reduce.levels import ByLevel
 from hdfe_dask.reduce.memo import Cost
 from hdfe_dask.reduce.summaries import LevelSums
-from hdfe_dask.shard import Index, tile_layouts
+from hdfe_dask.shard import Index, Rows, Shard, Tile, tile_layouts
 
 DRAWS = 200
 
@@ -39,7 +40,7 @@ _COLUMNS = 40
 class Leverages:
     """By shard, sums over the columns for each row: (1, n) if they are exact, and otherwise (5, n) over the ``draws``.
 
-    Those are of a², b², a⁴, b⁴ and a²b², where a is what the crossing effects explain of a sign and b what they leave.
+    Those are of a², b², a⁴, b⁴ and a²b², where the crossing effects explain a of a sign, and the model leaves b.
     """
 
     sums: Held[Array | None]
@@ -50,26 +51,28 @@ class Leverages:
         return Cost([self.sums])
 
 
-def leverages(panel: Panel, limits: tuple[float, int], draws: int | None = None, seed: int = 0) -> Leverages:
-    """Exact, unless ``draws`` are given or that would cost too much."""
-    panel, whole = panel.bare, panel
+def leverages(
+    panel: Panel, weighted: Panel, regressors: Rows, limits: tuple[float, int], draws: int | None, seed: int
+) -> Leverages:
+    """Exact, unless ``draws`` are given or that would cost too much.
+
+    ``regressors`` gives a panel's tiles under the weights that the ``weighted`` one has, with orthonormal columns.
+    """
+    size, rows = panel.crossing_levels, panel.sample.rows
     if not panel.blocks:
-        return Leverages(joined(_nothing, panel.indexes), None)
-
-    def make() -> Leverages:
-        size, rows = panel.crossing_levels, panel.sample.rows
-        is_cheap = size <= DRAWS or (size <= _MOST_LEVELS and size * rows <= _MOST_WORK)
-        exact = _exact(panel) if draws is None and is_cheap else None
-        return exact or _random(whole, limits, draws or DRAWS, seed)
-
-    return whole.once(("leverages", draws, seed, limits), make)
+        return Leverages(joined(_nothing, panel.bare.indexes), None)
+    is_cheap = size <= DRAWS or (size <= _MOST_LEVELS and size * rows <= _MOST_WORK)
+    exact = weighted.once("leverages", partial(_exact, weighted.bare)) if draws is None and is_cheap else None
+    return exact or _random(panel, Solver(weighted, limits[1]), regressors, limits[0], draws or DRAWS, seed)
 
 
-def unexplained(backend: Backend, layout: Layout, sums: Array | None, draws: int | None) -> tuple[Array, Any, Any]:
-    """For a tile and its part of the `Leverages`: (n,) one less the leverage, and that estimate's bias and variance."""
-    share = backend.kernels.look_up(layout.inverse, backend.kernels.run_codes(layout.offsets, len(layout.crossing)))
-    if layout.slopes is not None:
-        share = share + (layout.slopes.basis * layout.slopes.basis).sum(axis=1)
+def unexplained(
+    backend: Backend, layout: Layout, columns: Array, sums: Array | None, draws: int | None
+) -> tuple[Array, Any, Any]:
+    """(n,) one less the leverage, and that estimate's bias and variance; for a tile, its regressors and its sums."""
+    share = backend.kernels.look_up(layout.inverse, backend.kernels.run_codes(layout.offsets, len(columns)))
+    for own in (columns, *([] if layout.slopes is None else [layout.slopes.basis])):
+        share = share + (own * own) @ backend.xp.ones(own.shape[1])
     left = 1.0 - (share if layout.weights is None else share * layout.weights)
     if sums is None or draws is None:
         return left if sums is None else left - sums[0], 0.0, 0.0
@@ -90,80 +93,94 @@ def _exact(panel: Panel) -> Leverages | None:
     for first in range(0, rank, step):
         panel.engine.tracker.portion(first, rank)
         columns = panel.space.spread(root, partial(_some_columns, first, first + step))
-        sums = _added(panel, partial(_squares, panel.backend, None), columns, sums, sums)
+        task = partial(_squares, panel.backend)
+        before, sums = (
+            sums,
+            panel.engine.transform("leverages", task, panel.indexes, columns.by_shard(panel.indexes), sums),
+        )
+        panel.engine.release(before)
     return Leverages(sums, None)
 
 
-def _random(whole: Panel, limits: tuple[float, int], draws: int, seed: int) -> Leverages:
-    panel, solver = whole.bare, Solver(whole, limits[1])
-    starts = panel.engine.hold(list(itertools.accumulate(whole.sizes[:-1], initial=0)))
-    sums, fitting = joined(_nothing, panel.indexes), panel.space.home.room // (8 * 24 * panel.crossing_levels)
-    step = int(np.clip(fitting // 8 * 8, 8, _COLUMNS))
-    for first in range(0, draws, step):
-        panel.engine.tracker.portion(first, draws)
-        signs = _Signs(panel.backend, seed, first, min(step, draws - first))
-        right, norms = (
-            panel.space.reduce("leverage-signs", signs.right_side, panel.indexes, starts)[1],
-            np.ones(signs.count),
-        )
-        solver.iterations, norms = 0, norms * panel.sample.rows**0.5
-        effects = solver.solve(right, Goal(limits[0] * norms, norms))[0]
-        sums = _added(panel, partial(_squares, panel.backend, signs), effects, sums, starts)
-    panel.engine.release(starts)
-    return Leverages(sums, draws)
-
-
-def _added(panel: Panel, task: Any, effects: ByLevel, before: Held[Any], starts: Held[Any]) -> Held[Array | None]:
-    sums = panel.engine.transform("leverages", task, panel.indexes, effects.by_shard(panel.indexes), before, starts)
-    panel.engine.release(before)
+def _squares(backend: Backend, index: Index, effects: Array, before: Array | None) -> Array:
+    sums = backend.xp.zeros((1, index.size)) if before is None else before.copy()
+    for rows, layout in tile_layouts(backend, _narrow(backend, index, effects.shape[1])):
+        explained = _explained(backend, layout, effects)
+        sums[0, rows] += _by_row(backend, explained * explained, layout, 1)
     return sums
+
+
+def _random(panel: Panel, solver: Solver, regressors: Rows, tolerance: float, draws: int, seed: int) -> Leverages:
+    engine, fitting = panel.engine, panel.space.home.room // (8 * 24 * panel.crossing_levels)
+    starts = engine.hold(list(itertools.accumulate(panel.sizes[:-1], initial=0)))
+    sums, step = joined(_nothing, starts), int(np.clip(fitting // 8 * 8, 8, _COLUMNS))
+    for first in range(0, draws, step):
+        engine.tracker.portion(first, draws)
+        signs = _Signs(regressors, seed, first, min(step, draws - first))
+        along, right = panel.space.reduce("leverage-signs", *panel.on_shards(signs.right_side), starts)
+        solver.iterations, norms = 0, np.full(signs.count, panel.sample.rows**0.5)
+        effects = solver.solve(right, Goal(tolerance * norms, norms))[0]
+        task = panel.on_shards(partial(signs.squares, along, effects))
+        before, sums = sums, engine.transform("leverages", *task, starts, sums)
+        engine.release(before)
+    engine.release(starts)
+    return Leverages(sums, draws)
 
 
 @dataclass(frozen=True)
 class _Signs:
     """``count`` columns of ±1/√w, which depend on each row's place in the whole sample."""
 
-    backend: Backend
+    regressors: Rows
     seed: int
     first: int
     count: int
 
-    def demeaned(self, start: int, rows: slice, layout: Layout) -> Array:
-        backend, xp = self.backend, self.backend.xp
-        places = xp.arange(start + rows.start, start + rows.stop)
-        signs = backend.draws.wild_weights(0, self.seed, places, self.first, self.count)
-        if layout.weights is not None:
-            signs = signs / xp.sqrt(layout.weights)[:, None]
-        return operators.residualise(backend, signs, xp.zeros(self.count), layout, None)
+    def right_side(self, shard: Shard, start: int) -> tuple[Host, LevelSums]:
+        """Their coefficients on the regressors, and their sums by level."""
+        backend, along, sums = (
+            shard.backend,
+            shard.backend.xp.zeros(1),
+            shard.backend.xp.zeros((len(shard.index.levels), self.count)),
+        )
+        for tile, columns, signs in self._demeaned(shard, start):
+            operators.add_by_level(backend, signs, tile.layout, sums)
+            along = along + columns.T @ (signs if tile.layout.weights is None else signs * tile.layout.weights[:, None])
+        return backend.to_host(along), LevelSums(shard.index.levels, sums, backend)
 
-    def right_side(self, index: Index, start: int) -> tuple[None, LevelSums]:
-        sums = self.backend.xp.zeros((len(index.levels), self.count))
-        for rows, layout in _narrow_tiles(self.backend, index, self.count):
-            operators.add_by_level(self.backend, self.demeaned(start, rows, layout), layout, sums)
-        return None, LevelSums(index.levels, sums, self.backend)
+    def squares(self, along: Host, effects: ByLevel, shard: Shard, start: int, before: Array | None) -> Array:
+        backend, own, coefficients = shard.backend, effects.on(shard), shard.backend.xp.asarray(along)
+        sums = backend.xp.zeros((5, shard.index.size)) if before is None else before.copy()
+        for tile, columns, signs in self._demeaned(shard, start):
+            a = _explained(backend, tile.layout, own)
+            b = signs + a - columns @ coefficients
+            a, b = a * a, b * b
+            for at, (terms, power) in enumerate([(a, 1), (b, 1), (a * a, 2), (b * b, 2), (a * b, 2)]):
+                sums[at, tile.rows] += _by_row(backend, terms, tile.layout, power)
+        return sums
+
+    def _demeaned(self, shard: Shard, start: int) -> Iterator[tuple[Tile, Array, Array]]:
+        backend, xp = shard.backend, shard.backend.xp
+        narrow = _narrow(backend, shard.index, self.count + shard.columns.width // 4)
+        for tile, columns in self.regressors(replace(shard, index=narrow)):
+            places = xp.arange(start + tile.rows.start, start + tile.rows.stop)
+            signs = backend.draws.wild_weights(0, self.seed, places, self.first, self.count)
+            signs = signs if tile.layout.weights is None else signs / xp.sqrt(tile.layout.weights)[:, None]
+            yield tile, columns, operators.residualise(backend, signs, xp.zeros(self.count), tile.layout, None)
 
 
-def _squares(
-    backend: Backend, signs: _Signs | None, index: Index, effects: Array, before: Array | None, start: Any
-) -> Array:
-    xp, count = backend.xp, effects.shape[1]
-    sums, ones = xp.zeros((1 if signs is None else 5, index.size)) if before is None else before.copy(), xp.ones(count)
-    for rows, layout in _narrow_tiles(backend, index, count):
-        weights = 1.0 if layout.weights is None else layout.weights
-        a = operators.residualise(backend, xp.zeros((len(layout.crossing), count)), 0.0 * ones, layout, effects)
-        b = None if signs is None else signs.demeaned(start, rows, layout) + a
-        a *= a
-        sums[0, rows] += (a @ ones) * weights
-        if b is not None:
-            b *= b
-            sums[1, rows] += (b @ ones) * weights
-            for at, (left, right) in enumerate([(a, a), (b, b), (a, b)], 2):
-                sums[at, rows] += ((left * right) @ ones) * weights**2
-    return sums
+def _explained(backend: Backend, layout: Layout, effects: Array) -> Array:
+    """−M D effects."""
+    zeros = backend.xp.zeros((len(layout.crossing), effects.shape[1]))
+    return operators.residualise(backend, zeros, zeros[0], layout, effects)
 
 
-def _narrow_tiles(backend: Backend, index: Index, width: int) -> Iterator[tuple[slice, Layout]]:
-    return tile_layouts(backend, recut(backend, index, max(backend.tile_bytes // (32 * width), 256)))
+def _by_row(backend: Backend, terms: Array, layout: Layout, power: int) -> Array:
+    return (terms @ backend.xp.ones(terms.shape[1])) * (1.0 if layout.weights is None else layout.weights**power)
+
+
+def _narrow(backend: Backend, index: Index, width: int) -> Index:
+    return recut(backend, index, max(backend.tile_bytes // (32 * width), 256))
 
 
 def _inverse_root(matrix: Bordered) -> Host:
@@ -179,5 +196,5 @@ def _some_columns(first: int, end: int, root: Host) -> Host:
     return root[:, first:end].copy()
 
 
-def _nothing(_: Index) -> None:
+def _nothing(_: Any) -> None:
     return None

@@ -13,11 +13,10 @@ from functools import partial
 import numpy as np
 
 from hdfe_dask.backend import Array, Backend, Host, Key
-from hdfe_dask.inference.meat import Rows
 from hdfe_dask.inference.whole_clusters import in_batches, over_clusters
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.reduce.summaries import Triangle, merge_all
-from hdfe_dask.shard import Grouping, Shard, Tile
+from hdfe_dask.shard import Grouping, Rows, Shard, Tile
 
 SINGULAR = 1e-9
 """The rows outside a cluster say nothing of a direction that keeps no more than this share of its squares."""

@@ -22,12 +22,9 @@ from hdfe_dask.partitioning.straddlers import seems_grouped, straddlers
 from hdfe_dask.reduce.held import joined
 from hdfe_dask.reduce.keyed import KeyedSums, reduce_by_key
 from hdfe_dask.reduce.summaries import LevelSums, run_of
-from hdfe_dask.shard import Grouping, Index, Shard, Tile
+from hdfe_dask.shard import Grouping, Index, Rows, Shard, Tile
 
 _MANY_SCORES = 1 << 20
-
-
-Rows = Callable[[Shard], Iterator[tuple[Tile, Array]]]
 
 
 @dataclass(frozen=True)

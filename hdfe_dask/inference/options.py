@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import itertools
 import math
+import re
 from collections import Counter
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
@@ -64,14 +66,12 @@ class Serial:
 
     @staticmethod
     def parse(kind: str, given: Mapping[str, Any], panel_id: tuple[str, str] | None) -> Serial:
-        unit, time = (
-            given.get(name, own) for name, own in zip(("panel_id", "time_id"), panel_id or (None,) * 2, strict=True)
-        )
+        unit, time = given.get("panel_id", panel_id and panel_id[0]), given.get("time_id", panel_id and panel_id[1])
         if time is None:
             raise FormulaError(
                 f"{kind} errors need the column of time. Pass vcov_kwargs={{'time_id': 'year'}} (--time-id year)."
             )
-        units = None if unit is None or kind == "DK" else _one_key("panel_id", unit, combined=True)
+        units = None if unit is None or kind == "DK" else _one_key("panel_id", unit, "panel_id" in given)
         return Serial(_one_key("time_id", time), units, _whole("lag", given.get("lag"), 0))
 
     @property
@@ -214,11 +214,15 @@ def _details(kind: str, given: Any, panel_id: tuple[str, str] | None) -> Serial 
     return Spatial.parse(given) if kind == "conley" else Serial.parse(kind, given, panel_id) if known else None
 
 
-def _one_key(option: str, text: Any, combined: bool = False) -> Effect:
-    found = parse_effects(text, option) if isinstance(text, str) else ()
-    if len(found) != 1 or (len(found[0].key) > 1 and not combined):
+def _one_key(option: str, text: Any, may_combine: bool = False) -> Effect:
+    """A column, whatever its name, or an expression that a source computes."""
+    if not isinstance(text, str) or not text.strip():
         raise FormulaError(f"{option}={text!r} in vcov_kwargs must name one column.")
-    return found[0]
+    with suppress(FormulaError):
+        if may_combine and len(found := parse_effects(text, option)) == 1:
+            return found[0]
+    name = text[1:-1] if re.fullmatch("`[^`]*`", text) else text
+    return Effect(name, (name,))
 
 
 def _whole(option: str, value: Any, least: int) -> int | None:

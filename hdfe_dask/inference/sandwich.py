@@ -63,14 +63,19 @@ class Meat:
     def around(self, bread: Host) -> Variance:
         """bread @ meat @ bread′, where ``bread`` is (coefficients, columns of the scores)."""
         matrix, notes = _between(bread, self.adjusted), list[str]()
+        if self.description.get("lag", 0) >= self.description.get("periods", np.inf):
+            notes.append("The lag is no less than the number of periods, which makes the errors too small. Shorten it.")
+        if (noise := self.description.get("simulation_error", 0)) > 0.01:
+            notes.append(f"Random leverages leave some errors uncertain by {noise:.0%}. Raise 'draws' in vcov_kwargs.")
+        parts: tuple[Host, Host] | None = bread, self.adjusted
         if self.doubt and _is_indefinite(matrix):
-            values, vectors = np.linalg.eigh(matrix)
-            matrix = (vectors * np.maximum(values, 0.0)) @ vectors.T
+            parts, (values, vectors) = None, np.linalg.eigh(matrix)
+            before, matrix = matrix.diagonal(), (vectors * np.maximum(values, 0.0)) @ vectors.T
             notes.append(
-                f"The {self.doubt} variance was not positive semidefinite; its negative eigenvalues were set to zero."
+                f"The {self.doubt} variance was not positive semidefinite; its negative eigenvalues were set to zero. "
+                + _moved(before, matrix.diagonal())
             )
         np.fill_diagonal(matrix, np.maximum(np.diag(matrix), 0.0))
-        parts = None if notes else (bread, self.adjusted)
         return Variance(matrix, self.description.df, self.description, tuple(notes), parts)
 
 
@@ -102,8 +107,8 @@ def meat_of(
         said = vars(details) | {"lat": details.lat.label, "lon": details.lon.label, "points": points}
     elif details is not None:
         assert regressors is not None
-        meat, draws = inflated_meat(panel, scores, regressors, 1 + (vcov.kind == "HC3"), details)
-        factor, said = 1.0, {"leverages": "exact" if draws is None else "random", "draws": draws}
+        lever = np.empty((0, len(scores.contrast))) if bread is None else bread
+        factor, (meat, said) = 1.0, inflated_meat(panel, scores, regressors, 1 + (vcov.kind == "HC3"), details, lever)
     else:
         meat = row_meat(panel, scores)
     description = describe(vcov.kind, {}, degrees, corrections, **said)
@@ -162,6 +167,13 @@ def _between(bread: Host, meat: Host) -> Host:
     matrix = bread @ meat @ bread.T
     symmetric: Host = (matrix + matrix.T) / 2
     return symmetric
+
+
+def _moved(before: Host, after: Host) -> str:
+    """The repair is fixest's, and depends on the regressors' units."""
+    if (before <= 0).any():
+        return "Some variances were negative, so the errors now depend on the regressors' units."
+    return f"That raised the errors by up to {np.sqrt(after / before).max() - 1:.1%}."
 
 
 def _is_indefinite(matrix: Host) -> bool:

@@ -27,7 +27,7 @@ from hdfe_dask.reduce.held import Held
 from hdfe_dask.reduce.keyed import KeyedSums
 from hdfe_dask.shard import Grouping, Shard, Tile
 
-_YEAR_FIRST = r"^(?P<year>\d{4})(?:\D{1,2}(?P<part>\d{1,2})(?:\D(?P<day>\d{1,2}))?)?$"
+_YEAR_FIRST = r"^(?P<year>\d{4})(?:[^\d.,]{1,2}(?P<part>\d{1,2})(?:\D(?P<day>\d{1,2}))?)?$"
 
 
 def serial_meat(

@@ -100,7 +100,10 @@ class Variables:
         self._inputs = plain
 
     def targets(self, wanted: Wanted) -> list[Target]:
-        found, wanted = dict(self._by_variable()), [wanted] if isinstance(wanted, str) else wanted
+        wanted = [wanted] if isinstance(wanted, str) else wanted
+        if wanted is not None and not (isinstance(wanted, Collection) and all(isinstance(own, str) for own in wanted)):
+            raise FormulaError(f"variables={wanted!r} must be a name or a list of names.")
+        found = dict(self._by_variable())
         known = [*found, *(target.name for own in found.values() for target in own)]
         for name in (name for name in wanted or () if name not in known):
             raise FormulaError(f"There is no partial effect of {name!r}. {suggest(name, dict.fromkeys(known))}")

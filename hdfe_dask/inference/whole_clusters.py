@@ -12,10 +12,10 @@ import pyarrow as pa
 
 from hdfe_dask.backend import Array, Backend, Host, Key
 from hdfe_dask.cpu import CPU
-from hdfe_dask.inference.meat import Rows, grouping, is_inside
+from hdfe_dask.inference.meat import grouping, is_inside
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.reduce.summaries import merge_all
-from hdfe_dask.shard import Grouping, Index, Shard
+from hdfe_dask.shard import Grouping, Index, Rows, Shard
 
 _BATCH_BYTES = 16 << 20
 

@@ -76,7 +76,8 @@ class Estimates(Checked):
                 raise FormulaError(
                     f"reps={reps!r} must be a whole number from 100 up, and seed={seed!r} one from 0 up."
                 )
-            level = pointwise_level(self._covariance[np.ix_(chosen, chosen)], self._fewest(chosen), alpha, reps, seed)
+            shared = np.inf if isinstance(self._degrees, np.ndarray) else self._degrees
+            level = pointwise_level(self._covariance[np.ix_(chosen, chosen)], shared, alpha, reps, seed)
         reach = (
             -(special.ndtri(level / 2) if self._is_normal else special.stdtrit(self._degrees, level / 2)) * self.se()
         )
@@ -98,7 +99,6 @@ class Estimates(Checked):
         each coefficient. By default it takes every coefficient but the intercept, and ``q`` is zero.
         """
         matrix, gap = self._restrictions(R, q)
-        degrees = self._fewest(np.abs(matrix).sum(axis=0) > 0)
         covariance, gap = self._tested_together(matrix, gap)
         scale = np.sqrt(np.diag(covariance))
         if not (scale > 0).all() or np.linalg.eigvalsh(covariance / scale / scale[:, None])[0] < 1e-12:
@@ -108,7 +108,12 @@ class Estimates(Checked):
             )
         gap = gap / scale
         statistic = float(gap @ np.linalg.solve(covariance / scale / scale[:, None], gap)) / len(gap)
-        count = len(gap)
+        count, degrees = len(gap), self._degrees
+        if isinstance(degrees, np.ndarray):  # Hotelling's T²
+            degrees = float(self._degrees_of(matrix[None])[0]) - count + 1
+            if degrees <= 0:
+                raise DataError(f"Too few clusters inform {count} restrictions to test them together. Test fewer.")
+            statistic *= degrees / (degrees + count - 1)
         pvalue = (
             special.chdtrc(count, count * statistic) if self._is_normal else special.fdtrc(count, degrees, statistic)
         )
@@ -134,13 +139,15 @@ class Estimates(Checked):
     def _is_normal(self) -> bool:
         return bool(np.all(self._degrees == np.inf))
 
-    def _fewest(self, involved: Host) -> float:
-        """The degrees of freedom of a test of some estimates."""
-        own = self._degrees
-        return (
-            float((own[involved] if involved.any() else own).min(initial=np.inf))
-            if isinstance(own, np.ndarray)
-            else own
+    def _degrees_of(self, tests: Host) -> Host:
+        """(n,) those of (n, q, k) tests, where each estimate has its own."""
+        is_plain = tests.shape[1] == 1 and (np.count_nonzero(tests, axis=2) <= 1).all()
+        return np.take(self._degrees, np.abs(tests[:, 0]).argmax(axis=1)) if is_plain else self._found_degrees(tests)
+
+    def _found_degrees(self, tests: Host) -> Host:
+        raise FormulaError(
+            "Under CR2 each test has degrees of freedom of its own, which only the fit can find. Write it in the fit's "
+            "coefficients, and use the fit's wald_test or delta."
         )
 
     def _of_combinations(self, gradient: Host) -> tuple[Host, float | Host]:
@@ -153,7 +160,7 @@ class Estimates(Checked):
         np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0.0))
         spoilt = gradient[:, is_lost].any(axis=1)
         covariance[spoilt] = covariance[:, spoilt] = np.nan
-        return covariance, np.array(list(map(self._fewest, gradient != 0))) if np.ndim(degrees) else degrees
+        return covariance, self._degrees_of(gradient[:, None]) if np.ndim(degrees) else degrees
 
     def _tested_together(self, matrix: Host, gap: Host) -> tuple[Host, Host]:
         """The covariance of some restrictions and their gaps; from the roots, those of equivalent uncorrelated ones."""

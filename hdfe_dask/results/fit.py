@@ -168,10 +168,14 @@ def _errors(own: Record) -> str:
     return "iid" if own.type == "iid" else f"robust to heteroskedasticity ({own.type.replace('hetero', 'HC1')}{drawn})"
 
 
+def under_of(fit: Fit) -> str:
+    """Words for the robust tests of instruments, where they are not under the fit's own variance."""
+    return ", for CRV1 errors" * (fit.variance.type in ("CR2", "CRV3"))
+
+
 def _tests(fit: Fit) -> list[str]:
     found = [(f"First-stage F for {name}", stage.stats, "f") for name, stage in (fit.first_stage or {}).items()]
-    kind = fit.variance.type
-    under = ", for CRV1 errors" * (kind in ("CR2", "CRV3"))
+    kind, under = fit.variance.type, under_of(fit)
     found += [
         ("F of the instruments", fit.stats, "f"),
         ("Cragg-Donald F, for iid errors", fit.stats, "cragg_donald"),
@@ -182,11 +186,12 @@ def _tests(fit: Fit) -> list[str]:
         (f"Anderson-Rubin F{under}", fit.stats, "anderson_rubin"),
         (f"Likelihood-ratio test, χ² on {fit.stats.get('lr_df', 0):,} degrees of freedom", fit.stats, "lr"),
     ]
-    lines = [
-        f"{name}: {number(stats[key], 4)} ({p_value(stats[key + '_pvalue'])})"
-        for name, stats, key in found
-        if not math.isnan(stats.get(key + "_pvalue", math.nan))
-    ]
+    lines = []
+    for name, stats, key in found:
+        if not math.isnan(p := stats.get(key + "_pvalue", math.nan)):
+            lines.append(f"{name}: {number(stats[key], 4)} ({p_value(p)})")
+        elif key == "f" and not math.isnan(stats.get(key, math.nan)):
+            lines.append(f"{name}: {number(stats[key], 4)}")
     return lines + fit._further_tests
 
 

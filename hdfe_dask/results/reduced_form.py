@@ -70,7 +70,7 @@ class ReducedForm:
         return statistic, count, float(special.fdtrc(count, self.degrees, statistic))
 
     def hansen(self) -> Test:
-        is_known = self.covariance is not None and self.spare_covariance is not None
+        is_known = self.covariance is not None and self.spare_covariance is not None and self.degrees >= len(self.spare)
         statistic = _wald(self.spare, np.asarray(self.spare_covariance)) if is_known else np.nan
         return statistic, len(self.spare), float(special.chdtrc(len(self.spare), statistic))
 

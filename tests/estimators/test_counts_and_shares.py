@@ -165,6 +165,9 @@ def test_choice_probabilities_add_up_within_old_and_new_groups(tmp_path):
     new = frame[["x1", "kind", "z1"]].assign(worker=frame.firm.map("market {}".format).where(frame.firm > 0))
     new["x1"] = (new.x1 + 5000).where(frame.n > 1)
     np.testing.assert_allclose(fit.predict(new, "choice"), softmax(new, "worker"), rtol=1e-8)
+    assert fit.predict(new[:0], "choice").empty
+    with pytest.raises(hd.DataError, match="must be 0 or 1"):
+        hd.clogit("I(w / 3) ~ x1 | worker", frame)
     with shard_rows(50):
         lazy = fit.predict(write_parts(new, tmp_path / "new", 3), "choice")
     np.testing.assert_allclose(lazy.compute(), softmax(new, "worker"), rtol=1e-8)

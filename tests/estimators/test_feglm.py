@@ -193,7 +193,7 @@ def test_several_outcomes_and_a_split():
     ("family", "change", "options", "error", "words"),
     [
         ("logit", 2, {}, hd.DataError, "'y' holds 2"),
-        ("probit", 0.5, {}, hd.DataError, "'y' holds 0.5"),
+        ("probit", -0.5, {}, hd.DataError, "'y' holds -0.5"),
         ("poisson", -3, {}, hd.DataError, "'y' holds -3"),
         ("gamma", 0, {}, hd.DataError, "above zero"),
         ("poisson", 1, {"iwls_maxiter": 1}, hd.ConvergenceError, r"deviance went \d+"),

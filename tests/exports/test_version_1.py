@@ -65,7 +65,7 @@ def test_a_pickle_of_records_opens_and_takes_its_rows_back(stored):
 
 def test_saved_fits_with_further_variances_open_and_take_their_rows_back():
     frame = pd.read_parquet(DATA / "variances-v1.parquet")
-    for record in json.loads((DATA / "variances-v1.json").read_text()):
+    for record in json.loads((DATA / "variances-v1.json").read_text())["models"].values():
         fit, state = hd.load(record).with_data(frame), record["state"]
         now = getattr(hd, fit.estimator)(fit.formula, frame, state["vcov"], vcov_kwargs=state.get("vcov_kwargs"))
         assert str(fit) == str(now)

@@ -1,5 +1,7 @@
 """The tests of an instrumental-variables fit."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -91,6 +93,8 @@ def test_what_cannot_be_tested_is_said():
     assert np.isnan(few.iv_diagnostics().statistic[["kleibergen_paap", "anderson_rubin"]]).all()
     with pytest.raises(hd.DataError, match="too few clusters"):
         few.anderson_rubin()
+    assert np.isnan(few.with_vcov({"CRV1": "I(firm > 6)"}).stats.hansen_j)
+    assert re.search(r"First-stage F for d1: [\d.]+\n", str(few.with_vcov({"CR2": "firm"})))
     assert "Hansen J, for CRV1 errors" in str(few.with_vcov({"CRV3": "firm"}))
 
 

@@ -81,6 +81,11 @@ def test_the_fit_says_what_it_did():
     fit = hd.feols("y ~ x1", located(), "NW", vcov_kwargs=KINDS["NW"][1])
     assert "Newey-West within worker, lag 1 on year (12)" in str(fit)
     assert (fit.variance.df, fit.variance.lag, fit.variance.periods) == (11, 1, 12)
+    assert "errors too small" in fit.with_vcov("DK", {"time_id": "year", "lag": 12}).notes[-1]
+    odd = hd.feols(
+        "y ~ x1", located().rename(columns={"year": "the year", "worker": "a^b"}), "NW", panel_id=("a^b", "the year")
+    )
+    assert odd.se().equals(fit.se()) and str(hd.load(odd.to_dict())) == str(odd)
     plain = fit.with_vcov("NW", KINDS["NW"][1], ssc=hd.ssc(k_adj=False, G_adj=False))
     assert (fit.se() / plain.se()).to_numpy() ** 2 == pytest.approx(12 / 11 * (fit.nobs - 1) / (fit.nobs - 2))
 
@@ -177,7 +182,8 @@ def test_rows_outside_the_sample_are_not_judged_and_give_no_period():
         ("NW", {"time_id": "yaer"}, "Did you mean 'year'"),
         ("hetero", {"lag": 2}, "goes with vcov='NW' or 'DK'"),
         ("DK", {"time_id": "year", "lag": -1}, "lag=-1.*whole number"),
-        ("DK", {"time_id": "year + firm"}, "must name one column"),
+        ("DK", {"time_id": ["year", "firm"]}, "must name one column"),
+        ("DK", {"time_id": "decimal"}, r"text such as '20\d\d\.5', whose order is not known"),
         ("DK", {"time_id": "kind"}, "text such as '[abc]', whose order is not known"),
         ("DK", {"time_id": "one"}, "only one value of the time"),
         ("NW", {"time_id": "year"}, r"Several rows have year = 20\d\d.*panel_id"),
@@ -192,7 +198,12 @@ def test_rows_outside_the_sample_are_not_judged_and_give_no_period():
 )
 def test_bad_input_names_the_cause_and_the_cure(vcov, options, message):
     with pytest.raises(hd.HdfeError, match=message):
-        hd.feols("y ~ x1", located().assign(one=1, far=120), vcov, vcov_kwargs=options)
+        hd.feols(
+            "y ~ x1",
+            located().assign(one=1, far=120, decimal=lambda own: (own.year + 0.5).astype(str)),
+            vcov,
+            vcov_kwargs=options,
+        )
 
 
 def test_what_cannot_keep_the_sample_or_the_model_is_refused():

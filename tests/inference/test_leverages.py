@@ -58,7 +58,6 @@ def test_frequency_weights_equal_repeated_rows():
 
 
 def test_random_leverages_are_right_on_average_and_say_so(monkeypatch):
-    """Without the correction for their noise, these variances would be 2% too large."""
     frame = located(firms=40, rows=300)
     wanted = dense.linear(frame, "y", ["x1"], ["worker", "firm"], "w").covariance("HC3").item()
     with shard_rows(120), hd.dataset(frame) as held:
@@ -116,8 +115,43 @@ def test_each_coefficient_keeps_its_own_degrees_of_freedom():
     assert f" {each['x1']:.1f} " in str(fit)
     assert hd.load(fit.to_dict()).tidy().equals(fit.tidy())
     assert fit.wald_test("x1 = 0").pvalue == pytest.approx(fit.pvalue()["x1"])
-    assert fit.wald_test(["x1", treated]).df2 == each[treated]
     assert fit.delta("2 * x1").pvalue().item() == pytest.approx(fit.pvalue()["x1"])
+
+
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_a_contrast_and_a_joint_test_have_degrees_of_freedom_of_their_own(weights):
+    frame, tests = located().assign(x2=lambda own: 30 * own.z1 * (own.cohort < 2) - own.x1), [[1, 1, 0], [0, 2, -1]]
+    model = dense.linear(frame, "y", ["x1", "x2", "z2"], ["worker"], weights)
+    with shard_rows(150):
+        fit = hd.feols("y ~ x1 + x2 + z2 | worker", frame, {"CR2": "cohort"}, weights=weights)
+        one, both, delta = fit.wald_test("x2 = x1"), fit.wald_test(tests), fit.delta("x2 - x1, x1")
+    assert one.df2 == pytest.approx(model.cr2("cohort", [[-1, 1, 0]]))
+    assert list(delta.pvalue()) == pytest.approx([one.pvalue, fit.pvalue().x1])
+    eta, gap = model.cr2("cohort", tests), tests @ fit.coef().to_numpy()
+    wald = gap @ np.linalg.solve(tests @ fit.covariance().to_numpy() @ np.transpose(tests), gap)
+    assert [both.df2, both.statistic] == pytest.approx([eta - 1, wald / 2 * (eta - 1) / eta])
+    with pytest.raises(hd.FormulaError, match="only the fit can find"):
+        delta.wald_test()
+
+
+def test_a_joint_test_of_cluster_means_is_hotellings():
+    rows = np.random.default_rng(0).normal(0.4, size=(9, 3))
+    frame = pd.DataFrame({"y": rows.ravel(), "g": np.arange(27) // 3, "kind": np.resize(["a", "b", "c"], 27)})
+    found = hd.feols("y ~ 0 + kind", frame, {"CR2": "g"}).wald_test()
+    square = 9 * rows.mean(axis=0) @ np.linalg.solve(np.cov(rows.T), rows.mean(axis=0))
+    assert [found.statistic, found.df2] == pytest.approx([square * 6 / (3 * 8), 6])
+
+
+def test_random_leverages_hold_for_a_row_that_a_regressor_nearly_fits():
+    frame = located().reset_index(drop=True).assign(lone=lambda own: np.where(own.index == 0, 1, 0.004 * own.z3))
+    wanted = dense.linear(frame, "y", ["lone"], ["worker", "firm"]).covariance("HC3").item() ** 0.5
+    for seed in range(4):
+        fit = hd.feols("y ~ lone | worker + firm", frame, "HC3", vcov_kwargs={"draws": 200, "seed": seed})
+        assert abs(fit.se().lone / wanted - 1) < 2 * fit.variance.simulation_error
+        assert fit.variance.simulation_error == pytest.approx((4 / 200) ** 0.5, rel=0.3)  # a ratio of two χ² on 200
+        with pytest.raises(hd.DataError, match="leverage of one"):
+            hd.feols("y ~ I(lone == 1) | worker + firm", frame, "HC3", vcov_kwargs={"draws": 20, "seed": seed})
+    assert "Raise 'draws'" in fit.with_vcov("HC3", {"draws": 20}).notes[-1]
 
 
 def test_what_cr2_cannot_do_names_another_variance(monkeypatch):

@@ -66,9 +66,9 @@ def test_every_estimator_and_several_at_once(client, folder, monkeypatch):
 
 def test_errors_and_cancelling_leave_nothing(client, folder):
     failed = hd.submit(hd.feglm, FORMULA, folder, "logit", client=client)
-    with pytest.raises(hd.DataError, match="must be 0 or 1"):
+    with pytest.raises(hd.DataError, match="must lie between 0 and 1"):
         failed.result()
-    assert "must be 0 or 1" in failed.status().error
+    assert "must lie between 0 and 1" in failed.status().error
 
     def endless():
         while True:

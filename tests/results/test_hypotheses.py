@@ -101,6 +101,8 @@ def test_linear_partial_effects_with_instruments_and_absorbed_variables():
     assert list(found.coef().index) == ["d1", "x1"]
     assert "region" in found.notes[0]
     np.testing.assert_allclose(found.tidy()[:1], fit.delta(f"d1 + {2 * FRAME.d1.mean()} * I(d1 ** 2)").tidy())
+    with pytest.raises(hd.FormulaError, match="must be a name or a list"):
+        fit.partial_effects(variables=3)
     stage = fit.first_stage["d1"]
     wanted = stage.delta(f"z1 + {2 * FRAME.z1.mean()} * I(z1 ** 2)")
     np.testing.assert_allclose(stage.partial_effects(variables="z1").tidy(), wanted.tidy())

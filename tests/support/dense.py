@@ -41,8 +41,8 @@ class Model:
         values, vectors = np.linalg.eigh(own.T @ kernel @ own * factor * n / (n - self.parameters))
         return (vectors * np.maximum(values, 0)) @ vectors.T
 
-    def cr2(self, cluster):
-        """The covariance, and each coefficient's degrees of freedom."""
+    def cr2(self, cluster, test=None):
+        """The covariance, and each coefficient's degrees of freedom; or Hotelling's for a (q, k) ``test``."""
         levers = self.levers * self.weights[:, None]
         rest, codes = np.eye(len(levers)) - self.design @ levers.T, oracle.codes(self.frame, cluster)
         moves, spread = [], []
@@ -52,6 +52,11 @@ class Model:
             adjusted = (vectors / np.sqrt(values)) @ vectors.T @ levers[rows, : self.k]
             moves.append(self.errors[rows] @ adjusted)
             spread.append(adjusted.T @ rest[rows])
+        if test is not None:
+            own = np.asarray(test) @ spread
+            own = np.linalg.solve(np.linalg.cholesky(np.einsum("gsn,gtn->st", own, own)), own)
+            forms = np.einsum("gsn,gtm->stnm", own, own)
+            return len(test) * (len(test) + 1) / (np.square(forms + forms.swapaxes(2, 3)).sum() / 2)
         products = np.einsum("gkn,hkn->kgh", spread, spread)
         return np.transpose(moves) @ moves, np.trace(products, axis1=1, axis2=2) ** 2 / (products**2).sum(axis=(1, 2))
 

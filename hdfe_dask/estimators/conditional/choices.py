@@ -30,10 +30,12 @@ def choice_probabilities(model: RowModel, rows: View, settings: Settings, in_sam
         with runtime.engine.tracker.stage("scan", steps=2):
             scan = rows.scan(runtime.engine, needs)
             reader = Reader(CPU, scan.schema, shard_rows(runtime.engine, max(scan.rows, 1), 16 * len(scan.schema)))
-            found: _Totals = runtime.engine.reduce(
-                "choices", partial(_of_part, index, reader), scan.parts(reader.limit)
+            parts, nothing = scan.parts(reader.limit), _Totals(*index(scan.schema.empty_table())[1:])
+            return (
+                runtime.engine.reduce("choices", partial(_of_part, index, reader, nothing), parts)
+                if len(parts)
+                else nothing
             )
-        return found
 
     found = run(replace(settings, device="cpu"), totals)
     dictionary = Dictionary.of(found.keys)[0]
@@ -78,10 +80,7 @@ class _Totals:
         return _Totals(keys, most + np.log(np.bincount(codes, np.exp(logs - most[codes]), len(keys))))
 
 
-def _of_part(index: _Index, reader: Reader, part: Part) -> _Totals:
-    found = _Totals(
-        CPU.tables.keys(reader.schema.empty_table(), index.model.encoder.model.effects[0].key, {}), np.empty(0)
-    )
+def _of_part(index: _Index, reader: Reader, found: _Totals, part: Part) -> _Totals:
     for table in reader.batches(part, reader.schema.names):
         found = _Totals.merge([found, _Totals(*index(table)[1:])])
     return found

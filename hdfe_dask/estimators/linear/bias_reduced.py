@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from hdfe_dask.backend import Host
 from hdfe_dask.errors import DataError
 from hdfe_dask.estimators.linear.dummies import as_regressors
 from hdfe_dask.estimators.linear.least_squares import Solution, transformed
@@ -20,6 +21,16 @@ _MOST_DUMMIES = 2000
 
 
 def bias_reduced(solution: Solution, vcov: Vcov, limits: Tolerances) -> Variance:
+    names, (cluster,) = solution.basis.within.panel.design.names, vcov.clusters
+    factor, count, degrees = with_degrees(solution, vcov, limits, np.eye(len(solution.columns))[:, None])
+    require_clusters(clusters := {cluster.label: count})
+    each = Record(zip((names[at] for at in solution.columns), degrees.tolist(), strict=True))
+    description = describe("CR2", clusters, float(degrees.min(initial=count - 1)), vcov.corrections, df_each=each)
+    return Variance(factor @ factor.T, degrees, description, (), (factor, np.eye(factor.shape[1])))
+
+
+def with_degrees(solution: Solution, vcov: Vcov, limits: Tolerances, tests: Host) -> tuple[Host, int, Host]:
+    """`adjusted_moves`, with dummies for the effects that need them."""
     panel, (cluster,) = solution.basis.within.panel, vcov.clusters
     nested, is_weighted = nested_effects(panel, [cluster.key]), bool(panel.model.weights and not panel.model.frequency)
     if is_weighted:
@@ -38,8 +49,4 @@ def bias_reduced(solution: Solution, vcov: Vcov, limits: Tolerances) -> Variance
     with as_regressors(solution, [effect.key for effect in apart], limits) as (again, root):
         within, cell = again.basis.within, panel.local if is_weighted and nested else None
         rows = partial(transformed, within.projection, np.c_[again.instruments @ again.projected, again.contrast])
-        factor, count, degrees = adjusted_moves(within.panel, rows, root, cluster.key, cell)
-    require_clusters(clusters := {cluster.label: count})
-    each = Record(zip((panel.design.names[at] for at in solution.columns), degrees.tolist(), strict=True))
-    description = describe("CR2", clusters, float(degrees.min(initial=count - 1)), vcov.corrections, df_each=each)
-    return Variance(factor @ factor.T, degrees, description, (), (factor, np.eye(factor.shape[1])))
+        return adjusted_moves(within.panel, rows, root, tests, cluster.key, cell)

@@ -15,6 +15,7 @@ from hdfe_dask.absorb.remembered import Projected, remembered_effects
 from hdfe_dask.absorb.within import Within
 from hdfe_dask.backend import Host
 from hdfe_dask.errors import DataError, FormulaError, require_choice
+from hdfe_dask.estimators.linear.bias_reduced import with_degrees
 from hdfe_dask.estimators.linear.bootstrap import bootstrap_linear
 from hdfe_dask.estimators.linear.estimate import Estimated, estimate, solve, variance_of
 from hdfe_dask.estimators.linear.instruments import diagnostics, first_stages, robust_tests, with_iid_errors
@@ -27,14 +28,14 @@ from hdfe_dask.fitting.report import describe_run, describe_sample, sample_notes
 from hdfe_dask.fitting.rowwise import RowModel
 from hdfe_dask.formula.parse import Formula
 from hdfe_dask.inference.options import Corrections
-from hdfe_dask.inference.partial_effects import linear_effects
+from hdfe_dask.inference.partial_effects import Averaged, linear_effects
 from hdfe_dask.inference.sandwich import classical
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.partitioning.unshuffle import can_unshuffle, in_source_order
 from hdfe_dask.reduce.runtime import Runtime
 from hdfe_dask.results.bootstrap import WildBootstrap
 from hdfe_dask.results.estimates import checked_alpha
-from hdfe_dask.results.fit import facts
+from hdfe_dask.results.fit import facts, under_of
 from hdfe_dask.results.fixef import FixedEffects
 from hdfe_dask.results.partial_effects import PartialEffects
 from hdfe_dask.results.record import Record
@@ -42,6 +43,8 @@ from hdfe_dask.results.reduced_form import ENDINGS, TESTS, ReducedForm
 from hdfe_dask.results.sheet import number
 
 T = TypeVar("T")
+
+_FEW_INSTRUMENTS = 50
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -98,19 +101,18 @@ class LinearFit(Refittable):
         """
         require_choice("at", at, ["average", "mean"])
 
-        def work(solution: Solution, _: Projected | None) -> PartialEffects:
+        def work(solution: Solution, _: Projected | None) -> Averaged:
             panel, (formula,) = solution.basis.within.panel, solution.basis.within.panel.model.formulas
             terms = (*(formula.instruments if self._excluded else formula.endogenous), *formula.terms)
+            coefficients = dict(zip(solution.columns, self._values, strict=True))
             dropped = [panel.design.names.index(name) for name in self._collinear]
             with panel.engine.tracker.stage("effects", steps=3):
-                found = linear_effects(
-                    panel, terms, dict(zip(solution.columns, self._values, strict=True)), dropped, at, variables,
-                    self._recipe.tolerances.fixef_maxiter,
-                )  # fmt: skip
-            estimates = found.names, found.values, *self._of_combinations(found.gradient)
-            return PartialEffects(*estimates, self.label, at, found.discrete, found.notes, tuple(facts(self)))
+                most = self._recipe.tolerances.fixef_maxiter
+                return linear_effects(panel, terms, coefficients, dropped, at, variables, most)
 
-        return self._again(work, self._recipe.with_inputs())
+        found = self._again(work, self._recipe.with_inputs())
+        estimates = found.names, found.values, *self._of_combinations(found.gradient)
+        return PartialEffects(*estimates, self.label, at, found.discrete, found.notes, tuple(facts(self)))
 
     def wildboottest(
         self,
@@ -178,10 +180,18 @@ class LinearFit(Refittable):
     @property
     def _further_tests(self) -> list[str]:
         reduced = self._reduced_form
-        if reduced is None or reduced.endogenous > 1 or (found := reduced.accepted(0.05)) is None:
+        is_cheap = reduced is not None and reduced.endogenous == 1 and reduced.fitted.shape[1] <= _FEW_INSTRUMENTS
+        if reduced is None or not is_cheap or (found := reduced.accepted(0.05)) is None:
             return []
         pieces = " and ".join(f"[{number(low, 4)}, {number(high, 4)}]" for low, high in found) or "empty"
-        return [f"Anderson-Rubin 95% set for {next(iter(self.first_stage or ()))}: {pieces}"]
+        return [f"Anderson-Rubin 95% set for {next(iter(self.first_stage or ()))}{under_of(self)}: {pieces}"]
+
+    def _found_degrees(self, tests: Host) -> Host:
+        def work(solution: Solution, _: Projected | None) -> Host:
+            with solution.basis.within.panel.engine.tracker.stage("variance", steps=2):
+                return with_degrees(solution, self._vcov, self._recipe.tolerances, tests)[2]
+
+        return self._again(work)
 
     def _known_reduced_form(self) -> ReducedForm:
         """A fit that an earlier release saved must read its rows for this."""
@@ -206,7 +216,9 @@ class LinearFit(Refittable):
         if not self._excluded:
             return self
         try:
-            test = self.wald_test(list(self._excluded))
+            # Under CR2 the p-value of several instruments would take another pass.
+            is_known = self.variance.type != "CR2" or len(self._excluded) == 1
+            test = (self if is_known else replace(self, _degrees=np.nan)).wald_test(list(self._excluded))
         except DataError:
             test = Record(statistic=np.nan, pvalue=np.nan)
         return replace(self, stats=Record(self.stats, f=test.statistic, f_pvalue=test.pvalue))

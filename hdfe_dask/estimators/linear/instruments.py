@@ -12,12 +12,12 @@ from hdfe_dask.backend import Array
 from hdfe_dask.estimators.linear.least_squares import Solution, transformed
 from hdfe_dask.fitting.collinearity import Basis
 from hdfe_dask.formula.design import Roles
-from hdfe_dask.inference.meat import Regressors, Rows, Scores
+from hdfe_dask.inference.meat import Regressors, Scores
 from hdfe_dask.inference.options import Corrections, Vcov, ssc
 from hdfe_dask.inference.sandwich import classical, count_parameters, meat_of
 from hdfe_dask.partitioning.panel import Sample
 from hdfe_dask.results.reduced_form import ENDINGS, ReducedForm
-from hdfe_dask.shard import Shard, Tile
+from hdfe_dask.shard import Rows, Shard, Tile
 
 
 def first_stages(basis: Basis) -> list[Basis]:
