@@ -59,6 +59,11 @@ class Likelihood(ABC):
     def link(self, mean: float) -> float:
         """About the index that gives this mean."""
 
+    @property
+    def flattens(self) -> bool:
+        """Whether a row far from its fit has almost no curvature, so that plain Newton steps overshoot."""
+        return not self.is_concave
+
     def profile(self, backend: Backend, outcome: Array, base: Array, layout: Layout) -> Array | None:
         """(n,) ``base`` plus each demeaned group's best constant; None if no kernel finds it."""
         return None

@@ -27,6 +27,10 @@ class NegativeBinomial(Likelihood):
     def is_concave(self) -> bool:
         return True
 
+    @property
+    def flattens(self) -> bool:
+        return True
+
     def terms(self, backend: Backend, outcome: Array, eta: Array) -> Array:
         return backend.kernels.negbin_terms(self.theta, outcome, eta, False)
 

@@ -219,8 +219,8 @@ class Newton:
         """The round after the longest fraction of a step that does not raise the deviance."""
         family, before, length = last.working.family, last.totals.deviance, 1.0
         # Near a maximum the Hessian is definite, even if some rows' information is negative.
-        is_near = last.gain < 1e-2 * last.totals.dispersion and last.is_definite
-        information = "observed" if family.is_concave or is_near else "guarded"
+        near = max(1e-3 * self.panel.sample.rows * family.is_concave, 1e-2) * last.totals.dispersion
+        information = "guarded" if family.flattens and not (last.gain < near and last.is_definite) else "observed"
         is_tiny = last.gain < 1e-4 * last.totals.dispersion
         slack = last.totals.rounding + 1e-3 * last.totals.dispersion * is_tiny
         for _ in range(_MOST_HALVINGS):

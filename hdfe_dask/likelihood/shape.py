@@ -91,7 +91,7 @@ def with_best_shape(newton: Newton, found: Round) -> tuple[Round, Shape]:
         nonlocal found, shape
         point = found.working.point.plus(found.step)
         point = point if shape is None else point.plus(shape.move, float(np.clip(np.log(theta / shape.theta), -1, 1)))
-        working = replace(found.working, family=NegativeBinomial(theta), point=point)
+        working = replace(found.working, family=NegativeBinomial(theta), point=point, information="observed")
         found = newton.first_round(working, found.projection, found.next_rotation)
         if found.gain < _NEAR * panel.sample.rows * found.totals.dispersion:
             shape = Shape.at(newton, found, newton.solver)

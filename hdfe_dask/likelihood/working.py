@@ -114,7 +114,7 @@ class Working:
     """A likelihood on a design whose columns are taken from ``origin``; the outcome is column ``outcome``.
 
     ``information`` chooses the weights: "observed", "expected", or "guarded", which is the observed information but no
-    less than a tenth of the expected, for a likelihood that is not concave.
+    less than a tenth of the expected, for a likelihood that flattens or is not concave.
     """
 
     family: Likelihood

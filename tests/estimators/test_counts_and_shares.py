@@ -1,6 +1,7 @@
 """The negative binomial, outcomes between 0 and 1, and choice probabilities."""
 
 import pickle
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -171,3 +172,14 @@ def test_choice_probabilities_add_up_within_old_and_new_groups(tmp_path):
     with shard_rows(50):
         lazy = fit.predict(write_parts(new, tmp_path / "new", 3), "choice")
     np.testing.assert_allclose(lazy.compute(), softmax(new, "worker"), rtol=1e-8)
+
+
+def test_heavy_tails_cost_few_steps():
+    rng = np.random.default_rng(3)
+    frame = pd.DataFrame({"g": rng.integers(0, 130, 5000), "t": rng.integers(0, 9, 5000), "x": rng.normal(size=5000)})
+    index = frame.x + 2 * rng.normal(size=130)[frame.g] + 0.4 * frame.t
+    frame["count"] = rng.poisson(np.exp(index) * rng.gamma(0.15, 1 / 0.15, 5000))
+    with mock.patch.object(plan, "FEW_LEVELS", 1000):
+        fit = hd.fenegbin("count ~ x | g + t", frame)
+    assert fit.run.passes < 60
+    assert fit.stats["theta"] == pytest.approx(0.15, rel=0.15)

@@ -74,7 +74,7 @@ def starting_point(
     is_delicate = (
         condition(triangle) > WELL_CONDITIONED / 3 or (abs(triangle.diagonal()) < 1e-3 * moments.spread[columns]).any()
     )
-    information, unit = "observed" if family.is_concave else "guarded", panel.sample.weight / panel.sample.nobs
+    information, unit = "guarded" if family.flattens else "observed", panel.sample.weight / panel.sample.nobs
     working = Working(family, origin, roles.outcome, Point(coefficients, effects), information, unit)
     return (
         working,
