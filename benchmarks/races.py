@@ -3,7 +3,7 @@
 import shutil
 from collections.abc import Callable
 
-from benchmarks import clusters, costs, inference, scale, tools
+from benchmarks import clusters, costs, designs, inference, scale, tools
 from benchmarks.customers import Purchase, customers
 from benchmarks.panels import panel
 from benchmarks.shapes import shapes
@@ -74,6 +74,8 @@ RACES: dict[str, Callable[[Track], str]] = {
     "purchases": purchases,
     "serial": inference.serial,
     "fixest": inference.fixest,
+    "events": designs.events,
+    "components": designs.components,
     "clogit": tools.clogit,
     "resampling": tools.resampling,
     "coverage": tools.coverage,

@@ -13,6 +13,8 @@ from hdfe_dask.version import __version__
 
 if TYPE_CHECKING:
     from hdfe_dask.estimators.conditional.clogit import clogit
+    from hdfe_dask.estimators.designs.components import variance_components
+    from hdfe_dask.estimators.designs.events import did2s, event_study
     from hdfe_dask.estimators.glm.feglm import feglm, fenegbin, fepois
     from hdfe_dask.estimators.linear.demean import demean
     from hdfe_dask.estimators.linear.feols import feols
@@ -51,7 +53,9 @@ __all__ = [
     "cuda_cluster",
     "dataset",
     "demean",
+    "did2s",
     "etable",
+    "event_study",
     "feglm",
     "fenegbin",
     "feols",
@@ -65,6 +69,7 @@ __all__ = [
     "ssc",
     "submit",
     "subsample_jackknife",
+    "variance_components",
     "write_bin",
 ]
 
@@ -85,6 +90,9 @@ _HOMES = {
     "fepois": "estimators.glm.feglm",
     "Family": "likelihood.custom",
     "clogit": "estimators.conditional.clogit",
+    "did2s": "estimators.designs.events",
+    "event_study": "estimators.designs.events",
+    "variance_components": "estimators.designs.components",
     "best_subset": "estimators.selection.best_subset",
     "monte_carlo": "estimators.resampling.monte_carlo",
     "subsample_jackknife": "estimators.resampling.subsample",

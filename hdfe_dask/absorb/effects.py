@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -17,9 +17,10 @@ from hdfe_dask.absorb.within import Projection, Within
 from hdfe_dask.backend import Array, Backend, Host, Key, Layout
 from hdfe_dask.formula.parse import Effect
 from hdfe_dask.partitioning.forest import Forest
-from hdfe_dask.partitioning.panel import Block
+from hdfe_dask.partitioning.panel import Block, Panel
 from hdfe_dask.partitioning.slopes import SlopeColumns, local_basis
 from hdfe_dask.reduce.home import Cell
+from hdfe_dask.reduce.summaries import LevelSums
 from hdfe_dask.shard import Index, Shard
 
 _BYTES_PER_LEVEL = 130
@@ -60,6 +61,21 @@ class Recovery:
                 "effects", task, panel.source.effect_keys[effect.key].table, *(own.whole() for own in arrays)
             )
         return Cell([])
+
+
+def rows_by_level(panel: Panel, keys: Sequence[Key]) -> tuple[int, Host]:
+    """Which of some effects is wholly crossing, and the rows on each of its levels in their order."""
+    at, column = next(
+        (keys.index(own.key), at) for at, own in enumerate(panel.blocks) if own.key in set(keys) - {panel.local}
+    )
+    task, block = partial(rows_on_levels, panel.backend, column), panel.blocks[column]
+    rows = panel.source.narrow.reduce("level-rows", task, (panel.plain or panel).bare.indexes)[1].to_host()
+    return at, (own := rows[block.start : block.stop, 0])[own > 0]
+
+
+def rows_on_levels(backend: Backend, column: int, index: Index) -> tuple[None, LevelSums]:
+    rows = backend.kernels.totals(index.layout.crossing[:, column : column + 1].copy(), None, len(index.levels))
+    return None, LevelSums(index.levels, rows.reshape(-1, 1), backend)
 
 
 def recover_effects(within: Within, combinations: Host) -> Effects:
@@ -136,7 +152,7 @@ def _local(
     anchors, forests = graph.of(backend, index)
     if local is None:
         return [], forests
-    own, rows = backend.xp.flatnonzero(layout.inverse > 0), _partial_residuals(projection, combinations, shard)
+    own, rows = backend.xp.flatnonzero(layout.inverse > 0), partial_residuals(projection, combinations, shard)
     values = _group_values(backend, layout, rows, where.read(backend, local, index, shard.values))
     table = backend.tables.to_arrow(backend.tables.take(index.local_levels, own))
     return [Levels(anchors[backend.to_host(own)], table, backend.to_host(values[own]))], forests
@@ -150,11 +166,11 @@ def residuals(within: Within, contrast: Host) -> Callable[[Shard], Array]:
 
 
 def _residuals(projection: Projection, combination: Host, shard: Shard) -> Array:
-    backend, rows = shard.backend, _partial_residuals(projection, combination, shard)
+    backend, rows = shard.backend, partial_residuals(projection, combination, shard)
     return operators.residualise(backend, rows, backend.xp.zeros(1), shard.index.layout, None)[:, 0]
 
 
-def _partial_residuals(projection: Projection, combinations: Host, shard: Shard) -> Array:
+def partial_residuals(projection: Projection, combinations: Host, shard: Shard) -> Array:
     """(n, m) the combinations of the columns, less their crossing effects."""
     backend, xp, count = shard.backend, shard.backend.xp, combinations.shape[1]
     (origin, effects), out = projection.on(shard), xp.empty((shard.index.size, count))

@@ -58,12 +58,28 @@ def leverages(
 
     ``regressors`` gives a panel's tiles under the weights that the ``weighted`` one has, with orthonormal columns.
     """
-    size, rows = panel.crossing_levels, panel.sample.rows
     if not panel.blocks:
         return Leverages(joined(_nothing, panel.bare.indexes), None)
-    is_cheap = size <= DRAWS or (size <= _MOST_LEVELS and size * rows <= _MOST_WORK)
-    exact = weighted.once("leverages", partial(_exact, weighted.bare)) if draws is None and is_cheap else None
-    return exact or _random(panel, Solver(weighted, limits[1]), regressors, limits[0], draws or DRAWS, seed)
+    is_exact = draws is None and is_cheap(panel)
+    exact = weighted.once("leverages", partial(exact_leverages, weighted.bare)) if is_exact else None
+    return exact or random_leverages(
+        panel, Solver(weighted, limits[1]), regressors, limits[0], range(draws or DRAWS), seed
+    )
+
+
+def is_cheap(panel: Panel) -> bool:
+    """Whether exact leverages are."""
+    size = panel.crossing_levels
+    return size <= DRAWS or (size <= _MOST_LEVELS and size * panel.sample.rows <= _MOST_WORK)
+
+
+def columns_at_once(panel: Panel) -> int:
+    return int(np.clip(panel.space.home.room // (8 * 24 * panel.crossing_levels) // 8 * 8, 8, _COLUMNS))
+
+
+def excess(power: int, left: Array, bias: Any, variance: Any) -> Array:
+    """By what factor a power of 1/``left`` is too large on average, given what `unexplained` says of its noise."""
+    return 1.0 - power * bias / left + power * (power + 1) / 2 * variance / left**2
 
 
 def unexplained(
@@ -83,7 +99,8 @@ def unexplained(
     return left * b, left * (b * aa - a * bb + (b - a) * ab), left**2 * (b * b * aa + a * a * bb - 2 * a * b * ab)
 
 
-def _exact(panel: Panel) -> Leverages | None:
+def exact_leverages(panel: Panel) -> Leverages | None:
+    """None if S cannot be factored in one place."""
     home, size = panel.space.home, panel.crossing_levels
     if 32 * size**2 > home.room or (formed := schur.form(panel)) is None:
         return None
@@ -104,19 +121,22 @@ def _exact(panel: Panel) -> Leverages | None:
 
 def _squares(backend: Backend, index: Index, effects: Array, before: Array | None) -> Array:
     sums = backend.xp.zeros((1, index.size)) if before is None else before.copy()
-    for rows, layout in tile_layouts(backend, _narrow(backend, index, effects.shape[1])):
-        explained = _explained(backend, layout, effects)
+    for rows, layout in tile_layouts(backend, narrow(backend, index, effects.shape[1])):
+        explained = operators.explained(backend, layout, effects)
         sums[0, rows] += _by_row(backend, explained * explained, layout, 1)
     return sums
 
 
-def _random(panel: Panel, solver: Solver, regressors: Rows, tolerance: float, draws: int, seed: int) -> Leverages:
-    engine, fitting = panel.engine, panel.space.home.room // (8 * 24 * panel.crossing_levels)
+def random_leverages(
+    panel: Panel, solver: Solver, regressors: Rows, tolerance: float, drawn: range, seed: int
+) -> Leverages:
+    """From the draws with some numbers."""
+    engine = panel.engine
     starts = engine.hold(list(itertools.accumulate(panel.sizes[:-1], initial=0)))
-    sums, step = joined(_nothing, starts), int(np.clip(fitting // 8 * 8, 8, _COLUMNS))
-    for first in range(0, draws, step):
-        engine.tracker.portion(first, draws)
-        signs = _Signs(regressors, seed, first, min(step, draws - first))
+    sums, step = joined(_nothing, starts), columns_at_once(panel)
+    for first in drawn[::step]:
+        engine.tracker.portion(first - drawn.start, len(drawn))
+        signs = _Signs(regressors, seed, first, min(step, drawn.stop - first))
         along, right = panel.space.reduce("leverage-signs", *panel.on_shards(signs.right_side), starts)
         solver.iterations, norms = 0, np.full(signs.count, panel.sample.rows**0.5)
         effects = solver.solve(right, Goal(tolerance * norms, norms))[0]
@@ -124,7 +144,7 @@ def _random(panel: Panel, solver: Solver, regressors: Rows, tolerance: float, dr
         before, sums = sums, engine.transform("leverages", *task, starts, sums)
         engine.release(before)
     engine.release(starts)
-    return Leverages(sums, draws)
+    return Leverages(sums, len(drawn))
 
 
 @dataclass(frozen=True)
@@ -152,7 +172,7 @@ class _Signs:
         backend, own, coefficients = shard.backend, effects.on(shard), shard.backend.xp.asarray(along)
         sums = backend.xp.zeros((5, shard.index.size)) if before is None else before.copy()
         for tile, columns, signs in self._demeaned(shard, start):
-            a = _explained(backend, tile.layout, own)
+            a = operators.explained(backend, tile.layout, own)
             b = signs + a - columns @ coefficients
             a, b = a * a, b * b
             for at, (terms, power) in enumerate([(a, 1), (b, 1), (a * a, 2), (b * b, 2), (a * b, 2)]):
@@ -161,25 +181,19 @@ class _Signs:
 
     def _demeaned(self, shard: Shard, start: int) -> Iterator[tuple[Tile, Array, Array]]:
         backend, xp = shard.backend, shard.backend.xp
-        narrow = _narrow(backend, shard.index, self.count + shard.columns.width // 4)
-        for tile, columns in self.regressors(replace(shard, index=narrow)):
+        index = narrow(backend, shard.index, self.count + shard.columns.width // 4)
+        for tile, columns in self.regressors(replace(shard, index=index)):
             places = xp.arange(start + tile.rows.start, start + tile.rows.stop)
             signs = backend.draws.wild_weights(0, self.seed, places, self.first, self.count)
             signs = signs if tile.layout.weights is None else signs / xp.sqrt(tile.layout.weights)[:, None]
             yield tile, columns, operators.residualise(backend, signs, xp.zeros(self.count), tile.layout, None)
 
 
-def _explained(backend: Backend, layout: Layout, effects: Array) -> Array:
-    """−M D effects."""
-    zeros = backend.xp.zeros((len(layout.crossing), effects.shape[1]))
-    return operators.residualise(backend, zeros, zeros[0], layout, effects)
-
-
 def _by_row(backend: Backend, terms: Array, layout: Layout, power: int) -> Array:
     return (terms @ backend.xp.ones(terms.shape[1])) * (1.0 if layout.weights is None else layout.weights**power)
 
 
-def _narrow(backend: Backend, index: Index, width: int) -> Index:
+def narrow(backend: Backend, index: Index, width: int) -> Index:
     return recut(backend, index, max(backend.tile_bytes // (32 * width), 256))
 
 

@@ -18,6 +18,12 @@ def residualise(backend: Backend, values: Array, origin: Array, layout: Layout, 
     return rows
 
 
+def explained(backend: Backend, layout: Layout, effects: Array) -> Array:
+    """(n, K) −M D effects."""
+    zeros = backend.xp.zeros((len(layout.crossing), effects.shape[1]))
+    return residualise(backend, zeros, zeros[0], layout, effects)
+
+
 def project(
     backend: Backend, values: Array, origin: Array, layout: Layout, effects: Array | None, sums: Array
 ) -> Array:

@@ -13,6 +13,7 @@ from cyclopts import App, CycloptsError
 from hdfe_dask.cli import jobs
 from hdfe_dask.cli.clogit import clogit
 from hdfe_dask.cli.demo import demo
+from hdfe_dask.cli.designs import components, did2s, event_study
 from hdfe_dask.cli.doctor import doctor
 from hdfe_dask.cli.fit import fit
 from hdfe_dask.cli.resampling import simulate, subsample, subset
@@ -28,6 +29,9 @@ app = App(
 )
 app.command(fit)
 app.command(clogit)
+app.command(event_study)
+app.command(did2s, name="did2s")
+app.command(components)
 app.command(subset)
 app.command(subsample)
 app.command(simulate)

@@ -39,6 +39,7 @@ def fit(
     fixef_maxiter: int = 10_000,
     collin_tol: float = 1e-9,
     partial_effects: Literal["average", "mean"] | None = None,
+    aggregate: Literal["att", "cohort", "period", "cell"] | None = None,
     test: str | None = None,
     delta: str | None = None,
     errors: VarianceFlags = VarianceFlags(),
@@ -83,6 +84,8 @@ def fit(
         A regressor is dropped when no more than this share of its norm is unexplained.
     partial_effects
         Also report each variable's effect on the mean outcome.
+    aggregate
+        Report these averages of a sunab term's effects.
     test
         Also test restrictions such as 'x1 = x2, x3 = 0'.
     delta
@@ -122,12 +125,14 @@ def fit(
         **rows.keywords(),
         **where.keywords(),
     )
-    correct = likelihood.corrected if likelihood.bias_correction else None
+    change = methodcaller("aggregate", aggregate) if aggregate else None
+    if likelihood.bias_correction:
+        change = methodcaller("bias_corrected", likelihood.bias_correction, likelihood.time)
     tests = {
         "test": None if test is None else partial(_tested, test),
         "delta": None if delta is None else methodcaller("delta", delta),
     }
-    out.deliver(call, correct, partial_effects=effects_at(partial_effects), bootstrap=resampling.test(), **tests)
+    out.deliver(call, change, partial_effects=effects_at(partial_effects), bootstrap=resampling.test(), **tests)
 
 
 def _tested(text: str, fit: Any) -> Any:

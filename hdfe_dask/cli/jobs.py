@@ -12,7 +12,7 @@ from hdfe_dask.cli.options import Cluster
 from hdfe_dask.cli.output import SUBMITTING, Output
 from hdfe_dask.errors import FormulaError
 
-_SUBMITTED = ("fit", "clogit", "subset", "subsample", "simulate")
+_SUBMITTED = ("fit", "clogit", "event-study", "did2s", "components", "subset", "subsample", "simulate")
 _Flag = Annotated[bool, Parameter(negative=(), show_default=False)]
 
 
@@ -22,7 +22,7 @@ def submit(*command: Annotated[str, Parameter(allow_leading_hyphen=True)]) -> No
     Parameters
     ----------
     command
-        fit, clogit, subset, subsample or simulate, with its arguments and --scheduler. A formula alone means fit.
+        One that estimates, such as fit or components, with its arguments and --scheduler. A formula alone means fit.
         --output is a path or URL that the workers write to.
     """
     from hdfe_dask.cli import app

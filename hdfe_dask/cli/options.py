@@ -1,6 +1,6 @@
 """Groups of flags that several commands share."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass
 from operator import methodcaller
@@ -106,11 +106,6 @@ class LikelihoodFlags:
         return {
             name: getattr(self, name) for name in ("offset", "information", "iwls_tol", "iwls_maxiter", "checkpoint")
         }
-
-    def corrected(self, result: Any) -> Any:
-        if isinstance(result, Mapping):
-            return type(result)({label: self.corrected(fit) for label, fit in result.items()})  # type: ignore[call-arg]
-        return result.bias_corrected(self.bias_correction, self.time)
 
 
 @Parameter(name="*", group="Serial and spatial errors, and leverages")

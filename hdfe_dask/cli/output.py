@@ -57,7 +57,7 @@ class Output:
         require_replaceable(target, is_report if target.suffix in (".txt", *_TABLES) else is_result)
 
     def deliver(self, call: partial[Any], change: Step | None = None, **following: Step | None) -> None:
-        """``change`` replaces the call's result, and what ``following`` makes of each fit is shown after it."""
+        """``change`` replaces each fit that the call gives, and what ``following`` makes of it is shown after it."""
         then = partial(_completed, change, {name: step for name, step in following.items() if step})
         if not SUBMITTING.get():
             with ExitStack() as stack:
@@ -119,5 +119,8 @@ def _no_table(suffix: str) -> DataError:
 def _completed(change: Step | None, following: Mapping[str, Step], result: Any) -> Any:
     from hdfe_dask.results.report import Report
 
-    result = result if change is None else change(result)
+    if change is not None and isinstance(result, Mapping):
+        result = type(result)({label: change(fit) for label, fit in result.items()})  # type: ignore[call-arg]
+    elif change is not None:
+        result = change(result)
     return Report.of(result, following) if following else result

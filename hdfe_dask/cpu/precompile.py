@@ -7,7 +7,7 @@ from pathlib import Path
 
 from hdfe_dask.cpu.jit import USUAL, VARIANTS
 
-_OTHERS = ("text", "conditional", "random", "simulation", "subsets", "neighbours")
+_OTHERS = ("text", "conditional", "random", "simulation", "subsets", "neighbours", "cuts")
 
 
 def precompile(only_usual: bool) -> None:

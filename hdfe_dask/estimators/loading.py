@@ -14,9 +14,11 @@ import numpy as np
 
 from hdfe_dask.errors import DataError
 from hdfe_dask.estimators.conditional.fit import ConditionalFit
+from hdfe_dask.estimators.designs.two_stage_fit import TwoStageFit
 from hdfe_dask.estimators.glm.fit import GlmFit
 from hdfe_dask.estimators.glm.maximum import Problem
 from hdfe_dask.estimators.linear.fit import LinearFit
+from hdfe_dask.fitting.averaged import Averaged
 from hdfe_dask.fitting.recipe import Recipe, Tolerances
 from hdfe_dask.fitting.refittable import Refittable
 from hdfe_dask.fitting.saving import Models
@@ -29,7 +31,7 @@ from hdfe_dask.likelihood.custom import Family, likelihood_of
 from hdfe_dask.likelihood.negative_binomial import NegativeBinomial
 from hdfe_dask.partitioning.panel import Sample
 from hdfe_dask.reduce.runtime import Settings
-from hdfe_dask.results.fit import FORMAT_VERSION
+from hdfe_dask.results.fit import FORMAT_VERSION, Fit
 from hdfe_dask.results.record import Record
 from hdfe_dask.results.reduced_form import ReducedForm
 from hdfe_dask.sources.saved import SavedSource
@@ -51,7 +53,7 @@ def load(path: str | os.PathLike[str] | Mapping[str, Any]) -> Any:
                 f"{path} has format version {content['format_version']}, and this hdfe-dask reads up to "
                 f"{FORMAT_VERSION}. Upgrade hdfe-dask."
             )
-        if content.get("estimator") in ("best_subset", "monte_carlo", "subsample_jackknife"):
+        if content.get("estimator") in ("best_subset", "monte_carlo", "subsample_jackknife", "variance_components"):
             raise DataError(f"{path} holds a result of {content['estimator']}, not a fit. Read it with json.load.")
         return (
             Models({label: _fit(entry) for label, entry in content["models"].items()})
@@ -96,10 +98,38 @@ def _kind(saved: Record, pickled: Mapping[str, Any]) -> tuple[type[Refittable], 
     }
 
 
-def _fit(content: Mapping[str, Any] | Refittable) -> Refittable:
+def _shown(saved: Record) -> dict[str, Any]:
+    """The fields that every fit has."""
+    size, degrees = len(saved.coefficients), np.inf if saved.variance.df is None else saved.variance.df
+    own = len(saved.notes) - saved.state.variance_notes
+    names = "estimator", "formula", "outcome", "nobs", "dropped", "effects", "run", "weights", "split"
+    return {name: saved[name] for name in names} | {
+        "variance": Record(saved.variance, df=degrees),
+        "subset": saved.get("subset"),
+        "stats": Record({name: np.nan if value is None else value for name, value in saved.stats.items()}),
+        "_names": tuple(row.name for row in saved.coefficients),
+        "_values": np.array([row.estimate for row in saved.coefficients], float),
+        "_covariance": np.array(saved.covariance, float).reshape(size, size),
+        "_degrees": np.array([*saved.variance.df_each.values()], float) if "df_each" in saved.variance else degrees,
+        "_collinear": saved.collinear,
+        "_notes": saved.notes[:own],
+        "_variance_notes": saved.notes[own:],
+        "_indicators": saved.state.indicators,
+        "_cohorts": saved.get("cohorts"),
+    }
+
+
+def _fit(content: Mapping[str, Any] | Fit) -> Any:
     """Only a pickle has functions, which are bytes."""
-    if isinstance(content, Refittable):
+    if isinstance(content, Fit):
         return content
+    if "aggregate" in content:
+        each = content["variance"].get("df_each")
+        return Averaged.of(
+            _fit(content["state"]["model"]), content["aggregate"], each and np.array([*each.values()], float)
+        )
+    if content["estimator"] == "did2s":
+        return TwoStageFit(**_shown(_frozen(dict(content))), first_stage=None)
     saved, pickled = _frozen(dict(content)), content.get("pickled", {})
     state, size, weights, split = saved.state, len(saved.coefficients), saved.weights, saved.split
     scope = Scope.from_dict(content["state"]["scope"]) if "scope" in state else Scope()
@@ -122,7 +152,6 @@ def _fit(content: Mapping[str, Any] | Refittable) -> Refittable:
     )
     counted = zip(formula.effects, saved.effects.values(), strict=True)
     levels = {effect.key: count for effect, count in counted if effect.has_intercept}
-    own = len(saved.notes) - state.variance_notes
     tolerances, kind, own_fields = Tolerances(**state.tolerances), *_kind(saved, pickled)
     if saved.estimator != "feols":
         formula = replace(formula, offset=parse_offset(saved.family.offset, scope.constants))
@@ -133,24 +162,10 @@ def _fit(content: Mapping[str, Any] | Refittable) -> Refittable:
         )
     if saved.estimator == "clogit":
         model = replace(model, keeps_successes=saved.family.method != "exact", whole=formula.effects[0].key)
-    degrees = np.inf if saved.variance.df is None else saved.variance.df
     return kind(
         **own_fields,
-        **{name: saved[name] for name in ("estimator", "formula", "outcome", "nobs", "dropped", "effects", "run")},
-        variance=Record(saved.variance, df=degrees),
-        weights=weights,
-        subset=scope.subset,
-        split=split,
-        stats=Record({name: np.nan if value is None else value for name, value in saved.stats.items()}),
+        **_shown(saved),
         first_stage=saved.first_stage and Record({name: _fit(stage) for name, stage in content["first_stage"].items()}),
-        _names=tuple(row.name for row in saved.coefficients),
-        _values=np.array([row.estimate for row in saved.coefficients], float),
-        _covariance=np.array(saved.covariance, float).reshape(size, size),
-        _degrees=np.array(list(saved.variance.df_each.values()), float) if "df_each" in saved.variance else degrees,
-        _collinear=saved.collinear,
-        _notes=saved.notes[:own],
-        _variance_notes=saved.notes[own:],
-        _indicators=state.indicators,
         _recipe=Recipe(source, model, vcov, tolerances, settings, split and split.value, state.stage, scope),
         _sample=Sample(
             nobs=saved.nobs, dropped=saved.dropped, levels=levels, split=split and split.value, **state.sample

@@ -51,6 +51,7 @@ def write_bin(
     require_column(cluster=cluster, weights=weights)
     given = Given.of(data, [fml, cluster, weights], **where)
     (formula, *_), several = expand(fml, given.scope.constants)
+    formula.refuse_staggered("data.bin")
     clusters = () if cluster is None else parse_effects(cluster, "cluster")
     if several or formula.endogenous or formula.slopes or len(clusters) > 1:
         raise FormulaError(

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 from hdfe_dask.errors import DataError, FormulaError, HdfeError, require_column
+from hdfe_dask.fitting.averaged import presented
 from hdfe_dask.fitting.given import Given
 from hdfe_dask.fitting.recipe import Recipe
 from hdfe_dask.fitting.saving import Models
@@ -80,18 +81,18 @@ def fit_each(
         recipe = replace(recipe, settings=replace(recipe.settings, precision="float64"))
     kinds: dict[Any, list[Formula]] = {}
     for formula in formulas:
-        kinds.setdefault((formula.effects, formula.has_constant), []).append(formula)
+        kinds.setdefault((formula.effects, formula.has_constant, formula.staggered), []).append(formula)
     # As in fixest, the whole sample is the rows that have a value of the split.
     samples = [*[replace(recipe.model, split=None, required=(split or "",))] * whole_too, recipe.model]
     models = [replace(model, formulas=tuple(alike)) for model in samples for alike in kinds.values()]
     fits = [fit for found in recipe.run_each(models, separately, failed) for fit in found]
     if not several and split is None:
-        return fits[0]
+        return presented(fits[0])
     for text in (text for text in failures if all(fit.formula != text for fit in fits)):
         raise failures[text][0]
     fits = [replace(fit, _notes=(*fit._notes, *_left_out(failures[fit.formula]))) for fit in fits]
     place = {formula.text: at for at, formula in enumerate(formulas)}
-    return Models({fit.label: fit for fit in sorted(fits, key=lambda fit: place[fit.formula])})
+    return Models({fit.label: presented(fit) for fit in sorted(fits, key=lambda fit: place[fit.formula])})
 
 
 def _left_out(errors: list[HdfeError]) -> list[str]:

@@ -12,6 +12,7 @@ from hdfe_dask.derived.view import View
 from hdfe_dask.errors import DataError, FormulaError, require_choice
 from hdfe_dask.fitting.dataset import Dataset
 from hdfe_dask.fitting.given import Given
+from hdfe_dask.fitting.staggered import comparable
 from hdfe_dask.formula.model import Model
 from hdfe_dask.formula.parse import Formula
 from hdfe_dask.formula.scope import Scope
@@ -140,7 +141,11 @@ class Recipe:
             self.scope,
             frequency=model.weights if model.frequency else None,
         )
-        drop_singletons, own = self.tolerances.fixef_rm == "singleton", partial(work, self, runtime)
+        drop_singletons = self.tolerances.fixef_rm == "singleton"
+
+        def own(panel: Panel) -> T:
+            return work(self, runtime, comparable(panel))
+
         return on_each_sample(runtime, view, model, reading, drop_singletons, own, self.split, failed)
 
 

@@ -11,9 +11,10 @@ import cloudpickle
 import numpy as np
 from scipy.linalg import lapack
 
+from hdfe_dask.absorb.effects import recover_effects, rows_by_level
 from hdfe_dask.absorb.within import Within
 from hdfe_dask.backend import Host
-from hdfe_dask.errors import DataError
+from hdfe_dask.errors import DataError, FormulaError
 from hdfe_dask.fitting.given import Given
 from hdfe_dask.fitting.recipe import Recipe, changed_error
 from hdfe_dask.fitting.saving import as_pickle, save
@@ -24,6 +25,7 @@ from hdfe_dask.inference.sandwich import Variance
 from hdfe_dask.keywords import WHERE, CallError
 from hdfe_dask.partitioning.panel import Sample
 from hdfe_dask.results.fit import Fit
+from hdfe_dask.results.fixef import ConnectedSet
 from hdfe_dask.results.record import Record
 from hdfe_dask.results.sheet import plain
 from hdfe_dask.sources.saved import describe_source
@@ -78,6 +80,25 @@ class Refittable(Fit):
         """
         self._require_effects()
         return write_effects(path, self._recipe.unchanged_source(), self._on_columns)
+
+    def connected_set(self, between: Sequence[str] | None = None) -> ConnectedSet:
+        """Which levels the sample's rows connect, ``between`` two effects: by default the first two."""
+        effects = self._recipe.model.effects
+        places = {own.label: at for at, own in enumerate(effects) if own.has_intercept}
+        names = list(places)[:2] if between is None else between
+        if isinstance(names, str) or len(names) != 2 or len(places.keys() & set(names)) != 2:
+            raise FormulaError(
+                f"A connected set is between two fixed effects, and this fit has {', '.join(places) or 'none'}. Name "
+                "two of them, as in between=('worker', 'firm')."
+            )
+        pair = [places[name] for name in names]
+
+        def work(within: Within, contrast: Host) -> ConnectedSet:
+            with within.panel.engine.tracker.stage("effects", steps=3):
+                counted = rows_by_level(within.panel, [effects[at].key for at in pair])
+                return ConnectedSet.of(recover_effects(within, contrast), pair, *counted)
+
+        return self._on_columns(work)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return as_pickle(self._pickled())

@@ -3,6 +3,8 @@
 from typing import Any
 
 from hdfe_dask.absorb.solver import Solver
+from hdfe_dask.fitting.collinearity import Basis
+from hdfe_dask.fitting.staggered import cohort_notes, describe_cohorts
 from hdfe_dask.formula.parse import Effect
 from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.reduce.runtime import Runtime
@@ -14,6 +16,8 @@ _REASONS = {
     "zero_weight": "with zero weight",
     "singleton": "alone on a level of a fixed effect (singletons)",
     "constant_outcome": "in groups whose outcome does not vary",
+    "always_treated": "of units that are treated from their first period",
+    "no_untreated": "of units or periods that have no untreated row",
 }
 
 
@@ -32,13 +36,21 @@ def describe_sample(panel: Panel) -> dict[str, Any]:
     }
 
 
+def describe_columns(panel: Panel, basis: Basis) -> dict[str, Any]:
+    """The fields of a fit that follow from the columns that it kept."""
+    names, kept = panel.design.names, basis.kept
+    absorbed = [name for name, is_absorbed in zip(names, basis.moments.absorbed, strict=True) if is_absorbed]
+    cohorts = describe_cohorts(panel, {names[at] for at in kept.exogenous}, absorbed)
+    return {"_collinear": basis.collinear, "_indicators": kept.indicators, "_cohorts": cohorts}
+
+
 def sample_notes(panel: Panel) -> tuple[str, ...]:
     dropped = (
         f"Dropped {count:,} row{'s' * (count != 1)} {_REASONS[reason]}."
         for reason, count in panel.sample.dropped.items()
         if count and reason in _REASONS
     )
-    return (*panel.source.notes, *dropped)
+    return (*panel.source.notes, *dropped, *cohort_notes(panel))
 
 
 def describe_run(runtime: Runtime, panel: Panel, solver: Solver | None, residual: float) -> Record:

@@ -15,18 +15,33 @@ from hdfe_dask.formula.bases import SPLINES
 from hdfe_dask.formula.context import NO_CONSTANTS, Constants
 from hdfe_dask.formula.expansion import MOST_COLUMNS, TOO_WIDE
 from hdfe_dask.formula.expression import Call, Compiler, Lag
-from hdfe_dask.formula.nodes import Basis, Column, Node, inputs
+from hdfe_dask.formula.nodes import Apply, Basis, Column, Node, inputs
 from hdfe_dask.formula.syntax import hidden, reading, shown
 
 
 @dataclass(frozen=True)
+class Staggering:
+    """The arguments of ``sunab``, as written. With a ``pool``, cohorts share effects by "period", or one "att"."""
+
+    cohort: str
+    period: str
+    references: tuple[float, ...]
+    pool: str | None
+
+
+@dataclass(frozen=True)
 class Coding:
-    """The options of ``C()``; or for ``i()``, the ``prefix`` of its names and the levels that it ``omits``."""
+    """The options of ``C()``; or for ``i()``, the ``prefix`` of its names and the levels that it ``omits``.
+
+    ``bins`` has the levels that each new one stands for, or is the two end points.
+    """
 
     contrasts: Any = None
     levels: tuple[Any, ...] | None = None
     prefix: str | None = None
     omits: tuple[Any, ...] | None = None
+    bins: dict[Any, list[Any]] | tuple[float, float] | None = None
+    staggering: Staggering | None = None
 
 
 @dataclass(frozen=True)
@@ -37,6 +52,10 @@ class Variable:
     node: Node = field(compare=False)
     coding: Coding | None = field(default=None, compare=False)
     bare: bool = False
+
+    @property
+    def staggering(self) -> Staggering | None:
+        return self.coding.staggering if self.coding else None
 
 
 def column_variable(name: str) -> Variable:
@@ -68,23 +87,48 @@ def compile_column(text: str, constants: Constants) -> Node | Lag | Call:
 
 class _Variables(Compiler):
     def variables(self, tree: ast.expr) -> list[Variable]:
+        if isinstance(tree, ast.Call) and self.dotted(tree.func) == "sunab" and not self.function(tree):
+            return [self._staggered(tree)]
         if not (isinstance(tree, ast.Call) and self.dotted(tree.func) == "i"):
             return [self.variable(tree)]
-        given = inspect.signature(lambda f, var=None, ref=None: None).bind(
-            *tree.args, **{str(k.arg): k.value for k in tree.keywords}
-        )
-        factor, other, ref = (given.arguments.get(key) for key in ("f", "var", "ref"))
-        assert factor is not None
-        omits = None if ref is None else self.literal(ref)
-        omits = tuple(omits) if isinstance(omits, (list, tuple)) else (omits,) * (omits is not None)
+        factor, other, ref, bins = _arguments(tree, lambda f, var=None, ref=None, *, bin=None: None)
+        omits = () if ref is None else _listed(self.literal(ref))
         # Alone, and with no reference, it loses its first level like any factor.
-        coding = Coding(prefix=shown(ast.unparse(factor), self.quoted), omits=omits if omits or other else None)
+        prefix = shown(ast.unparse(factor), self.quoted)
+        coding = Coding(prefix=prefix, omits=omits if omits or other else None, bins=bins and self._bins(bins))
         found = [Variable(self.name, self.node(factor), coding)]
         if other is not None:
             name = shown(ast.unparse(other), self.quoted)
             is_column = self.dotted(other) and isinstance(self.node(other), Column)
             found.append(column_variable(name) if is_column else replace(self, name=name).variable(other))
         return found
+
+    def _bins(self, tree: ast.expr) -> dict[Any, list[Any]] | tuple[float, float] | None:
+        if isinstance(given := self.literal(tree), dict):
+            bins = {new: list(_listed(olds)) for new, olds in given.items()}
+            if len({old for olds in bins.values() for old in olds}) < sum(len(set(olds)) for olds in bins.values()):
+                raise self.refuse("a level is in two bins", "List it once")
+            return bins
+        match given:
+            case [int() | float() as low, int() | float() as high] if low < high:
+                return low, high
+            case None:
+                return None
+        raise self.refuse("bin is not understood", "Give two end points, bin=[-4, 5], or bin={'early': [1, 2, 3]}")
+
+    def _staggered(self, call: ast.Call) -> Variable:
+        """A factor whose key is two columns."""
+        *given, ref, pool = _arguments(call, lambda cohort, period, *, ref=None, pool=None: None)
+        columns, references = tuple(map(self.argument, given)), (-1,) if ref is None else _listed(self.literal(ref))
+        if len({own for own in columns if isinstance(own, Column)}) < 2:
+            raise self.refuse("it needs two columns", "Name the first period of treatment, and then the row's period")
+        if not references or not all(isinstance(own, (int, float)) and own < 0 for own in references):
+            raise self.refuse("a reference is a period before treatment", "Write ref=-2, or ref=[-1, -2]")
+        if (pooled := pool and self.literal(pool)) not in (None, "period", "att"):
+            raise self.refuse("pool is 'period' or 'att'", "Choose one")
+        cohort, period = (shown(ast.unparse(own), self.quoted) for own in given)
+        coding = Coding(prefix=period, omits=(), staggering=Staggering(cohort, period, references, pooled))
+        return Variable(self.name, Apply("cells", columns), coding)
 
     def variable(self, tree: ast.expr) -> Variable:
         if self.rule(tree) is not None:
@@ -125,6 +169,17 @@ class _Variables(Compiler):
             raise self.refuse("the degree must be a whole number up to 50")
         if max(numbers[0], len(knots)) > MOST_COLUMNS:
             raise FormulaError(f"{TOO_WIDE} Lower df or the number of knots in {self.name[:60]!r}.")
+
+
+def _arguments(call: ast.Call, model: Any) -> list[Any]:
+    """The trees of a call's arguments, in the order of the signature of ``model``."""
+    given = inspect.signature(model).bind(*call.args, **{str(own.arg): own.value for own in call.keywords})
+    given.apply_defaults()
+    return list(given.arguments.values())
+
+
+def _listed(given: Any) -> tuple[Any, ...]:
+    return tuple(given) if isinstance(given, (list, tuple)) else (given,) * (given is not None)
 
 
 def _contrasts(given: Any) -> Any:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import itertools
 import math
 import re
@@ -14,50 +13,18 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from formulaic.transforms.contrasts import TreatmentContrasts
 
 from hdfe_dask.backend import Array, Backend, Host
-from hdfe_dask.columns.spelling import Spelling, label, labels, same_text
-from hdfe_dask.errors import DataError, FormulaError
+from hdfe_dask.columns.spelling import Spelling, label
+from hdfe_dask.errors import FormulaError
+from hdfe_dask.formula.adoption import AXIS, Adoption
 from hdfe_dask.formula.blocks import Block, Contrasts, Dummies, Marks, Stored
-from hdfe_dask.formula.encoder import Encoder, Factor, Numeric
+from hdfe_dask.formula.compile import Variable
+from hdfe_dask.formula.encoder import Encoder, Numeric
+from hdfe_dask.formula.levels import Levels, Marked, coded, named_base
 from hdfe_dask.formula.nodes import inputs
 from hdfe_dask.formula.parse import Formula
 from hdfe_dask.formula.products import distinct_products, products_by_role, products_by_term
-
-
-@dataclass(frozen=True)
-class Levels:
-    """A factor's levels in the sample, in order, and for each global code its level's position, or −1.
-
-    ``former`` has the levels as they are stored, by which fits of format version 1 name them.
-    """
-
-    values: list[Any]
-    position: Host
-    spelling: Spelling
-    former: pa.ChunkedArray
-
-    @cached_property
-    def labels(self) -> list[str]:
-        return labels(self.values)
-
-    @property
-    def codes(self) -> Host:
-        """The global code of each level."""
-        return np.argsort(self.position)[np.count_nonzero(self.position < 0) :].astype(np.int32)
-
-    def place(self, written: Any) -> int | None:
-        """The position of the level that a constant names, by its value or by its label."""
-        for key in (same_text(self.spelling.parse(written)), same_text(label(written))):
-            if isinstance(key, Hashable) and key in self._places:
-                return self._places[key]
-        return None
-
-    @cached_property
-    def _places(self) -> dict[Any, int]:
-        return {same_text(key): at for keys in (self.labels, self.values) for at, key in enumerate(keys)}
-
 
 Indicators = tuple[tuple[str, tuple[tuple[str, str | None], ...]], ...]
 """For each ``i()`` term: its text, and each level with its column's name, or None for a reference level."""
@@ -96,6 +63,7 @@ class Design:
         roles: one for each formula.
         constant: marks the columns that span the constant, and so must not be centred.
         former_names: from what format version 1 called a column to its name, where a level's label has changed.
+        adoption: the cohorts of its ``sunab`` term, if it has one.
     """
 
     names: tuple[str, ...]
@@ -108,6 +76,7 @@ class Design:
     roles: tuple[Roles, ...]
     constant: Host
     former_names: Mapping[str, str]
+    adoption: Adoption | None = None
 
     @property
     def width(self) -> int:
@@ -225,11 +194,18 @@ def build_design(
     runs: list[tuple[float, tuple[Block, ...]]] = []
     former = dict[str, str]()
     rounding, sources, spans, indicators, bases = [], [], {}, {}, set()
+    adoption = _adoption(formulas, levels)
+
+    def marked(variable: Variable, reduced: bool) -> Marked:
+        if variable in stored:
+            return _numeric_block(stored[variable])
+        if adoption is not None and variable.name == adoption.name:
+            return adoption.coded(levels[variable.name])
+        return coded(factors[variable], levels[variable.name], reduced)
+
     for product in distinct_products(encoder, formulas):
-        parts = [
-            _numeric_block(stored[v]) if v in stored else _factor_block(factors[v], levels[v.name], reduced)
-            for v, reduced in product.variables
-        ]
+        every = [marked(*own) for own in product.variables]
+        parts, axis = [own[:2] for own in every], every[0][2]
         combined = [":".join(own[::-1]) for own in itertools.product(*(own for _, own in parts[::-1]))]
         spans[product] = range(len(names), len(names) + len(combined))
         for v in (
@@ -243,13 +219,10 @@ def build_design(
             if v in factors and not reduced and (base := named_base(factors[v], levels[v.name])) is not None:
                 places = np.unravel_index(np.arange(len(combined)), [len(own) for _, own in parts], order="F")[at]
                 bases.update((len(names) + np.flatnonzero(places == base)).tolist())
-        first = product.variables[0][0]
-        if first.coding and first.coding.prefix and len(combined) == len(parts[0][1]):
-            named = dict(zip(parts[0][1], combined, strict=True))
-            indicators[product] = (
-                first.name,
-                tuple((own, named.get(f"{first.coding.prefix}::{own}")) for own in levels[first.name].labels),
-            )
+        if axis and len(combined) == len(parts[0][1]):
+            named, first = dict(zip(parts[0][1], combined, strict=True)), product.variables[0][0]
+            title = AXIS if first.staggering else first.name
+            indicators[product] = title, tuple((place, named.get(own or "")) for place, own in axis)
         if combined:
             names += combined
             _append(runs, product.scale, tuple(block for block, _ in parts))
@@ -267,12 +240,12 @@ def build_design(
         for name, count in Counter(names[at] for at in exogenous + endogenous).items():
             if count > 1:
                 raise FormulaError(f"Two regressors would both be named {name!r}. Remove one, or rename the column.")
-        marked = tuple(indicators[product] for product in groups[0] + groups[1] if product in indicators)
+        axes = tuple(indicators[product] for product in groups[0] + groups[1] if product in indicators)
         terms = tuple(
             tuple(at for product in own for at in spans[product]) for own in products_by_term(encoder, formula)
         )
         roles.append(
-            Roles(exogenous, endogenous, instruments, outcome[0], marked, terms, [*outcome, None][1], frozenset(bases))
+            Roles(exogenous, endogenous, instruments, outcome[0], axes, terms, [*outcome, None][1], frozenset(bases))
         )
     as_stored = runs == [(1.0, (Stored(slice(0, encoder.width)),))]
     constant = np.arange(len(names)) < encoder.model.has_constant
@@ -287,7 +260,17 @@ def build_design(
         tuple(roles),
         constant,
         former,
+        adoption,
     )
+
+
+def _adoption(formulas: Sequence[Formula], levels: Mapping[str, Levels]) -> Adoption | None:
+    """The formulas have the same ``sunab`` term, if any."""
+    for variable in filter(None, (formula.staggered for formula in formulas)):
+        assert variable.staggering is not None
+        is_calendar = any(inputs(variable.node)[1] in effect.key for effect in formulas[0].effects)
+        return Adoption.of(variable.name, variable.staggering, levels[variable.name], is_calendar)
+    return None
 
 
 def _append(runs: list[tuple[float, tuple[Block, ...]]], scale: float, blocks: tuple[Block, ...]) -> None:
@@ -305,49 +288,6 @@ def _respelt(name: str, labels: Mapping[str, str]) -> str:
     )
 
 
-def named_base(factor: Factor, levels: Levels) -> int | None:
-    """The position of the base level that treatment contrasts name, if they name one."""
-    contrasts = factor.variable.coding and factor.variable.coding.contrasts
-    if not isinstance(contrasts, TreatmentContrasts) or contrasts.base == TreatmentContrasts().base:
-        return None
-    return _place(levels, contrasts.base, factor.variable.name) if len(levels.values) > 1 else None
-
-
-def _place(levels: Levels, written: Any, name: str) -> int:
-    if (place := levels.place(written)) is None:
-        shown = ", ".join(levels.labels[:8])
-        raise DataError(f"The reference {written!r} of {name!r} is not in the sample. Its levels start {shown}.")
-    return place
-
-
-def _numeric_block(entry: Numeric) -> tuple[Block, list[str]]:
+def _numeric_block(entry: Numeric) -> Marked:
     columns = slice(entry.start, entry.start + len(entry.labels))
-    return Stored(columns), [entry.variable.name + suffix for suffix in entry.labels]
-
-
-def _factor_block(factor: Factor, levels: Levels, reduced: bool) -> tuple[Block, list[str]]:
-    name, coding = factor.variable.name, factor.variable.coding
-    contrasts, codes, own = (coding and coding.contrasts) or TreatmentContrasts(), levels.codes, levels.labels
-    if coding and coding.prefix:
-        omitted = range(reduced) if coding.omits is None else {_place(levels, value, name) for value in coding.omits}
-        kept = [at for at in range(len(own)) if at not in omitted]
-        return Dummies(name, codes[kept]), [f"{coding.prefix}::{own[at]}" for at in kept]
-    if len(own) == 1:
-        # Kept as a column, so that it is named among the collinear regressors rather than vanishing.
-        return Dummies(name, codes), [f"{name}[{own[0]}]"]
-    if (base := named_base(factor, levels)) is not None:
-        contrasts = copy.copy(contrasts)
-        contrasts.base = own[base]
-    try:
-        fields = list(contrasts.get_coding_column_names(own, reduced_rank=reduced))
-        block: Block
-        if isinstance(contrasts, TreatmentContrasts):
-            code_of = dict(zip(own, codes, strict=True))
-            block = Dummies(name, np.array([code_of[field] for field in fields], np.int32))
-        else:
-            matrix = np.asarray(contrasts.get_coding_matrix(own, reduced_rank=reduced), float)
-            block = Contrasts(name, matrix[levels.position])
-    except (ValueError, TypeError, LookupError) as error:
-        raise DataError(f"Cannot code {name!r}: {error} Its levels in the sample start {', '.join(own[:8])}.") from None
-    pattern = contrasts.get_factor_format(own, reduced_rank=reduced)
-    return block, [pattern.format(name=name, field=label(field)) for field in fields]
+    return Stored(columns), [entry.variable.name + suffix for suffix in entry.labels], []

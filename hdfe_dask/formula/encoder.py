@@ -17,7 +17,7 @@ from hdfe_dask.formula.compile import Coding, Variable
 from hdfe_dask.formula.evaluate import Evaluator
 from hdfe_dask.formula.exact import LONG
 from hdfe_dask.formula.model import Model
-from hdfe_dask.formula.nodes import Basis, Column, Exact, Node, chosen_columns, leaves
+from hdfe_dask.formula.nodes import Basis, Column, Exact, Node, chosen_columns, inputs, leaves
 from hdfe_dask.formula.times import unit_notes
 from hdfe_dask.formula.typed import Columns, Typer
 
@@ -72,6 +72,11 @@ class Encoder:
             node, typer = variable.node, Typer(columns, variable.name)
             if variable in measured and (variable.coding or isinstance(node, Basis)):
                 raise FormulaError(f"{variable.name!r} must be one numeric column.")
+            if variable.staggering:
+                for name in inputs(node):
+                    typer.number(Column(name))
+                factors.append(Factor(variable, tuple(inputs(node)), "cells", Spelling()))
+                continue
             value = typer.value(node)
             is_label = value.sort == "text" or (variable.bare and isinstance(node, Column) and node.name in categorical)
             if variable.coding is not None or (is_label and variable not in measured):
@@ -132,7 +137,7 @@ class Encoder:
     def keys(self, backend: Backend, table: Table, names: list[str]) -> Table:
         """The named key columns and those of the factors, missing values included."""
         evaluator, computed = Evaluator(backend, table, names_levels=True), {}
-        for factor in self.factors:
+        for factor in (factor for factor in self.factors if factor.sort != "cells"):
             (name,), node = factor.key, factor.variable.node
             if factor.sort == "text" and isinstance(node, Exact):
                 table = backend.tables.derive(table, name, *evaluator.on_host(node))
@@ -143,7 +148,7 @@ class Encoder:
                         f"{factor.variable.name!r} gives whole numbers of more than {LONG:.0e}, whose last digits "
                         "would be lost. Store them as a column, or for a combination of keys write a^b."
                     )
-        plain = [factor.key[0] for factor in self.factors if factor.key[0] not in computed]
+        plain = [name for factor in self.factors for name in factor.key if name not in computed]
         return backend.tables.keys(table, list(dict.fromkeys(names + plain)), computed)
 
 

@@ -115,7 +115,7 @@ class Compiler(Syntax):
             return None
         if function := self.function(tree):
             given = [*((None, own) for own in tree.args), *((str(own.arg), own.value) for own in tree.keywords)]
-            call = Call(function, tuple((keyword, self._argument(own)) for keyword, own in given))
+            call = Call(function, tuple((keyword, self.argument(own)) for keyword, own in given))
             if not any(isinstance(argument, Column) for _, argument in call.arguments):
                 raise self.refuse(f"{function.name}() is given no column", "Put its value in context= instead")
             return call
@@ -127,12 +127,12 @@ class Compiler(Syntax):
             raise self.refuse("several lags are several terms", "Write each of them out")
         if type(steps) not in (int, float) or steps % 1 or abs(steps) >= 2**31:
             raise self.refuse(f"the number of periods must be whole, as in {letter}(x, 1)")
-        argument = self._argument(next(iter(tree.args), None) or next(k.value for k in tree.keywords if k.arg == "x"))
+        argument = self.argument(next(iter(tree.args), None) or next(k.value for k in tree.keywords if k.arg == "x"))
         if not isinstance(argument, Column):
             raise self.refuse(f"{letter}() is given no column")
         return Lag(argument.name, -int(steps) if letter == "f" else int(steps), is_difference=letter == "d")
 
-    def _argument(self, tree: ast.expr) -> Column | Constant:
+    def argument(self, tree: ast.expr) -> Column | Constant:
         if isinstance(tree, (ast.List, ast.Tuple, ast.Set, ast.Dict, ast.Constant)) or self.is_constant(
             self.dotted(tree)
         ):
@@ -210,7 +210,7 @@ class Compiler(Syntax):
                     raise self.refuse("the number of decimals must be a whole number from -300 to 300")
                 unit = Constant(10.0 ** options["decimals"])
                 return _apply("divide", _apply("rint", _apply("multiply", node, unit)), unit)
-        if function in ("C", "i", "poly", *SPLINES):
+        if function in ("C", "i", "sunab", "poly", *SPLINES):
             raise self.refuse(f"{function}() gives several columns, so it cannot stand inside another function")
         cure = "Change it, store its values as a column, or if it is your own pass it in context="
         if function in ("lag", "lead", "shift", "diff"):

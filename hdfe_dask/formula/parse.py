@@ -68,6 +68,15 @@ class Formula:
         return self.intercept and not any(effect.has_intercept for effect in self.effects)
 
     @property
+    def staggered(self) -> Variable | None:
+        """Its ``sunab`` term."""
+        return next((own for term in self.terms for own in term.variables if own.staggering), None)
+
+    def refuse_staggered(self, what: str) -> None:
+        if self.staggered:
+            raise FormulaError(f"{what} cannot take {self.staggered.name}. Use it with feols or fepois, and aggregate.")
+
+    @property
     def slopes(self) -> list[Variable]:
         return [slope for effect in self.effects for slope in effect.slopes]
 
@@ -107,6 +116,12 @@ def parse_formula(text: str, constants: Constants = NO_CONSTANTS) -> Formula:
         raise FormulaError(f"{name!r} is endogenous, so it cannot be exogenous or an instrument too. List it once.")
     if stages and not (endogenous and instruments):
         raise FormulaError(f"The model is not identified: {text!r} needs an endogenous regressor and an instrument.")
+    staggered = [term for term in (*terms, *endogenous, *instruments) if any(v.staggering for v in term.variables)]
+    if staggered and (stages or len(staggered) > 1 or staggered[0] != Term(staggered[0].variables[:1])):
+        raise FormulaError(
+            f"In {text!r}, sunab must be a term by itself, once, in a model without instruments. To compare groups, "
+            "use split=."
+        )
     if not (terms or intercept or effects or endogenous):
         raise FormulaError(f"The formula {text!r} has nothing to estimate. Add a regressor or an intercept.")
     return Formula(

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hdfe_dask.absorb.leverage import leverages, unexplained
+from hdfe_dask.absorb.leverage import excess, leverages, unexplained
 from hdfe_dask.backend import Array, Host
 from hdfe_dask.errors import DataError
 from hdfe_dask.inference.meat import Regressors, Scores
@@ -57,8 +57,9 @@ def _meat(
         left = left + (copies - 1.0)
         ones += int(xp.count_nonzero(~(left > _ONE)))
         left = xp.where(left > _ONE, left, 1.0)
-        excess = 1.0 - power * bias / left + power * (power + 1) / 2 * variance / left**2
-        meat += backend.kernels.gram(rows, weights := (copies / left) ** power / (excess * copies))
+        meat += backend.kernels.gram(
+            rows, weights := (copies / left) ** power / (excess(power, left, bias, variance) * copies)
+        )
         if draws is not None:
             noise += (variance * (power * weights / left) ** 2) @ xp.square(xp.square(rows @ levers))
     return backend.to_host(meat), backend.to_host(noise), ones

@@ -16,9 +16,10 @@ from hdfe_dask.cpu import CPU
 from hdfe_dask.derived.definitions import Derived, Shift
 from hdfe_dask.errors import FormulaError, suggest
 from hdfe_dask.formula.context import Function
-from hdfe_dask.formula.design import Design, named_base
+from hdfe_dask.formula.design import Design
 from hdfe_dask.formula.encoder import Factor, Numeric
 from hdfe_dask.formula.evaluate import Evaluator
+from hdfe_dask.formula.levels import named_base
 from hdfe_dask.formula.nodes import Basis, Column, Exact, Node, inputs, leaves, walk
 from hdfe_dask.formula.parse import Term
 from hdfe_dask.inference.tangents import parts, sloped
@@ -83,6 +84,7 @@ class Variables:
 
     def __init__(self, panel: Panel, terms: Sequence[Term] | None = None) -> None:
         encoder, (formula,) = panel.source.bound.encoder, panel.model.formulas
+        formula.refuse_staggered("partial_effects")
         sizes = {name: len(keys) for name, keys in panel.source.factor_keys.items()}
         self.survey = Survey(*panel.reduce("survey", partial(_survey, encoder.origin, sizes)))
         self._panel, self._formula, self._logical = panel, formula, encoder.logical

@@ -13,13 +13,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hdfe_dask.backend import Host, Key
-from hdfe_dask.columns.spelling import same_text
+from hdfe_dask.columns.spelling import Spelling, same_text
 from hdfe_dask.columns.text import ISO_TIME, OTHER_DATE, odd_ones
 from hdfe_dask.errors import DataError, FormulaError
 from hdfe_dask.formula.compile import Variable
-from hdfe_dask.formula.design import Levels
 from hdfe_dask.formula.encoder import Encoder, Factor, Numeric
 from hdfe_dask.formula.evaluate import Evaluator
+from hdfe_dask.formula.levels import Levels
 from hdfe_dask.formula.model import INTERCEPT, Model
 from hdfe_dask.formula.nodes import Column, Constant, Node, apply, chosen_columns, chosen_constants, inputs
 from hdfe_dask.formula.parse import Formula
@@ -28,6 +28,7 @@ from hdfe_dask.formula.settle import Settler, summary_of
 from hdfe_dask.formula.typed import Columns, example_of, text_examples
 from hdfe_dask.formula.width import check_terms, check_width
 from hdfe_dask.partitioning.catalog import Catalog
+from hdfe_dask.partitioning.plan import absent_from
 from hdfe_dask.reduce.engine import Engine, Held
 from hdfe_dask.reduce.runtime import Runtime
 from hdfe_dask.sources.base import Part, Reader, Scan, declared_order, shard_rows
@@ -83,7 +84,11 @@ class Bound:
     def levels(self, factor: Factor, keys: pa.Table, rows: Host) -> Levels:
         """A factor's levels in the sample, given its keys by global code and the rows on each."""
         name, coding, spelling = factor.variable.name, factor.variable.coding, factor.spelling
-        values = spelling.values(keys[0])
+        if factor.sort == "cells":
+            columns = (Spelling.of(self.scan.schema.field(own)).values(keys[own]) for own in factor.key)
+            values: list[Any] = list(zip(*columns, strict=True))
+        else:
+            values = spelling.values(keys[0])
         present = [code for code in range(len(values)) if rows[code]]
         order = (coding and coding.levels) or self._categories(factor.variable.node)
         rank = {same_text(spelling.parse(value)): place for place, value in enumerate(order)}
@@ -282,8 +287,8 @@ def _head(reader: Reader, encoder: Encoder, names: list[str], shifts: bool, part
         keys = encoder.keys(backend, table, [])
         for factor in encoder.factors:
             key = tables.select(keys, factor.key)
-            present = tables.present(key, factor.key[0])
-            key = key if present is None else tables.take(key, backend.xp.flatnonzero(present))
+            absent = absent_from(backend, key, factor.key)
+            key = key if absent is None else tables.take(key, backend.xp.flatnonzero(~absent))
             levels[factor.variable.name] = len(tables.factorize(key)[1])
         for at, column in enumerate(encoder.numeric_columns(backend, table) if shifts else []):
             finite = backend.xp.sort(column[backend.xp.isfinite(column)])

@@ -10,6 +10,7 @@ from operator import attrgetter
 from hdfe_dask.backend import Host, Key
 from hdfe_dask.formula.design import Design, build_design
 from hdfe_dask.formula.model import Model
+from hdfe_dask.formula.parse import Formula
 from hdfe_dask.formula.products import logical_notes
 from hdfe_dask.formula.width import check_width
 from hdfe_dask.partitioning.components import without_separated_pairs
@@ -76,6 +77,14 @@ def narrowed(panel: Panel, indexes: Held[Index], reason: str, same_design: bool 
     design = panel.design if same_design else _design(source, panel.model, on_levels)
     found = _panel(source, panel.model, design, peeled, before, on_levels, panel.drops_singletons, panel.sample.split)
     return with_slopes(replace(found, tally=panel.tally))
+
+
+def with_formula(panel: Panel, formula: Formula) -> Panel:
+    """The same rows with the design of just one of the formulas."""
+    source, model = panel.source, replace(panel.model, formulas=(formula,))
+    return replace(
+        panel, model=model, design=_design(source, model, _on_levels(source, panel.indexes, [*source.factors]))
+    )
 
 
 def _remembered(

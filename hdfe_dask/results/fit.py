@@ -6,8 +6,12 @@ import math
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
+from hdfe_dask.errors import FormulaError
 from hdfe_dask.formula.design import Indicators
 from hdfe_dask.results.estimates import Estimates
+from hdfe_dask.results.events import cohort_facts, leads
 from hdfe_dask.results.record import Record
 from hdfe_dask.results.sheet import MARKS, Sheet, Shown, Summary, number, p_value, plain
 from hdfe_dask.version import __version__
@@ -15,6 +19,7 @@ from hdfe_dask.version import __version__
 FORMAT_VERSION = 1
 VERSIONS = {"format_version": FORMAT_VERSION, "library_version": __version__}
 
+_SUNAB = "Put sunab among the regressors, as in 'y ~ sunab(cohort, year) | firm + year'."
 _STATISTICS = {
     "r2": ("R²", 4), "adj_r2": ("Adj. R²", 4), "within_r2": ("Within R²", 4), "rmse": ("RMSE", 4),
     "loglik": ("Log-likelihood", 7), "deviance": ("Deviance", 7), "null_deviance": ("Null deviance", 7),
@@ -61,6 +66,7 @@ class Fit(Estimates, Shown):
     first_stage: Record | None
     _indicators: Indicators
     subset: str | None = field(default=None, kw_only=True)
+    _cohorts: Record | None = field(default=None, kw_only=True)
 
     @property
     def label(self) -> str:
@@ -81,6 +87,25 @@ class Fit(Estimates, Shown):
         text = Summary("\n".join(sheet.table_lines() + sheet.note_lines()))
         print(text)
         return text
+
+    def cohorts(self) -> pd.DataFrame:
+        """For an event study, each cohort's ``units`` and ``rows``, and whether it is ``treated`` or a control."""
+        if self._cohorts is None:
+            raise FormulaError(f"This fit has no cohorts. {_SUNAB}")
+        return pd.DataFrame(self._cohorts.groups, columns=["cohort", "treated", "units", "rows"]).set_index("cohort")
+
+    def aggregate(self, by: str = "att") -> Fit:
+        """Average the effects of a ``sunab`` term: into one ``"att"``, or by ``"cohort"`` or ``"period"``."""
+        raise FormulaError(f"This fit has no effects by cohort and period to average. {_SUNAB}")
+
+    def pretrend_test(self, *, before: float | None = None, term: int = 0) -> Record:
+        """`wald_test` of an event study's coefficients before treatment, which are named in ``tested``.
+
+        They are those of its first ``sunab`` or ``i()`` term (or number ``term``) at levels below ``before``: by
+        default zero if there are negative levels, and otherwise the reference.
+        """
+        names = leads(self._indicators, self._names, term, before)
+        return Record(self.wald_test(names), tested=tuple(names))
 
     def to_dict(self) -> dict[str, Any]:
         """The fit in JSON's types. A number that is not finite becomes None."""
@@ -103,6 +128,7 @@ class Fit(Estimates, Shown):
             "stats": self.stats,
             "notes": self.notes,
             "run": self.run,
+            **({} if self._cohorts is None else {"cohorts": self._cohorts}),
         }
         return {key: plain(value) for key, value in content.items()}
 
@@ -147,6 +173,8 @@ def facts(fit: Fit) -> list[tuple[str, str]]:
     lines = [("Observations", f"{fit.nobs:,}"), *[("Subset", fit.subset or "")] * bool(fit.subset), *fit._facts]
     if fit.effects:
         lines.append(("Fixed effects", _counted(fit.effects)))
+    if fit._cohorts is not None:
+        lines += cohort_facts(fit._cohorts)
     if fit.weights:
         kind = "frequency" if fit.weights.type == "fweights" else "analytic"
         lines.append(("Weights", f"{fit.weights.column} ({kind})"))
@@ -163,7 +191,11 @@ def _errors(own: Record) -> str:
     if own.type == "conley":
         return f"Conley, {own.cutoff:g} km by {own.distance} distance ({own.points:,} points)"
     if own.clusters:
-        return "robust, by group" if own.type == "hetero" else f"{own.type}, clustered by {_counted(own.clusters)}"
+        return (
+            "robust, by group"
+            if own.type == "hetero"
+            else f"{'GMM' if own.get('gmm') else own.type}, clustered by {_counted(own.clusters)}"
+        )
     drawn = f", leverages from {own.draws:,} random draws" if own.get("draws") else ""
     return "iid" if own.type == "iid" else f"robust to heteroskedasticity ({own.type.replace('hetero', 'HC1')}{drawn})"
 

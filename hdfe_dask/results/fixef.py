@@ -2,10 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
 import pandas as pd
 
 from hdfe_dask.absorb.normalisation import Effects, Recovered
+from hdfe_dask.backend import Host
 from hdfe_dask.columns.spelling import Spelling
+from hdfe_dask.errors import warn_of
+from hdfe_dask.results.sheet import Sheet, Shown
 
 
 class FixedEffects(dict[str, pd.Series]):
@@ -15,15 +22,18 @@ class FixedEffects(dict[str, pd.Series]):
         components: for each effect, the connected component of each level, from 0. Effects in different
             components cannot be compared.
         normalisation: how the effects were pinned down, in words.
+        notes: which effects have levels that cannot be compared. Each is also a warning.
     """
 
     components: dict[str, pd.Series]
     normalisation: str
+    notes: list[str]
 
     @staticmethod
     def of(effects: Effects) -> FixedEffects:
         result = FixedEffects()
-        result.components = {}
+        result.components, result.notes = {}, list(_incomparable(effects))
+        warn_of(result.notes)
         for found in effects:
             index, label = _index(found), found.effect.label
             names = [label, *(f"{label}[{slope.name}]" for slope in found.effect.slopes)]
@@ -45,6 +55,55 @@ class FixedEffects(dict[str, pd.Series]):
         if len(others) > 1 or (others and any(found.effect.slopes for found in effects)):
             result.normalisation += " Any further redundancy among them is resolved arbitrarily."
         return result
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ConnectedSet(Shown):
+    """The parts into which rows link the levels of two effects. They are numbered by their rows, from the most.
+
+    Attributes:
+        components: for each of the two effects, the part that each level is in.
+        sizes: each part's ``rows``, and its levels of either effect.
+    """
+
+    components: dict[str, pd.Series]
+    sizes: pd.DataFrame
+
+    @staticmethod
+    def of(effects: Effects, pair: Sequence[int], counted: int, rows: Host) -> ConnectedSet:
+        """``rows`` has those on each level of the effect that is ``counted``."""
+        parts = [effects[at].parts.get(other, np.zeros(len(effects[at].keys), int)) for at, other in (pair, pair[::-1])]
+        totals = pd.Series(rows.astype(np.int64)).groupby(parts[counted], sort=False).sum()
+        totals = totals.sort_values(ascending=False, kind="stable")
+        components = {
+            effects[at].effect.label: pd.Series(totals.index.get_indexer(own), _index(effects[at]), name="component")
+            for at, own in zip(pair, parts, strict=True)
+        }
+        sizes = pd.DataFrame(
+            np.column_stack([totals, *map(np.bincount, components.values())]), columns=["rows", *components]
+        )
+        return ConnectedSet(components, sizes.rename_axis("component"))
+
+    @property
+    def levels(self) -> dict[str, pd.Index]:
+        """Those of the largest part, by effect."""
+        return {name: own.index[own == 0] for name, own in self.components.items()}
+
+    def _sheet(self) -> Sheet:
+        rows = self.sizes.iloc[:, 0]
+        facts = [("Components", f"{len(rows):,}"), ("The largest", f"{rows[0] / rows.sum():.2%} of the rows")]
+        cells = ([str(at), *(f"{own:,}" for own in row), ""] for at, row in enumerate(self.sizes.head().to_numpy()))
+        return Sheet(f"Connected sets: {' and '.join(self.components)}", facts, [["", *self.sizes.columns, ""], *cells])
+
+
+def _incomparable(effects: Effects) -> Iterator[str]:
+    for at, found in enumerate(effects):
+        for other in (other for other in found.parts if other > at):
+            yield (
+                f"The levels of {found.effect.label} and {effects[other].effect.label} lie in "
+                f"{len(pd.unique(found.parts[other])):,} components that no row connects, so effects in different ones "
+                "cannot be compared. fit.connected_set() lists them."
+            )
 
 
 def as_frame(found: Recovered, has_components: bool) -> pd.DataFrame:

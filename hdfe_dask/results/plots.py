@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import re
 from typing import Any
 
 import numpy as np
@@ -48,12 +49,16 @@ def coefplot(
 
 
 @checked()
-def iplot(fits: Any, *, alpha: float = 0.05, term: int = 0, ax: Any = None) -> Any:
-    """The coefficients of each fit's first ``i()`` term (or number ``term``) by level, with references at zero."""
+def iplot(fits: Any, *, alpha: float = 0.05, term: int = 0, joint: bool = False, ax: Any = None) -> Any:
+    """The coefficients of each fit's first ``sunab`` or ``i()`` term (or number ``term``), with references at zero.
+
+    The keys of a dict of fits name them in the legend. ``joint`` adds a band that covers all of a term's at once.
+    """
     found = as_list(fits)
+    titles = [*fits] if isinstance(fits, dict) and len(fits) == len(found) else [None] * len(found)
     if any(not 0 <= term < len(fit._indicators) for fit in found):
         raise FormulaError(
-            "iplot needs an i() term in every fit, as in 'y ~ i(year, treated, ref=2010) | firm + year'."
+            "iplot needs a sunab or i() term in every fit, as in 'y ~ i(year, treated, ref=2010) | firm + year'."
         )
     labels = list(dict.fromkeys(level for fit in found for level, _ in fit._indicators[term][1]))
     try:
@@ -66,7 +71,11 @@ def iplot(fits: Any, *, alpha: float = 0.05, term: int = 0, ax: Any = None) -> A
         levels, names = zip(*fit._indicators[term][1], strict=True)
         x = np.array([place[level] for level in levels]) + _dodge(at, len(found)) * (gap if np.isfinite(gap) else 1)
         table = fit.tidy(alpha).reindex([name or "" for name in names]).to_numpy()
-        bars = ax.errorbar(x, table[:, 0], yerr=table[:, 5] - table[:, 0], **_style(at, fit))
+        bars = ax.errorbar(x, table[:, 0], yerr=table[:, 5] - table[:, 0], **_style(at, fit, titles[at]))
+        if joint:
+            own = "|".join(f"^{re.escape(name)}$" for name in names if name)
+            band = fit.confint(alpha, joint=True, keep=own).reindex([name or "" for name in names]).to_numpy()
+            ax.vlines(x, *band.T, color=bars[0].get_color(), linewidth=5, alpha=0.25)
         references = x[[name is None for name in names]]
         ax.plot(
             references,
@@ -79,7 +88,7 @@ def iplot(fits: Any, *, alpha: float = 0.05, term: int = 0, ax: Any = None) -> A
     ax.axhline(0, color="grey", linewidth=0.8, zorder=0)
     ticks = sorted(labels, key=place.__getitem__)[:: -(-len(labels) // 12)]
     ax.set_xticks([place[level] for level in ticks], list(map(literal, ticks)))
-    ax.set(xlabel=literal(found[0]._indicators[term][0]), ylabel=_axis_label(alpha))
+    ax.set(xlabel=literal(found[0]._indicators[term][0]), ylabel=_axis_label(alpha) + ", with a joint band" * joint)
     return finish(ax, len(found))
 
 
@@ -102,11 +111,11 @@ def _dodge(at: int, count: int) -> float:
     return (at - (count - 1) / 2) * min(0.2, 0.7 / count)
 
 
-def _style(at: int, fit: Fit) -> dict[str, Any]:
+def _style(at: int, fit: Fit, title: Any = None) -> dict[str, Any]:
     label = f"({at + 1}) {fit.label if len(fit.label) <= 90 else fit.label[:55] + '…' + fit.label[-34:]}"
     if correction := getattr(fit, "family", {}).get("correction"):
         label += f", {correction} correction"
-    return {"fmt": _MARKERS[at % len(_MARKERS)], "markersize": 5, "capsize": 2, "label": literal(label)}
+    return {"fmt": _MARKERS[at % len(_MARKERS)], "markersize": 5, "capsize": 2, "label": literal(str(title or label))}
 
 
 def _axis_label(alpha: float) -> str:

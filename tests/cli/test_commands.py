@@ -16,7 +16,7 @@ import pytest
 import hdfe_dask as hd
 from hdfe_dask.cli import run
 from hdfe_dask.cli.output import Output
-from tests.support.data import instrumented, located, panel, write_parts
+from tests.support.data import careers, instrumented, located, panel, staggered, write_parts
 from tests.support.reference import CASES
 
 SCHEMA = Path(__file__).parents[2] / "docs" / "result.schema.json"
@@ -34,6 +34,32 @@ def test_json_equals_the_library(frame, path, capsys):
     assert run(["fit", FORMULA, path, "--cluster", "firm", "--cluster", "year", "--weights", "w", "--json"]) == 0
     expected = hd.feols(FORMULA, frame, {"CRV1": "firm + year"}, weights="w").to_dict()
     assert json.loads(capsys.readouterr().out) | {"run": 0, "state": 0} == expected | {"run": 0, "state": 0}
+
+
+def test_designs(tmp_path, capsys):
+    events, wages = staggered(), careers()
+    for name, frame in (("events", events), ("wages", wages)):
+        frame.to_parquet(tmp_path / f"{name}.parquet")
+    sunab, columns = "y ~ sunab(cohort, year) | unit + year", ("y", "unit", "year", "cohort")
+    commands = {
+        f"fit '{sunab}' --aggregate cohort": hd.feols(sunab, events).aggregate("cohort"),
+        "event-study y --unit unit --time year --cohort cohort --estimator did2s --by-period": hd.event_study(
+            events, *columns, estimator="did2s", att=False
+        ),
+        "did2s y --first-stage 'x | unit + year' --treatment treated --cluster state": hd.did2s(
+            events, "y", "x | unit + year", "treated", "treated", "state"
+        ),
+        "components 'y ~ x | worker + firm' --method random --seed 1": hd.variance_components(
+            "y ~ x | worker + firm", wages, method="random", seed=1
+        ),
+    }
+    for command, result in commands.items():
+        name, first, *flags = shlex.split(command)
+        path = str(tmp_path / f"{'wages' if name == 'components' else 'events'}.parquet")
+        assert run([name, first, path, *flags, "--json"]) == 0
+        jsonschema.validate(found := json.loads(capsys.readouterr().out), json.loads(SCHEMA.read_text()))
+        table = "components" if name == "components" else "coefficients"
+        assert found[table] == [pytest.approx(row) for row in result.to_dict()[table]]
 
 
 @pytest.mark.parametrize(

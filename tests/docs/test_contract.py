@@ -85,6 +85,7 @@ def test_the_reference_has_the_true_signatures(name, written):
 
 
 def test_every_command_exists():
+    assert {"event-study", "did2s", "components"} <= set(app)
     commands = "fit clogit subset subsample simulate prepare convert demo doctor submit jobs status result cancel"
     assert set(commands.split()) <= set(app)
 

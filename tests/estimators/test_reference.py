@@ -10,7 +10,7 @@ each_case = pytest.mark.parametrize("case", CASES, ids=[case["id"] for case in C
 
 def _parts(case, folder, suffix):
     frame = frame_of(case)
-    words = f"{case['formula']} {case.get('options')}"
+    words = f"{case.get('formula')} {case.get('options')}"
     used = frame[[name for name in frame if name in words]]
     rows = case["expect"]["nobs"] if "subset" in words else len(frame)
     return write_parts(used.sample(frac=1, random_state=1), folder, 4, suffix), rows // 2 + 1

@@ -11,7 +11,7 @@ import pytest
 
 import hdfe_dask as hd
 from hdfe_dask.cli import run
-from tests.support.data import shard_rows
+from tests.support.data import shard_rows, staggered
 from tests.support.processes import hdfe, until
 
 FORMULA, VCOV = "y ~ x1 + x2 | worker + firm", {"CRV1": "firm"}
@@ -50,6 +50,9 @@ def test_every_estimator_and_several_at_once(client, folder, monkeypatch):
         (hd.clogit, ("I(y > 0) ~ x1 | worker", "panel"), {}),
         (hd.best_subset, ("y ~ x1 + x2 + kind", "panel"), {"seed": 1}),
         (hd.subsample_jackknife, ("sd(x1)", "panel"), {"size": 9, "count": 9, "seed": 1}),
+        (hd.variance_components, (FORMULA, "panel"), {"method": "random", "draws": 20, "seed": 1}),
+        (hd.event_study, (staggered(), "y", "unit", "year", "cohort"), {"estimator": "did2s"}),
+        (hd.event_study, (staggered(), "y", "unit", "year", "cohort"), {"estimator": "saturated"}),
         (hd.monte_carlo, (hd.ClusterDesign(5),), {"reps": 99, "seed": 1}),
         (hd.feols(FORMULA, folder, VCOV).wildboottest, ("x1", 99), {"seed": 1}),
     ]

@@ -62,3 +62,45 @@ def located(seed=0, **size):
         lon=east[frame.firm] + frame.n / 2,
         count=1 + rng.negative_binomial(2, 2 / (2 + np.exp(0.4 * frame.x1 + 0.2 * frame.region + 1))),
     ).drop_duplicates(["worker", "year"])
+
+
+def staggered(seed=0, units=60, periods=8, share=0.85, noise=1.0):
+    """Unbalanced. The true ``effect`` grows with the time since treatment, and faster in early cohorts."""
+    rng = np.random.default_rng(seed)
+    unit, year = np.divmod(np.arange(units * periods), periods)
+    start = rng.choice([0, 0, *range(2, periods, 2)], units)[unit]
+    treated, size = (start > 0) & (year >= start), len(unit)
+    x, effect = rng.normal(size=size) + 0.3 * treated, treated * (1 + year - start) * (periods - start) / periods
+    frame = pd.DataFrame(
+        {
+            "unit": unit * 31 + 5,
+            "year": 2000 + year,
+            "cohort": np.where(start > 0, 2000 + start, 0),
+            "state": unit % 11,
+            "treated": 1 * treated,
+            "since": np.where(start > 0, year - start, np.inf),
+            "x": x,
+            "w": rng.uniform(0.3, 3, size),
+            "effect": effect,
+            "y": effect + x + rng.normal(size=units)[unit] + np.sin(year) + noise * rng.normal(size=size),
+            "count": 1 + rng.poisson(np.exp(1 + 0.2 * effect + 0.2 * x)),
+        }
+    )
+    return frame[(rng.random(size) < share) | (year == start - 1)].reset_index(drop=True)
+
+
+def careers(seed=0, workers=150, firms=25, years=5, moving=0.25):
+    """Workers sort into firms, and the noise differs by match. ``person`` and ``premium`` are the true effects."""
+    rng = np.random.default_rng(seed)
+    premium, person = np.sort(rng.normal(size=firms)) / 2, rng.normal(size=workers)
+    drawn = np.clip(firms * (0.5 + person[:, None] / 8 + rng.normal(size=(workers, years)) / 4), 0, firms - 1)
+    spell = np.maximum.accumulate(np.arange(years) * (rng.random((workers, years)) < moving), axis=1)
+    firm, (worker, year) = (
+        np.take_along_axis(drawn, spell, 1).astype(int).ravel(),
+        np.indices(spell.shape).reshape(2, -1),
+    )
+    x, noise = rng.normal(size=len(firm)) + premium[firm], 0.5 + firm % 3 / 2
+    frame = pd.DataFrame({"worker": worker, "firm": firm, "year": year, "x": x, "noise": noise})
+    frame = frame.assign(person=person[worker], premium=premium[firm])
+    frame["y"] = frame.person + frame.premium + noise * rng.normal(size=len(firm))
+    return frame[rng.random(len(firm)) < 0.75].reset_index(drop=True)

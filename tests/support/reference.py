@@ -19,14 +19,18 @@ def table(name):
 
 def frame_of(case):
     frame = table(case["data"])
-    return frame.assign(**{name: frame.eval(rule).astype(int) for name, rule in case.get("assign", {}).items()})
+    frame = frame.assign(**{name: frame.eval(rule).astype(int) for name, rule in case.get("assign", {}).items()})
+    if "cohort" not in case:
+        return frame
+    unit, time = case["cohort"]
+    return frame.assign(cohort=frame[time].where(frame.treated == 1).groupby(frame[unit]).transform("min").fillna(0))
 
 
 def check(case, data, **where):
     """Returns the fit, whatever is then asked of it."""
     options = dict(case.get("options", {}))
     options |= {"ssc": hd.ssc(**options["ssc"])} if "ssc" in options else {}
-    result = fit = getattr(hd, case["call"])(case["formula"], data, **options, **where)
+    result = fit = getattr(hd, case["call"])(*filter(None, [case.get("formula")]), data, **options, **where)
     for method, arguments in case.get("then", []):
         result = getattr(result, method)(**arguments)
     expect, rtol = case["expect"], case["rtol"]

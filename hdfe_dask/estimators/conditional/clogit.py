@@ -104,6 +104,7 @@ def clogit(
 
 
 def _check(formula: Formula, first: Formula) -> None:
+    formula.refuse_staggered("clogit")
     if len(formula.effects) > 1:
         group, other = (effect.label for effect in formula.effects[:2])
         raise FormulaError(

@@ -11,7 +11,7 @@ from hdfe_dask.backend import Host
 from hdfe_dask.errors import DataError
 from hdfe_dask.estimators.glm.maximum import Maximum, Problem
 from hdfe_dask.estimators.glm.refits import cluster_jackknife
-from hdfe_dask.fitting.report import describe_run, describe_sample, sample_notes
+from hdfe_dask.fitting.report import describe_columns, describe_run, describe_sample, sample_notes
 from hdfe_dask.inference.information import classical_root, dispersion, likelihood_variance, with_normal_tests
 from hdfe_dask.inference.options import Vcov
 from hdfe_dask.inference.sandwich import Variance, count_parameters, describe
@@ -101,11 +101,10 @@ def describe_maximum(runtime: Runtime, maximum: Maximum) -> dict[str, Any]:
     return {
         "_names": maximum.names,
         "_values": maximum.coefficients,
-        "_collinear": basis.collinear,
-        "_indicators": basis.kept.indicators,
         "_notes": (*notes, *basis.notes(where="in the other rows " if count else "")),
         "run": Record(run, iterations=len(newton.path), deviances=tuple(newton.path), gain=maximum.round.gain),
         **describe_sample(panel),
+        **describe_columns(panel, basis),
     }
 
 

@@ -24,7 +24,7 @@ from hdfe_dask.fitting.bootstrap import Request
 from hdfe_dask.fitting.options import Keywords
 from hdfe_dask.fitting.recipe import Recipe, changed_error
 from hdfe_dask.fitting.refittable import Refittable, variance_fields
-from hdfe_dask.fitting.report import describe_run, describe_sample, sample_notes
+from hdfe_dask.fitting.report import describe_columns, describe_run, describe_sample, sample_notes
 from hdfe_dask.fitting.rowwise import RowModel
 from hdfe_dask.formula.parse import Formula
 from hdfe_dask.inference.options import Corrections
@@ -298,8 +298,6 @@ def _assemble(
         outcome=outcome,
         _names=regressors,
         _values=solution.coefficients,
-        _collinear=basis.collinear,
-        _indicators=basis.kept.indicators,
         _notes=(*sample_notes(panel), *basis.notes()),
         first_stage=Record({stage.outcome: stage for stage in stages}) or None,
         stats=Record(measures_of_fit(solution), **(diagnostics(solution) if stages else {})),
@@ -310,6 +308,7 @@ def _assemble(
         _excluded=excluded,
         _reduced_form=estimated.reduced_form,
         **describe_sample(panel),
+        **describe_columns(panel, basis),
         **variance_fields(estimated.variance, regressors, solution.classical_root),
     )._tested()
 

@@ -50,6 +50,7 @@ def interpret(statistic: Any, constants: Constants) -> tuple[Formula, str | None
         and not re.match(r"\s*(mean|sd|kurtosis|corr)\(", statistic)
     ):
         formula = parse_formula(statistic, constants)
+        formula.refuse_staggered("A subsample")
         if formula.effects or formula.endogenous:
             raise FormulaError(
                 "A subsample is too small for fixed effects or instruments. Write 'y ~ x1 + x2', or use feols."

@@ -68,6 +68,7 @@ def best_subset(
     require_column(weights=weights)
     given = Given.of(data, [fml, weights, vcov, vcov_kwargs], **where)
     formula, kept = parse_formula(fml, given.scope.constants), [keep] if isinstance(keep, str) else list(keep)
+    formula.refuse_staggered("best_subset")
     search = _Search.of(formula, kept, max_size, given.scope.constants)
     is_marked, count = isinstance(holdout, str), None if folds is None else whole_number("folds", folds, 2, 100)
     if (is_marked and count) or not (is_marked or (isinstance(holdout, Real) and 0 < holdout < 1)):

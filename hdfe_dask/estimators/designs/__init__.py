@@ -1,0 +1,1 @@
+"""Research designs that take several regressions: event studies, and variance components."""
