@@ -42,7 +42,7 @@ def event_study(
     time
         The column of periods.
     cohort
-        Each unit's first period of treatment, or 0 for never.
+        Each unit's first period of treatment, or for never a value outside the periods, such as 0.
     controls
         Such as 'x1 + x2'.
     estimator

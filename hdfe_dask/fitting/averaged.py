@@ -89,6 +89,10 @@ class Averaged(Fit):
         require_choice("by", by, ["att", "cohort", "period", "cell"])
         return Averaged.of(self._model, by)
 
+    def pretrend_test(self, *, before: Any = None, term: int = 0) -> Record:
+        """The joint test of the effects by period before treatment, however this fit averages them."""
+        return Fit.pretrend_test(self if self._by is None else Averaged.of(self._model, None), before=before, term=term)
+
     def with_vcov(self, *arguments: Any, **options: Any) -> Averaged:
         """The same averages under another variance."""
         return Averaged.of(cast(Any, self._model).with_vcov(*arguments, **options), self._by)

@@ -22,6 +22,10 @@ class Models(Fits[F]):
     def __reduce__(self) -> tuple[Any, ...]:
         return as_pickle({**VERSIONS, "models": dict(self)})
 
+    def aggregate(self, by: str = "att") -> Models[Fit]:
+        """Each fit's `aggregate`."""
+        return Models({label: fit.aggregate(by) for label, fit in self.items()})
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all the fits to one JSON file, which `load` reads."""
         save(self.to_dict(), path, (cast(Any, fit)._recipe.source for fit in self.values()))

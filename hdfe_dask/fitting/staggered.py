@@ -90,17 +90,38 @@ def describe_cohorts(panel: Panel, estimated: Collection[str], absorbed: Collect
 def cohort_notes(panel: Panel) -> list[str]:
     if (adoption := panel.design.adoption) is None:
         return []
-    if adoption.term.pool:
-        note = (
-            "Earlier cohorts serve as controls for later ones, which biases this if effects differ by cohort or time."
-        )
-        return [note] * (len(adoption.having("treated")) > 1)
+    term, treated = adoption.term, adoption.having("treated")
     moved = [
-        f"{own.label} (period {own.references[0]:g})"
-        for own in adoption.having("treated")
-        if own.references[0] not in adoption.term.references
+        f"{own.label} (period {own.references[0]:g})" for own in treated if set(own.references) - set(term.references)
     ]
-    return [f"Some cohorts lack the reference period, and use the nearest one: {', '.join(moved)}."] * bool(moved)
+    notes = {
+        f"Some cohorts lack the reference period, and use the nearest one: {', '.join(moved)}.": moved
+        and term.pool != "att",
+        f"No unit is untreated throughout.{_if_missing(panel, adoption)}": not adoption.having("control"),
+        "Earlier cohorts serve as controls for later ones, which biases this if effects differ by cohort or time.": (
+            term.pool and len(treated) > 1 and all(own.staggered for own in panel.model.formulas)
+        ),
+    }
+    return [note for note, holds in notes.items() if holds]
+
+
+def refuse_infinite(panel: Panel, separating: Collection[str]) -> None:
+    """Given the regressors whose coefficients are infinite. An average of the other cells would look sound."""
+    term = panel.design.adoption and panel.design.adoption.term
+    if term and (
+        cells := [own for own in separating if own.startswith(f"{term.period}::") and f":{term.cohort}::" in own]
+    ):
+        raise DataError(
+            f"Some effects are infinite, and so are their averages: {', '.join(cells[:_SHOWN])}. The outcome is zero "
+            "throughout a cell or its reference. Leave those cohorts or periods out with subset=, or merge cohorts."
+        )
+
+
+def _if_missing(panel: Panel, adoption: Adoption) -> str:
+    name, never = adoption.term.cohort, "'2200-01-01'" if adoption.has_dates else "np.inf"
+    return f" If the never treated have a missing {name!r}, write {name}.fillna({never})." * bool(
+        panel.sample.dropped["missing"]
+    )
 
 
 def _unit_sizes(panel: Panel, adoption: Adoption) -> tuple[str | None, Host | None]:
@@ -114,8 +135,7 @@ def _unit_sizes(panel: Panel, adoption: Adoption) -> tuple[str | None, Host | No
         broken[effect], sizes = spans(panel, effect.key, ranks, len(adoption.cohorts))
         if not broken[effect]:
             return effect.label, sizes
-    has_dummies = any(v.coding and inputs(v.node) == [cohort] for term in formula.terms for v in term.variables)
-    for effect, count in () if has_dummies else broken.items():
+    for effect, count in () if formula.has_dummies_of(cohort) else broken.items():
         raise DataError(
             f"The cohort {adoption.term.cohort!r} varies within {count:,} of the {levels[effect.key]:,} levels of "
             f"{effect.label!r}. It must be the unit's first period of treatment on all its rows, also on those before, "
@@ -138,11 +158,11 @@ def _require_groups(panel: Panel, adoption: Adoption) -> None:
             "infinite. Leave that cohort out with subset=."
         )
     if not term.pool and not adoption.having("control"):
-        missing = f" If the never treated have a missing {term.cohort!r}, write {term.cohort}.fillna(0)."
+        last = f"'{treated[-1].label}'" if adoption.has_dates else treated[-1].label
         raise DataError(
             f"{adoption.name} has no control group: every unit is treated within the sample."
-            f"{missing * bool(panel.sample.dropped['missing'])} To make the last cohort the control, leave out the "
-            f"periods from its treatment on, as in subset='{term.period} < {treated[-1].label}'."
+            f"{_if_missing(panel, adoption)} To make the last cohort the control, leave out the periods from its "
+            f'treatment on, as in subset="{term.period} < {last}".'
         )
 
 

@@ -8,6 +8,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import numpy as np
+
 from hdfe_dask.backend import Host
 from hdfe_dask.columns.spelling import label, labels
 from hdfe_dask.errors import DataError
@@ -45,6 +47,7 @@ class Adoption:
     cohorts: tuple[Cohort, ...]
     codes: Host
     size: int
+    has_dates: bool
 
     @staticmethod
     def of(name: str, term: Staggering, levels: Levels, is_calendar: bool) -> Adoption:
@@ -53,7 +56,7 @@ class Adoption:
         for at, (cohort, period) in enumerate(levels.values):
             by_cohort.setdefault(cohort, {})[period] = at
         periods = sorted({period for _, period in levels.values})
-        is_relative = not is_calendar and _is_number(periods[0]) and periods[0] < 0 < periods[-1] and 0 in periods
+        is_relative = not is_calendar and _is_number(periods[0]) and periods[0] < 0 < periods[-1]
         cohorts = []
         for text, (cohort, cells) in zip(labels(list(by_cohort)), by_cohort.items(), strict=True):
             try:
@@ -64,11 +67,25 @@ class Adoption:
                     "numbers, or as dates of one kind."
                 ) from None
             references = tuple(own for own in term.references if own in since)
-            if role == "treated" and not references and not term.pool:
-                references = (min((own for own in since if own < 0), key=lambda own: abs(own - term.references[0])),)
+            # Pooled cohorts share their reference, unless it falls between the sample's periods.
+            falls_between = _is_number(cohort) and not is_relative and cohort + term.references[0] not in periods
+            if not references and (not term.pool or (falls_between and min(since, default=0) <= term.references[0])):
+                references = tuple(
+                    sorted((own for own in since if own < 0), key=lambda own: abs(own - term.references[0]))
+                )[:1]
             timed = dict(zip(since, cells.values(), strict=True)) if role == "treated" else {}
-            cohorts.append(Cohort(text, role, timed, references, tuple(cells.values())))
-        return Adoption(name, term, tuple(cohorts), levels.codes, len(levels.position))
+            cohorts.append(Cohort(text, role, timed, references * (role == "treated"), tuple(cells.values())))
+        if (
+            0 in by_cohort
+            and not is_relative
+            and periods[0] <= 0 <= periods[-1]
+            and all(own.role != "control" for own in cohorts)
+        ):
+            raise DataError(
+                f"In {name!r}, the cohort 0 could mean never treated, or treated from period 0, which the sample has. "
+                "Give the never treated a cohort of infinity; or if there are none, number the periods from 1."
+            )
+        return Adoption(name, term, tuple(cohorts), levels.codes, len(levels.position), not _is_number(periods[0]))
 
     def having(self, role: Role) -> list[Cohort]:
         return [own for own in self.cohorts if own.role == role]
@@ -106,13 +123,17 @@ def _as_given(cohort: Any, since: list[float]) -> tuple[Role, list[float]]:
 
 
 def _since(term: Staggering, cohort: Any, own: Iterable[Any], periods: list[Any]) -> tuple[Role, list[float]]:
-    """Dates count the sample's periods. A cohort before them all is a code for "never" only if it is zero or less."""
-    if cohort > periods[-1] or (cohort < periods[0] and _is_number(cohort) and cohort <= 0):
+    """Dates and fractions count the sample's periods. A cohort before them all means "never" if it is zero or less."""
+    is_counted, start = not (_is_number(cohort) and all(period % 1 == 0 for period in periods)), cohort
+    if _is_number(cohort) and is_counted:  # it may have been rounded otherwise than its period
+        nearest = min(periods, key=lambda period: abs(period - cohort))
+        start = nearest if abs(nearest - cohort) <= min(np.diff(periods), default=0) / 20 else cohort
+    if start > periods[-1] or (start < periods[0] and _is_number(start) and start <= 0):
         return "control", []
-    if _is_number(cohort):
-        since = [round(period - cohort, 9) for period in own]
+    if is_counted:
+        since = [bisect_left(periods, period) - bisect_left(periods, start) for period in own]
     else:
-        since = [bisect_left(periods, period) - bisect_left(periods, cohort) for period in own]
+        since = [period - math.ceil(start) for period in own]
     if term.pool:
-        return "early" if term.pool == "period" and not _is_number(cohort) and cohort < periods[0] else "treated", since
-    return "early" if min(since) >= 0 else "control" if max(since) < 0 else "treated", since
+        return "early" if term.pool == "period" and is_counted and start < periods[0] else "treated", [*since]
+    return "early" if min(since) >= 0 else "control" if max(since) < 0 else "treated", [*since]

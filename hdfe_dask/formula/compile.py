@@ -118,6 +118,8 @@ class _Variables(Compiler):
 
     def _staggered(self, call: ast.Call) -> Variable:
         """A factor whose key is two columns."""
+        if any(own.arg in ("att", "no_agg") for own in call.keywords):
+            raise self.refuse("its effects are averaged after the fit", "Call fit.aggregate('att') or ('cell')")
         *given, ref, pool = _arguments(call, lambda cohort, period, *, ref=None, pool=None: None)
         columns, references = tuple(map(self.argument, given)), (-1,) if ref is None else _listed(self.literal(ref))
         if len({own for own in columns if isinstance(own, Column)}) < 2:

@@ -268,7 +268,7 @@ def _adoption(formulas: Sequence[Formula], levels: Mapping[str, Levels]) -> Adop
     """The formulas have the same ``sunab`` term, if any."""
     for variable in filter(None, (formula.staggered for formula in formulas)):
         assert variable.staggering is not None
-        is_calendar = any(inputs(variable.node)[1] in effect.key for effect in formulas[0].effects)
+        is_calendar = all(own.has_dummies_of(inputs(variable.node)[1]) for own in formulas)
         return Adoption.of(variable.name, variable.staggering, levels[variable.name], is_calendar)
     return None
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import keyword
 import re
 from dataclasses import dataclass
 
@@ -15,9 +16,11 @@ from hdfe_dask.formula.compile import Variable, column_variable, compile_variabl
 from hdfe_dask.formula.context import NO_CONSTANTS, Constants
 from hdfe_dask.formula.expansion import expanded_terms
 from hdfe_dask.formula.lags import each_lag
+from hdfe_dask.formula.nodes import Column
 from hdfe_dask.formula.syntax import QUOTED, outline_of
 from hdfe_dask.formula.syntax import split as split
 
+_KEYWORD = " (a keyword)"
 _NAME = re.compile(r"`([^`]+)`|([^\W][\w.]*)")
 
 
@@ -71,6 +74,11 @@ class Formula:
     def staggered(self) -> Variable | None:
         """Its ``sunab`` term."""
         return next((own for term in self.terms for own in term.variables if own.staggering), None)
+
+    def has_dummies_of(self, column: str) -> bool:
+        """As part of an effect, or as a factor."""
+        factors = (own for term in self.terms for own in term.variables if own.coding)
+        return any(column in own.key for own in self.effects) or any(own.node == Column(column) for own in factors)
 
     def refuse_staggered(self, what: str) -> None:
         if self.staggered:
@@ -222,6 +230,8 @@ def _is_part_of_time(name: str, side: str) -> bool:
 def _escaped(quoted: re.Match[str]) -> str:
     """formulaic would take the brackets and quotation marks inside text for the formula's own."""
     mark, text = quoted[0][0], quoted[0][1:-1]
+    if mark == "`" and keyword.iskeyword(text):  # formulaic would drop its backquotes
+        return f"`{text}{_KEYWORD}`"
     return (
         quoted[0] if mark == "`" else mark + re.sub(r"""[][(){}`'"]""", lambda own: f"\\x{ord(own[0]):x}", text) + mark
     )
@@ -266,9 +276,9 @@ def _terms(side: str, whole: str, constants: Constants) -> tuple[tuple[Term, ...
                     raise FormulaError(f"In the formula {whole!r}, {factor.expr} is neither a number nor a column.")
                 scale *= float(factor.expr)
             elif factor.eval_method.value == "lookup" and not _is_part_of_time(factor.expr, side):
-                variables.append(column_variable(factor.expr))
+                variables.append(column_variable(factor.expr.replace(_KEYWORD, "")))
             else:
-                variables += compile_variables(factor.expr, constants)
+                variables += compile_variables(factor.expr.replace(_KEYWORD, ""), constants)
         intercept |= not variables
         if variables:
             terms.append(Term(tuple(variables), scale))

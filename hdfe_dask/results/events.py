@@ -3,9 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from contextlib import suppress
+from numbers import Real
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from hdfe_dask.columns.spelling import label
 from hdfe_dask.errors import FormulaError
 from hdfe_dask.formula.design import Indicators
 from hdfe_dask.results.record import Record
@@ -28,25 +33,36 @@ def cohort_facts(cohorts: Record) -> list[tuple[str, str]]:
     ]
 
 
-def leads(indicators: Indicators, estimated: Collection[str], term: int, before: float | None) -> list[str]:
+def leads(indicators: Indicators, estimated: Collection[str], term: int, before: Any) -> list[str]:
     if not (isinstance(term, int) and 0 <= term < len(indicators)):
         raise FormulaError(
             "pretrend_test needs a sunab or i() term, as in 'y ~ i(year, treated, ref=2010) | firm + year'."
         )
-    title, levels = indicators[term]
-    places = pd.to_numeric(pd.Series([level for level, _ in levels]), errors="coerce")
-    if places.isna().any():  # dates or words, which are in their order
-        places, before = (
-            pd.Series(range(len(levels))),
-            dict(zip(dict(levels), range(len(levels)), strict=True)).get(str(before)),
-        )
-    found = {name: place for (_, name), place in zip(levels, places, strict=True) if name in estimated}
+    title, levels = indicators[term][0], [own for own in indicators[term][1] if own[0] not in ("inf", "-inf")]
+    places = pd.Series([level for level, _ in levels])
+    numbers, is_estimated = pd.to_numeric(places, errors="coerce"), np.array([name in estimated for _, name in levels])
     if before is None:
-        first, references = min(found.values(), default=0), places[[name is None for _, name in levels]]
-        before = 0 if first < 0 else references[references > first].min()
-    if not (names := [str(name) for name, place in found.items() if place < before]):
+        references = np.flatnonzero([name is None for _, name in levels] & (is_estimated.cumsum() > 0))
+        is_relative = (numbers < 0)[is_estimated.argmax() :].any()
+        end = np.flatnonzero(numbers < 0)[-1] + 1 if is_relative else next(iter(references), 0)
+    else:
+        end = _first_from(places, numbers, before, title)
+    if not (names := [str(name) for _, name in levels[:end] if name in estimated]):
         raise FormulaError(
             f"No coefficient of {title!r} comes before treatment, so there is nothing to test. Name the first period "
             "of treatment in before=, or the coefficients in wald_test."
         )
     return names
+
+
+def _first_from(places: pd.Series, numbers: pd.Series, before: Any, title: str) -> int:
+    """The position of the first level that is not below ``before``. The levels are in their order."""
+    reached = places == label(before)
+    with suppress(TypeError, ValueError):
+        if isinstance(before, Real) and numbers.notna().any():
+            return int(np.r_[numbers >= before, True].argmax())
+        if not (reached.any() or isinstance(before, Real) or numbers.notna().any()):
+            return int(np.r_[pd.to_datetime(places, format="ISO8601") >= pd.Timestamp(before), True].argmax())
+    if not reached.any():
+        raise FormulaError(f"before={before!r} is not like the levels of {title!r}, such as {places[0]!r}. Name one.")
+    return int(reached.argmax())

@@ -96,9 +96,10 @@ class Fit(Estimates, Shown):
 
     def aggregate(self, by: str = "att") -> Fit:
         """Average the effects of a ``sunab`` term: into one ``"att"``, or by ``"cohort"`` or ``"period"``."""
-        raise FormulaError(f"This fit has no effects by cohort and period to average. {_SUNAB}")
+        cure = _SUNAB if self._cohorts is None else "Fit it with att=True, or with estimator='saturated'."
+        raise FormulaError(f"This fit has no effects by cohort and period to average. {cure}")
 
-    def pretrend_test(self, *, before: float | None = None, term: int = 0) -> Record:
+    def pretrend_test(self, *, before: Any = None, term: int = 0) -> Record:
         """`wald_test` of an event study's coefficients before treatment, which are named in ``tested``.
 
         They are those of its first ``sunab`` or ``i()`` term (or number ``term``) at levels below ``before``: by

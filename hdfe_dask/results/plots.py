@@ -58,7 +58,8 @@ def iplot(fits: Any, *, alpha: float = 0.05, term: int = 0, joint: bool = False,
     titles = [*fits] if isinstance(fits, dict) and len(fits) == len(found) else [None] * len(found)
     if any(not 0 <= term < len(fit._indicators) for fit in found):
         raise FormulaError(
-            "iplot needs a sunab or i() term in every fit, as in 'y ~ i(year, treated, ref=2010) | firm + year'."
+            "iplot needs effects by level in every fit, from sunab or i(), "
+            "as in 'y ~ i(year, treated, ref=2010) | firm + year'."
         )
     labels = list(dict.fromkeys(level for fit in found for level, _ in fit._indicators[term][1]))
     try:

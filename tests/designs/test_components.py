@@ -144,6 +144,17 @@ def test_an_effect_that_would_take_any_share_is_refused(other, dense_levels, mon
     np.testing.assert_allclose(both, one, atol=1e-7)
 
 
+def test_a_control_may_be_absorbed_but_not_together_with_another_term():
+    frame = careers().assign(age=lambda own: own.year + own.worker % 7, school=lambda own: own.worker % 3)
+    for formula in ("age + C(year) | worker + firm", "age | worker + firm + year", "C(age) | worker + firm + year"):
+        with pytest.raises(hd.DataError, match="cannot be told from those of worker and firm"):
+            hd.variance_components(f"y ~ {formula}", frame)
+    harmless = hd.variance_components(
+        "y ~ x + school + I(firm % 2) + year + I(2 * x + year) | worker + firm + year", frame
+    )
+    np.testing.assert_allclose(harmless.corrected, hd.variance_components(CONTROLLED, frame).corrected, atol=1e-8)
+
+
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [

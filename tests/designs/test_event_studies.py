@@ -85,6 +85,17 @@ def test_every_way_to_write_time_and_the_controls_gives_one_fit():
         (SUNAB.replace("(cohort", "(cohort.fillna(0)"), frame.assign(cohort=frame.cohort.mask(never))),
         (SUNAB.replace("year)", "since)"), frame.assign(since=frame.since.mask(never, -1000))),
         (SUNAB, frame.assign(year=frame.year - 2003, cohort=frame.cohort.mask(never, 9999) - 2003)),
+        (
+            SUNAB,
+            frame.assign(
+                year=np.float32(2000 + frame.year % 100 / 12), cohort=~never * (2000 + frame.cohort % 100 / 12)
+            ),
+        ),
+        (SUNAB.replace("cohort", "`class`"), frame.rename(columns={"cohort": "class"})),
+        (
+            SUNAB.replace("(cohort", "(cohort.fillna('2200-01-01')"),
+            frame.assign(year=month(frame.year), cohort=month(frame.cohort.mask(never, 2100)).mask(never)),
+        ),
         (SUNAB, frame.assign(year=month(frame.year), cohort=month(frame.cohort.mask(never, 2100)))),
     ]
     for formula, rows in others:
@@ -231,8 +242,8 @@ def test_on_a_cluster_in_pieces(cluster, tmp_path):
 @pytest.mark.parametrize(
     ("change", "formula", "message"),
     [
-        (lambda own: own[own.cohort > 0], SUNAB, r"no control group.*subset='year < 2006'"),
-        (lambda own: own.assign(cohort=own.cohort.mask(own.cohort == 0)), SUNAB, r"cohort.fillna\(0\)"),
+        (lambda own: own[own.cohort > 0], SUNAB, r"no control group.*subset=.year < 2006."),
+        (lambda own: own.assign(cohort=own.cohort.mask(own.cohort == 0)), SUNAB, r"cohort.fillna\(np.inf\)"),
         (
             lambda own: own.assign(cohort=own.cohort * own.treated),
             SUNAB,
@@ -240,6 +251,7 @@ def test_on_a_cluster_in_pieces(cluster, tmp_path):
         ),
         (lambda own: own.assign(cohort=own.cohort % 2000), SUNAB, "no cohort is seen both"),
         (lambda own: own[(own.cohort > 0) | (own.year < 2006)], SUNAB, "not identified.*no control units"),
+        (lambda own: own.assign(year=own.year - 2000, cohort=own.cohort % 2000), SUNAB, "0 could mean never treated"),
         (lambda own: own.assign(cohort="a"), SUNAB, "holds text"),
         (lambda own: own.assign(cohort=pd.Timestamp("2004")), SUNAB, "cannot be compared"),
         (lambda own: own, "y ~ sunab(cohort, year):x | unit", "a term by itself"),
@@ -279,3 +291,53 @@ def test_a_treatment_may_be_declared_reversible():
     frame = staggered().assign(treated=lambda own: own.treated * (own.year < 2007))
     wanted = two_stages(frame, ["x"], ["unit", "year"], frame[["treated"]].to_numpy(float), "unit", None)[0]
     np.testing.assert_allclose(hd.did2s(frame, *STAGES, reversible=True).coef(), wanted)
+
+
+def test_time_is_found_inside_a_combined_effect_and_is_not_guessed():
+    frame = staggered(share=1).assign(group=lambda own: own.unit % 2, off=lambda own: own.treated * (own.year < 2007))
+    stages = "y", "0 | unit + state + group^year", "treated"
+    assert hd.did2s(frame, *stages, "treated", "unit").cohorts().index.tolist() == ["2002", "2004", "2006", "never"]
+    with pytest.raises(hd.DataError, match="switches off"):
+        hd.did2s(frame, *stages, "off", "unit")
+    foreign = frame.rename(columns={"year": "anno"}), "y", "0 | unit + group^anno", "off", "off", "unit"
+    assert "not checked for switching off" in hd.did2s(*foreign).notes[0]
+    with pytest.raises(hd.DataError, match="switches off"):
+        hd.did2s(*foreign, panel_id=("unit", "anno"))
+
+
+def test_periods_since_treatment_need_no_period_zero():
+    frame = staggered().query("since != 0").assign(since=lambda own: own.since.mask(own.cohort == 0, -1000))
+    ours, theirs = (hd.feols(own, frame).tidy() for own in (SUNAB.replace("year)", "since)"), SUNAB))
+    np.testing.assert_allclose(ours, theirs, atol=1e-9)
+
+
+def test_two_way_effects_in_a_biennial_panel_start_from_the_period_before():
+    frame = staggered().query("year % 2 == 0")
+    found = hd.event_study(frame, "y", "unit", "year", "cohort", att=False)
+    np.testing.assert_allclose(
+        found.tidy(), hd.feols("y ~ i(since, ref=[-2, inf]) | unit + year", frame, BY_UNIT).tidy()
+    )
+
+
+@pytest.mark.parametrize(
+    "zeros", ["cohort == 2004 and since >= 0", "cohort == 2002 and since == 1", "cohort == 2004 and since == -1"]
+)
+def test_an_infinite_effect_is_not_left_out_of_an_average(zeros):
+    frame = staggered()
+    with pytest.raises(hd.DataError, match="effects are infinite"):
+        hd.fepois(SUNAB, frame.assign(y=frame["count"] * ~frame.eval(zeros)))
+
+
+def test_which_coefficients_come_before_treatment():
+    frame = staggered().assign(
+        day=lambda own: pd.to_datetime(own.year.astype(str)), since=lambda own: own.since.replace(np.inf, -np.inf)
+    )
+    dated = hd.feols("y ~ i(day, x, ref='2002-01-01') | unit", frame)
+    for before, count in {None: 2, "2005-01-01": 4, "2005-06-01": 5, pd.Timestamp("2005"): 4}.items():
+        assert len(dated.pretrend_test(before=before).tested) == count
+    with pytest.raises(hd.FormulaError, match="is not like the levels"):
+        dated.pretrend_test(before=2005)
+    binned = hd.feols("y ~ i(since, ref=-3, bin={'post': range(9)})", frame)
+    assert binned.pretrend_test().tested == tuple(f"since::-{own}" for own in (6, 5, 4, 2, 1))
+    several = hd.event_study(frame, "y", "unit", "year", "cohort", "sw0(x)", estimator="saturated")
+    assert [len(fit.pretrend_test().tested) for fit in several.values()] == [5, 5]

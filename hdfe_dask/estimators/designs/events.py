@@ -9,6 +9,7 @@ from typing import Any
 
 from hdfe_dask.errors import FormulaError, require_choice, require_column
 from hdfe_dask.estimators.designs.partialling import require_plain
+from hdfe_dask.estimators.designs.treatment import possible_times
 from hdfe_dask.estimators.designs.two_stage import fit_stages
 from hdfe_dask.estimators.designs.two_stage_fit import TwoStageFit
 from hdfe_dask.estimators.linear.feols import feols
@@ -76,7 +77,7 @@ def event_study(
     Args:
         data: as for `feols`.
         yname: the outcome; ``idname`` is the unit, and ``tname`` the period.
-        gname: the unit's first period of treatment, or 0 if it is never treated.
+        gname: the unit's first period of treatment, or if it is never treated a value outside the periods, such as 0.
         xfml: controls, as in ``"x1 + x2"``.
         cluster: by default the unit.
         estimator: ``"twfe"`` (plain two-way effects), ``"did2s"``, or ``"saturated"`` (Sun and Abraham).
@@ -132,7 +133,7 @@ def _two_stage(
     model = Model(
         (replace(second, effects=first.effects), first),
         weights,
-        clusters=tuple(own.key for own in first.effects if len(own.key) == 1 and marks),
+        clusters=tuple((name,) for name in possible_times(first.effects, given.scope) if marks),
         carried=(*first.variables, *second.variables, *filter(None, [marks])),
     )
     vcov = Vcov.parse({"CRV1": cluster}, ssc(k_adj=False, k_fixef="none", G_adj=False))

@@ -10,7 +10,7 @@ import numpy as np
 
 from hdfe_dask.absorb.effects import partial_residuals, rows_on_levels
 from hdfe_dask.absorb.within import Projection
-from hdfe_dask.backend import Array, Backend, Host
+from hdfe_dask.backend import Host
 from hdfe_dask.errors import DataError
 from hdfe_dask.estimators.designs.partialling import UNDETERMINED, Partialled
 from hdfe_dask.estimators.designs.pruning import Matches
@@ -48,8 +48,8 @@ def collapse(partialled: Partialled, firms: Cell[Host]) -> Collapsed:
     within = partialled.basis.within
     panel, effects, contrast = within.panel, within.projection.effects, partialled.contrast[:, None]
     engine, home, size, firm = panel.engine, panel.space.home, panel.sample.rows, panel.blocks[0]
-    if len(panel.blocks) > 1:
-        _require_separable(panel, partialled.redundancy())
+    if len(panel.blocks) > 1 or partialled.dropped:
+        _require_separable(partialled)
     projection = Projection(within.projection.origin, panel.space.zeros(1) if effects is None else effects @ contrast)
     numbers = home.make("firm-numbers", lambda marks: np.cumsum(marks, dtype=np.int32) - 1, firms)
     task, indexes, values = panel.on_shards(partial(_collapsed, projection, contrast, panel.source.tile_rows))
@@ -71,26 +71,43 @@ def collapse(partialled: Partialled, firms: Cell[Host]) -> Collapsed:
     return Collapsed(of_matches, rows, gram[0, -1] / size, covariance, squares - weighted / size, movers)
 
 
-def _require_separable(panel: Panel, redundancy: ByLevel) -> None:
-    """The further effects' sum must be known up to a constant, or it could take any share from the other two."""
-    ranges = np.array(
-        panel.engine.reduce(
-            "redundancy", partial(_range, panel.backend), panel.indexes, redundancy.by_shard(panel.indexes)
-        )
+def _require_separable(partialled: Partialled) -> None:
+    """What is taken off the outcome must be known up to a constant, or it could take any share from the two effects.
+
+    A control that those two absorb by themselves is no such case: it is dropped, and its part stays in them.
+    """
+    within, vanishing, dropped = partialled.basis.within, partialled.vanishing, partialled.dropped
+    panel, known, others = within.panel, within.projection.effects, vanishing.copy()
+    others[dropped, range(len(dropped))] = 0.0
+    taken = panel.space.zeros(len(dropped)) if known is None else known @ vanishing
+    columns = np.c_[np.zeros(len(vanishing)), vanishing, others]
+    low, high = np.split(
+        np.array(panel.reduce("ranges", partial(_ranges, columns, partialled.redundancy().beside(taken, taken)))),
+        2,
+        axis=1,
     )
-    if np.ptp(ranges) > UNDETERMINED:
-        worker, firm, *others = (effect.label for effect in panel.model.effects)
+    varies = high.max(axis=0) - low.min(axis=0) > UNDETERMINED * np.r_[1.0, partialled.sizes, partialled.sizes]
+    worker, firm, *further = (effect.label for effect in panel.model.effects)
+    for at in np.flatnonzero(np.r_[varies[0], varies[1:].reshape(2, -1).all(axis=0)]):
+        what = (
+            f"the control {panel.design.names[dropped[at - 1]]!r}, with other terms," if at else " and ".join(further)
+        )
         raise DataError(
-            f"The effects of {' and '.join(others)} cannot be told from those of {worker} and {firm}, so the split of "
-            "the variance is arbitrary. That is so of an effect that is constant within a worker or a firm, and of age "
-            "beside year. Remove one, or write age as a polynomial with no linear term, such as I((age - 40) ** 2)."
+            f"The effects of {what} cannot be told from those of {worker} and {firm}, so the split of the variance is "
+            "arbitrary. That is so of age beside year, and of an effect that is constant within a worker or a firm. "
+            "Remove one, or write age as a polynomial with no linear term, such as I((age - 40) ** 2)."
         )
 
 
-def _range(backend: Backend, index: Index, effects: Array) -> list[float]:
-    crossing = index.layout.crossing
-    total = sum(effects[:, 0][crossing[:, at]] for at in range(1, crossing.shape[1]))
-    return [float(total.min()), float(total.max())] if index.size else []  # type: ignore[union-attr]
+def _ranges(columns: Host, effects: ByLevel, shard: Shard) -> list[Host]:
+    """For each tile, the least and then the greatest of some combinations of the columns, less the further effects."""
+    xp, own, found = shard.backend.xp, effects.on(shard), []
+    for tile in shard.tiles():
+        rows, crossing = tile.values @ xp.asarray(columns), tile.layout.crossing
+        for at in range(1, crossing.shape[1]):
+            rows -= xp.take(own, crossing[:, at], axis=0)
+        found.append(shard.backend.to_host(xp.concatenate([rows.min(axis=0), rows.max(axis=0)])))
+    return found
 
 
 def _collapsed(

@@ -52,6 +52,13 @@ class Partialled:
         )
         return Partialled(basis, left[:, 0].copy(), orthonormal, left[:, 1:].copy(), explained[1:])
 
+    @property
+    def sizes(self) -> Host:
+        """(m,) the scale of each dropped control."""
+        moments = self.basis.moments
+        found: Host = (moments.spread / moments.weight**0.5 + 1e-6 * np.abs(moments.mean))[self.dropped]
+        return np.maximum(found, 1e-100)
+
     def redundancy(self) -> ByLevel:
         """(L, 1) crossing effects that explain nothing: what the solver does not recover of some arbitrary ones."""
         panel, solver = self.basis.within.panel, self.basis.within.solver

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -15,6 +16,7 @@ from hdfe_dask.columns.spelling import Spelling, labels
 from hdfe_dask.errors import DataError
 from hdfe_dask.formula.compile import Variable
 from hdfe_dask.formula.parse import Effect
+from hdfe_dask.formula.scope import Scope
 from hdfe_dask.inference.meat import distinct_levels, grouping, occupied_levels
 from hdfe_dask.partitioning.dictionary import Dictionary
 from hdfe_dask.partitioning.panel import Panel
@@ -87,15 +89,18 @@ class Treatment:
             )
         return controls, compared
 
-    def cohorts(self, panel: Panel, reversible: bool) -> Record | None:
-        """By the first period in which units are seen treated; None if no effect is time, or treatment is reversed."""
-        if (time := _time_of(panel)) is None:
-            return None
-        known, keys = Dictionary.of(distinct_levels(panel, time.key))
-        names = labels(Spelling.of(panel.source.bound.encoder.schema.field(time.key[0])).values(keys[0]))
+    def cohorts(self, panel: Panel, reversible: bool) -> tuple[Record | None, list[str]]:
+        """By the first period in which units are seen treated, where that is known; and notes."""
+        time = _time_of(panel)
+        units = [own for own in panel.model.effects if time not in own.key]
+        if time is None or not units:
+            unchecked = "No unit and time could be told apart, so the treatment was not checked for switching off."
+            return None, [f"{unchecked} Name them in panel_id=, with time as numbers or dates."] * (not reversible)
+        known, keys = Dictionary.of(distinct_levels(panel, (time,)))
+        names = labels(Spelling.of(panel.source.bound.encoder.schema.field(time)).values(keys[0]))
         broken = dict[Effect, int]()
-        for unit in (own for own in panel.model.effects if time.key[0] not in own.key):
-            ranks = partial(self._ranks, known, panel.local, time.key)
+        for unit in units:
+            ranks = partial(self._ranks, known, panel.local, (time,))
             broken[unit], sizes = spans(panel, unit.key, ranks, len(known) + 1)
             if not broken[unit]:
                 groups = (
@@ -103,15 +108,15 @@ class Treatment:
                     for at, name in enumerate([*names, "never"])
                     if sizes[at]
                 )
-                return Record(cohort=None, period=time.label, unit=unit.label, groups=tuple(groups), cells=())
+                return Record(cohort=None, period=time, unit=unit.label, groups=tuple(groups), cells=()), []
         for unit, count in () if reversible else broken.items():
             raise DataError(
                 f"The treatment {self.name!r} switches off: {count:,} levels of {unit.label!r} have an untreated row "
-                f"at a later {time.label!r} than a treated one, which would be a control. Keep it at 1 once "
+                f"at a later {time!r} than a treated one, which would be a control. Keep it at 1 once "
                 "it starts, or pass reversible=True if its effect ends with it. If that is not the column of time, "
                 "name the unit and the time in panel_id=."
             )
-        return None
+        return None, []
 
     def _untreated(self, tile_rows: int, shard: Shard) -> tuple[Host, Index]:
         xp, marks = shard.backend.xp, self.on(shard)
@@ -139,15 +144,20 @@ class Treatment:
         return xp.where(is_treated, ranks, len(known)).astype("int32"), xp.where(is_treated, -1, ranks).astype("int32")
 
 
-def _time_of(panel: Panel) -> Effect | None:
-    """The effect that is the panel's time; or else that holds dates, is named like time, or has the fewest levels."""
-    schema, levels = panel.source.bound.encoder.schema, panel.sample.levels
-    given = (panel.source.bound.catalog.view.scope.panel_id or ())[1:]
+def possible_times(effects: Sequence[Effect], scope: Scope) -> list[str]:
+    """The columns that a reading must be able to group by, for `Treatment.cohorts`."""
+    return list(scope.panel_id[1:] if scope.panel_id else dict.fromkeys(name for own in effects for name in own.key))
 
-    def doubt(effect: Effect) -> tuple[bool, bool, int]:
-        return Clock.of(schema.field(effect.key[0])) is None, not _TIME.search(effect.key[0]), levels[effect.key]
 
-    single = [own for own in panel.model.effects if len(own.key) == 1 and own.key == (given or own.key)]
-    time = min(single, key=doubt, default=None)
-    is_known = time and not is_text(schema.field(time.key[0]).type) and levels[time.key] <= _MOST_PERIODS
-    return time if is_known and (given or len(single) > 1 or doubt(single[0])[:2] != (True, True)) else None
+def _time_of(panel: Panel) -> str | None:
+    """The panel's time; or an effect's column that holds dates or is named like time, or the second of just two."""
+    schema, scope, effects = (
+        panel.source.bound.encoder.schema,
+        panel.source.bound.catalog.view.scope,
+        panel.model.effects,
+    )
+    names, levels = possible_times(effects, scope), panel.source.cluster_levels
+    likely = [name for name in names if Clock.of(schema.field(name))] or list(filter(_TIME.search, names))
+    likely = names if scope.panel_id else likely or names[1:] * (len(names) == len(effects) == 2)
+    usable = [name for name in likely if not is_text(schema.field(name).type) and levels[name,] <= _MOST_PERIODS]
+    return usable[0] if len(usable) == 1 else None

@@ -26,6 +26,7 @@ from hdfe_dask.estimators.linear.least_squares import Solution, least_squares
 from hdfe_dask.fitting.collinearity import independent_columns
 from hdfe_dask.fitting.recipe import Recipe, Tolerances
 from hdfe_dask.fitting.report import describe_columns, describe_run, describe_sample, sample_notes
+from hdfe_dask.fitting.staggered import cohort_notes
 from hdfe_dask.formula.compile import Variable
 from hdfe_dask.formula.design import Design
 from hdfe_dask.inference.meat import Scores
@@ -36,8 +37,6 @@ from hdfe_dask.reduce.levels import ByLevel
 from hdfe_dask.reduce.runtime import Runtime
 from hdfe_dask.results.record import Record
 from hdfe_dask.shard import Shard, Tile
-
-_VISIBLE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -115,7 +114,7 @@ def fit_stages(
     treatment = Treatment.of(panel, marks)
     with stage("treatment", steps=7):
         untreated, compared = treatment.divide(panel)
-        cohorts = None if treatment.column is None else treatment.cohorts(compared, reversible)
+        cohorts, said = treatment.cohorts(compared, reversible) if marks else (None, cohort_notes(panel))
         # Cohorts keep the roles that they have among all periods.
         later = with_formula(panel if second.staggered else compared, second)
         compared = with_formula(compared, first)
@@ -146,7 +145,7 @@ def fit_stages(
         _degrees=variance.degrees,
         variance=Record(variance.description, gmm=True),
         _variance_notes=variance.notes,
-        _notes=(*notes, *partialled.basis.notes(where="in the untreated rows "), *solution.basis.notes()),
+        _notes=(*notes, *said, *partialled.basis.notes(where="in the untreated rows "), *solution.basis.notes()),
         stats=Record(untreated=untreated.sample.nobs),
         run=describe_run(runtime, compared, within.solver, within.residual),
         first_stage=None,
@@ -173,14 +172,8 @@ def _sandwich_parts(
     panel: Panel, stages: _Stages, first: Partialled, second: Solution, limits: Tolerances
 ) -> tuple[Host, Scores]:
     """In terms of orthonormal regressors."""
-    moments, solver, turn, count = (
-        first.basis.moments,
-        first.basis.within.solver,
-        second.regressors,
-        len(second.columns),
-    )
-    sizes = (moments.spread / moments.weight**0.5 + 1e-6 * np.abs(moments.mean))[first.dropped]
-    vanishing = first.vanishing / np.maximum(_VISIBLE * sizes, 1e-100)
+    solver, turn, count = first.basis.within.solver, second.regressors, len(second.columns)
+    vanishing = first.vanishing / (UNDETERMINED * first.sizes)
     task = partial(stages.right_side, turn, first.orthonormal, vanishing, first.redundancy())
     (along, doubts), right = panel.reduce_by_level("two-stage-sums", task)
     for at in np.flatnonzero(doubts):

@@ -19,6 +19,7 @@ from hdfe_dask.fitting.bootstrap import Request
 from hdfe_dask.fitting.options import Keywords
 from hdfe_dask.fitting.recipe import Recipe, changed_error
 from hdfe_dask.fitting.refittable import variance_fields
+from hdfe_dask.fitting.staggered import refuse_infinite
 from hdfe_dask.formula.compile import Coding, Variable
 from hdfe_dask.formula.nodes import Column, inputs
 from hdfe_dask.inference.incidental import analytical_bias, coarser_effect
@@ -250,6 +251,7 @@ def fit_likelihood(
 ) -> list[GlmFit]:
     """The fit of the panel's one formula."""
     maximum, problem = maximise(panel, problem, near=nearest(panel, problem.family)), replace(problem, checkpoint=None)
+    refuse_infinite(panel, maximum.culprits)
     remember(panel, reached := Reached.of(panel, maximum.panel, maximum.basis, maximum.round, maximum.separations))
     problem = replace(problem, family=maximum.round.working.family)
     variance, found, root = variance_of(maximum, problem, recipe.vcov)
