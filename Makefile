@@ -3,7 +3,7 @@ VENV ?= .venv
 RAPIDS ?= .venv-cuda
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-rapids lint bench
+.PHONY: demo test test-rapids lint bench docs
 
 demo: $(VENV)/.demo
 	@$(BIN)/hdfe demo
@@ -27,6 +27,11 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# To read it with its search: python -m http.server --bind 127.0.0.1 --directory site
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --quiet
+	@echo "The manual is in site/index.html."
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -38,11 +38,13 @@ def main() -> None:
     for name in set(arguments.races) - set(RACES):
         parser.error(f"there is no race named {name!r}")
     track = Track(arguments.data, int(arguments.rows), arguments.repeats, arguments.limit, arguments.device)
+    print(_machine(), end="\n\n")
     for name in arguments.races or RACES:
         table = f"{RACES[name](track)}\n\n{_conditions(track)}"
         print(table, end="\n\n")
         if track.rows == FULL_SIZE and track.device == "cpu":
             _publish(name, table)
+            _publish("machine", _machine())
 
 
 def _publish(name: str, table: str) -> None:
@@ -53,13 +55,16 @@ def _publish(name: str, table: str) -> None:
         draw(table, DOCS / "images" / "speed.png")
 
 
-def _conditions(track: Track) -> str:
+def _machine() -> str:
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     memory = psutil.virtual_memory().total / 1e9
     machine = f"{os.cpu_count()} cores ({model[1] if model else platform.machine()}), {memory:.0f} GB"
-    libraries = ", ".join(f"{name} {_version(name)}" for name in track.take_entrants())
-    return f"Measured on {machine}, with Python {platform.python_version()}, {libraries}."
+    return f"Measured on {machine}, with Python {platform.python_version()}."
+
+
+def _conditions(track: Track) -> str:
+    return f"With {', '.join(f'{name} {_version(name)}' for name in track.take_entrants())}."
 
 
 def _version(name: str) -> str:

@@ -57,7 +57,8 @@ class Components:
             found = hd.variance_components(self.formula, data, method="random", draws=_DRAWS, seed=0, **self.where)
             return found.corrected["var(firm)"], 1.0
         theirs = importlib.import_module("hdfe_stream").leave_out_kss
-        return theirs(self.formula, f"{data}/*.parquet", n_draws=_DRAWS, verbose=False).leave_out["var(psi)"], 1.0
+        found = theirs(self.formula, f"{data}/*.parquet", n_draws=_DRAWS, centering="weighted", verbose=False)
+        return found.leave_out["var(psi)"], 1.0
 
 
 def adoptions(root: Path, rows: int) -> Path:

@@ -7,7 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from hdfe_dask import former
-from hdfe_dask.errors import ConvergenceError, DataError, DeviceError, FormulaError, HdfeError
+from hdfe_dask.errors import ConvergenceError, DataError, DeviceError, FormulaError, HdfeError, NotOffered
 from hdfe_dask.progress.events import ProgressEvent
 from hdfe_dask.version import __version__
 
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from hdfe_dask.estimators.resampling.statistics import Statistic
     from hdfe_dask.estimators.resampling.subsample import subsample_jackknife
     from hdfe_dask.estimators.selection.best_subset import best_subset
+    from hdfe_dask.exports.example import example_panel
     from hdfe_dask.exports.prepare import prepare
     from hdfe_dask.exports.write_bin import write_bin
     from hdfe_dask.fitting.dataset import dataset
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from hdfe_dask.likelihood.custom import Family
     from hdfe_dask.remote.submission import job, jobs, submit
     from hdfe_dask.results.etable import etable
+    from hdfe_dask.results.fits import summary
     from hdfe_dask.results.plots import coefplot, iplot
     from hdfe_dask.sources.dialect import Csv
 
@@ -56,6 +58,7 @@ __all__ = [
     "did2s",
     "etable",
     "event_study",
+    "example_panel",
     "feglm",
     "fenegbin",
     "feols",
@@ -69,6 +72,7 @@ __all__ = [
     "ssc",
     "submit",
     "subsample_jackknife",
+    "summary",
     "variance_components",
     "write_bin",
 ]
@@ -80,6 +84,8 @@ _HOMES = {
     "load": "estimators.loading",
     "prepare": "exports.prepare",
     "write_bin": "exports.write_bin",
+    "example_panel": "exports.example",
+    "summary": "results.fits",
     "etable": "results.etable",
     "coefplot": "results.plots",
     "iplot": "results.plots",
@@ -105,12 +111,18 @@ _HOMES = {
     "Csv": "sources.dialect",
 }
 
+_INSTEAD = {
+    "get_data": ". Use example_panel().",
+    "lpdid": ". For staggered treatments, use event_study(…, estimator='did2s') or 'saturated'.",
+    **dict.fromkeys(["bonferroni", "rwolf", "wyoung"], ". Within one fit, confint(joint=True) allows for many tests."),
+}
+
 former.install()
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
-        raise AttributeError(f"module 'hdfe_dask' has no attribute {name!r}")
+        raise NotOffered(f"module 'hdfe_dask' has no attribute {name!r}{_INSTEAD.get(name, '')}")
     value = globals()[name] = getattr(importlib.import_module(f"hdfe_dask.{_HOMES[name]}"), name)
     return value
 

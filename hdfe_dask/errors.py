@@ -2,12 +2,29 @@
 
 import difflib
 import importlib
+import itertools
+import traceback
 import warnings
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 
-class HdfeError(Exception):
+class _Brief:
+    def _render_traceback_(self) -> list[str]:
+        """IPython shows these lines in place of the frames: the user's own, and then the message."""
+        assert isinstance(self, BaseException)
+        frames = traceback.extract_tb(self.__traceback__)
+        outer = itertools.takewhile(lambda own: not own.filename.startswith(str(Path(__file__).parent)), frames)
+        lines = [f"line {own.lineno}: {own.line}" for own in outer if "IPython" not in own.filename]
+        return [*lines, f"\x1b[31m{type(self).__name__}\x1b[0m: {self}"]
+
+
+class NotOffered(_Brief, AttributeError):
+    """An attribute that is missing, with what to write instead if that is known."""
+
+
+class HdfeError(_Brief, Exception):
     """Base of every error that the library raises on purpose."""
 
     exit_status = 2

@@ -15,7 +15,13 @@ WHERE = ("client", "device", "memory_limit", "precision", "progress")
 ROWS = ("subset", "panel_id", "time_step", "context")
 
 _NAMED = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
+_SAME = {"models": "fits", "agg": "by"}
+_IDLE = ("lean", "copy_data", "store_data")
+"""pyfixest's switches for memory. A fit here is always lean, and neither changes nor stores its data."""
+
 _ELSEWHERE = {
+    **dict.fromkeys(["demeaner", "demeaner_backend", "solver"], ("fml", "Leave it out: the solver is chosen by cost.")),
+    "drop_intercept": ("fml", "Write 0 + among the regressors."),
     **dict.fromkeys(["cluster", "clusters", "cluster_by"], ("vcov", "Write vcov={'CRV1': 'firm'} to cluster by firm.")),
     **dict.fromkeys(["se", "vce", "cov_type", "robust"], ("vcov", "Write vcov='hetero', or vcov={'CRV1': 'firm'}.")),
     **dict.fromkeys(["absorb", "fixef", "fe"], ("fml", "Name the effects after a bar, as in 'y ~ x | firm'.")),
@@ -39,8 +45,12 @@ def checked(*further: str, name: str | None = None) -> Callable[[F], F]:
         known = [*(name for name, kind in kinds.items() if kind in _NAMED and name != "self"), *further]
         takes_all = inspect.Parameter.VAR_KEYWORD in kinds.values() and not further
 
+        same = {word: ours for word, ours in _SAME.items() if ours in known}
+        idle = _IDLE if "fml" in known else ()
+
         @functools.wraps(function)
         def call(*arguments: Any, **keywords: Any) -> Any:
+            keywords = {same.get(word, word): own for word, own in keywords.items() if word not in idle}
             for word in () if takes_all else (word for word in keywords if word not in known):
                 raise CallError(f"{title}() has no argument {word!r}. {_instead(word, known)}")
             try:

@@ -13,6 +13,9 @@ from hdfe_dask.errors import DataError
 _HEAD_BYTES = 1 << 16
 _DATA = frozenset(".parquet .parq .pq .csv .tsv .tab .dta .bin .feather .arrow .orc .sav .zsav .sas7bdat .xpt".split())
 
+WORD_MARK = b"hd\x04\x00hdfe"
+"""An extra field in the entries of a Word document, which is a ZIP file."""
+
 Kind = Callable[[bytes, int], bool]
 """Whether a file with these first bytes and this size is of a writer's own kind."""
 
@@ -24,9 +27,13 @@ def is_result(start: bytes, size: int) -> bool:
 
 
 def is_report(start: bytes, size: int) -> bool:
-    """A printed result of ours, whose title has a fact below it, or a table of ours in Markdown, HTML or LaTeX."""
+    """A printed result of ours, whose title has a fact below it, or a table of ours in any of its forms."""
     fact = rb".*\n(?=[A-Z][^\n:]{1,14}: ).{16} \S"
-    return re.match(fact + rb"|\| +\| .*\n\| :-|<table class='tex2jax_ignore|\\begin\{tabular\}\{lc", start) is not None
+    tables = (
+        rb"(Table: .*\n\n)?\| +\| .*\n\| :-|<table class='tex2jax_ignore|,\[1\][,\n]|PK(?s:.{,80})%b|"
+        rb"(\\begin\{table\}\[htbp\]\n\\centering\n(\\(caption|label).*\n)+)?\\begin\{tabular\}\{lc" % WORD_MARK
+    )
+    return re.match(fact + b"|" + tables, start) is not None
 
 
 def _is_prose(start: bytes, size: int) -> bool:

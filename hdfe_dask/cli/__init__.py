@@ -12,7 +12,7 @@ from cyclopts import App, CycloptsError
 
 from hdfe_dask.cli import jobs
 from hdfe_dask.cli.clogit import clogit
-from hdfe_dask.cli.demo import demo
+from hdfe_dask.cli.demo import demo, example
 from hdfe_dask.cli.designs import components, did2s, event_study
 from hdfe_dask.cli.doctor import doctor
 from hdfe_dask.cli.fit import fit
@@ -39,6 +39,7 @@ app.command(prepare)
 app.command(convert)
 for command in (jobs.submit, jobs.jobs, jobs.status, jobs.result, jobs.cancel):
     app.command(command)
+app.command(example)
 app.command(demo)
 app.command(doctor)
 

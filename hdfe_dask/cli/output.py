@@ -22,7 +22,7 @@ from hdfe_dask.writing import is_report, is_result, refuse_data_name, require_re
 
 SUBMITTING: ContextVar[bool] = ContextVar("submitting", default=False)
 
-_TABLES = {".md": "md", ".html": "html", ".tex": "tex"}
+_TABLES = {".md": "md", ".html": "html", ".tex": "tex", ".docx": "docx"}
 
 Step = Callable[[Any], Any]
 
@@ -33,7 +33,7 @@ class Output:
     json: Annotated[bool, Parameter(negative=(), show_default=False)] = False
     "Print the result as JSON."
     output: str | None = None
-    "Also write the result to this path or URL: as printed (.txt), a fit's table (.md, .html, .tex) or JSON."
+    "Also write the result to this path or URL: as printed (.txt), a fit's table (.md, .html, .tex, .docx) or JSON."
 
     def check(self, inputs: Sequence[str], tables: bool = True) -> None:
         """Refuse before the fit what would fail or do harm after it."""
@@ -85,7 +85,7 @@ class Output:
         as_json = json.dumps(report.to_dict(), indent=2, allow_nan=False)
         try:
             if self.output is not None:  # first, since whoever reads the standard output may have gone
-                write_anywhere(self.output, self._text(report, as_json).encode())
+                self._write(self.output, report, as_json)
         finally:
             self._print(report, as_json)
 
@@ -98,15 +98,15 @@ class Output:
             for line in sheet.note_lines():
                 print(line, file=sys.stderr)
 
-    def _text(self, report: Any, as_json: str) -> str:
+    def _write(self, target: str, report: Any, as_json: str) -> None:
         from hdfe_dask.results.fit import Fit
 
-        suffix = Path(self.output or "").suffix
-        if suffix not in _TABLES:
-            return f"{report if suffix == '.txt' else as_json}\n"
-        if not all(isinstance(part, Fit) for part in report.parts):
+        if (suffix := Path(target).suffix) not in _TABLES:
+            write_anywhere(target, f"{report if suffix == '.txt' else as_json}\n".encode())
+        elif all(isinstance(part, Fit) for part in report.parts):
+            hd.etable(report.result, _TABLES[suffix], file_name=target)
+        else:
             raise _no_table(suffix)
-        return str(hd.etable(report.result, _TABLES[suffix]))
 
 
 def _no_table(suffix: str) -> DataError:

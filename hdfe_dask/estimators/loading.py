@@ -31,7 +31,7 @@ from hdfe_dask.likelihood.custom import Family, likelihood_of
 from hdfe_dask.likelihood.negative_binomial import NegativeBinomial
 from hdfe_dask.partitioning.panel import Sample
 from hdfe_dask.reduce.runtime import Settings
-from hdfe_dask.results.fit import FORMAT_VERSION, Fit
+from hdfe_dask.results.fit import FORMAT_VERSION, Fit, Stages
 from hdfe_dask.results.record import Record
 from hdfe_dask.results.reduced_form import ReducedForm
 from hdfe_dask.sources.saved import SavedSource
@@ -165,11 +165,12 @@ def _fit(content: Mapping[str, Any] | Fit) -> Any:
     return kind(
         **own_fields,
         **_shown(saved),
-        first_stage=saved.first_stage and Record({name: _fit(stage) for name, stage in content["first_stage"].items()}),
+        first_stage=saved.first_stage and Stages({name: _fit(stage) for name, stage in content["first_stage"].items()}),
         _recipe=Recipe(source, model, vcov, tolerances, settings, split and split.value, state.stage, scope),
         _sample=Sample(
             nobs=saved.nobs, dropped=saved.dropped, levels=levels, split=split and split.value, **state.sample
         ),
+        _coding=content["state"].get("coding"),
         _roots=state.get("roots") and tuple(np.array(root, float).reshape(size, -1) for root in state.roots),
         _classical=np.array(state.classical, float).reshape(size, size),
     )

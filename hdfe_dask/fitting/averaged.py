@@ -10,7 +10,7 @@ import numpy as np
 
 from hdfe_dask.backend import Host
 from hdfe_dask.columns.spelling import label
-from hdfe_dask.errors import DataError, FormulaError, require_choice
+from hdfe_dask.errors import DataError, NotOffered, require_choice
 from hdfe_dask.fitting.refittable import Refittable
 from hdfe_dask.fitting.saving import as_pickle, save
 from hdfe_dask.formula.adoption import AXIS
@@ -119,7 +119,7 @@ class Averaged(Fit):
 
         def __getattr__(self, name: str) -> Any:
             if name in _REFUSED:
-                raise _NotForAverages(
+                raise NotOffered(
                     f"{name} is not available with sunab, whose coefficients are averages. With few clusters, use "
                     "with_vcov({'CRV3': …})."
                 )
@@ -139,10 +139,6 @@ class Averaged(Fit):
 
     def _found_degrees(self, tests: Host) -> Host:
         return self._model._found_degrees(tests @ self._shares)
-
-
-class _NotForAverages(FormulaError, AttributeError):
-    """So that ``hasattr`` is false."""
 
 
 def _grouped(cohorts: Record, by: str | None) -> dict[str, dict[str, float]]:

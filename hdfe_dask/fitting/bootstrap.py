@@ -45,7 +45,7 @@ class Request:
         vcov = fit._recipe.vcov
         if vcov.kind != "CRV1" or len(vcov.clusters) != 1:
             raise FormulaError(
-                "The wild cluster bootstrap needs CRV1 clusters in one dimension. Call "
+                "The wild cluster bootstrap needs CRV1 clusters in one dimension. Pass cluster='state', call "
                 "fit.with_vcov({'CRV1': 'state'}) first, or give --cluster one column."
             )
         if param not in fit._names:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self, TypeVar
 
@@ -15,8 +15,10 @@ from hdfe_dask.absorb.effects import recover_effects, rows_by_level
 from hdfe_dask.absorb.within import Within
 from hdfe_dask.backend import Host
 from hdfe_dask.errors import DataError, FormulaError
+from hdfe_dask.fitting.coding import from_coefficients
 from hdfe_dask.fitting.given import Given
 from hdfe_dask.fitting.recipe import Recipe, changed_error
+from hdfe_dask.fitting.rowwise import RowModel
 from hdfe_dask.fitting.saving import as_pickle, save
 from hdfe_dask.fitting.written_effects import write_effects
 from hdfe_dask.formula.context import Function
@@ -24,9 +26,8 @@ from hdfe_dask.inference.options import Vcov
 from hdfe_dask.inference.sandwich import Variance
 from hdfe_dask.keywords import WHERE, CallError
 from hdfe_dask.partitioning.panel import Sample
-from hdfe_dask.results.fit import Fit
+from hdfe_dask.results.fit import Fit, Stages
 from hdfe_dask.results.fixef import ConnectedSet
-from hdfe_dask.results.record import Record
 from hdfe_dask.results.sheet import plain
 from hdfe_dask.sources.saved import describe_source
 
@@ -42,12 +43,14 @@ class Refittable(Fit):
     Attributes:
         _classical: the iid covariance before its small-sample factor.
         _solved: the effects that were solved for, from which every method starts. It is not saved or pickled.
+        _coding: without effects, all that a prediction needs besides the coefficients.
     """
 
     _recipe: Recipe
     _sample: Sample
     _classical: Host
     _solved: Any = field(default=None, kw_only=True)
+    _coding: Mapping[str, Any] | None = field(default=None, kw_only=True)
 
     def with_data(self, data: Any, *, context: Any = None, **where: Any) -> Self:
         """The same fit with its rows back, once they are found to be the same rows; their order may differ.
@@ -110,7 +113,7 @@ class Refittable(Fit):
         return self
 
     @property
-    def _vcov(self) -> Vcov:
+    def _own_vcov(self) -> Vcov:
         return self._recipe.vcov.as_in(self.variance)
 
     def _pickled(self) -> dict[str, Any]:
@@ -127,7 +130,7 @@ class Refittable(Fit):
         return {}
 
     def _on(self, changes: dict[str, Any], solved: Any) -> Self:
-        stages = self.first_stage and Record({name: own._on(changes, solved) for name, own in self.first_stage.items()})
+        stages = self.first_stage and Stages({name: own._on(changes, solved) for name, own in self.first_stage.items()})
         return replace(self, _recipe=replace(self._recipe, **changes), _solved=solved, first_stage=stages)
 
     def _on_columns(self, work: Callable[[Within, Host], T]) -> T:
@@ -154,6 +157,7 @@ class Refittable(Fit):
             "roots": self._roots and [root.tolist() for root in self._roots],
             **self._own_state(),
             "indicators": self._indicators,
+            "coding": self._coding,
             "variance_notes": len(self._variance_notes),
         }
         return dict(plain(state))
@@ -161,6 +165,12 @@ class Refittable(Fit):
     def _own_state(self) -> dict[str, Any]:
         """What only this kind of fit must save."""
         raise NotImplementedError
+
+    def _without_rows(self, newdata: Any) -> RowModel | None:
+        """What predicts the index of ``newdata``, if the fit's own rows are not needed for that."""
+        if newdata is None or self._coding is None or self._recipe.stage is not None:
+            return None
+        return from_coefficients(self._coding, self._recipe.model.formulas[0], self._names, self._values)
 
     def _require_effects(self) -> None:
         if not self.effects:

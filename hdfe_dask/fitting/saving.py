@@ -22,6 +22,10 @@ class Models(Fits[F]):
     def __reduce__(self) -> tuple[Any, ...]:
         return as_pickle({**VERSIONS, "models": dict(self)})
 
+    def with_vcov(self, *arguments: Any, **options: Any) -> Models[F]:
+        """Each fit under another variance."""
+        return Models({label: cast(Any, fit).with_vcov(*arguments, **options) for label, fit in self.items()})
+
     def aggregate(self, by: str = "att") -> Models[Fit]:
         """Each fit's `aggregate`."""
         return Models({label: fit.aggregate(by) for label, fit in self.items()})

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from hdfe_dask.formula.compile import Coding, Variable
 from hdfe_dask.formula.evaluate import Evaluator
 from hdfe_dask.formula.exact import LONG
 from hdfe_dask.formula.model import Model
-from hdfe_dask.formula.nodes import Basis, Column, Exact, Node, chosen_columns, inputs, leaves
+from hdfe_dask.formula.nodes import Basis, Column, Exact, Node, chosen_columns, inputs, learned_by, leaves
 from hdfe_dask.formula.times import unit_notes
 from hdfe_dask.formula.typed import Columns, Typer
 
@@ -49,6 +49,7 @@ class Encoder:
         logical: the numeric variables that are true or false.
         spare: the stored variables that no row needs to have.
         notes: by variable, what the user should know of its units.
+        learned: by variable, what it took from all rows.
     """
 
     model: Model
@@ -60,6 +61,7 @@ class Encoder:
     logical: frozenset[Variable]
     spare: frozenset[Variable]
     notes: Mapping[str, str]
+    learned: Mapping[str, list[Any]] = field(default_factory=dict)
 
     @staticmethod
     def bind(model: Model, columns: Columns, categorical: frozenset[str], precision: str) -> Encoder:
@@ -101,8 +103,11 @@ class Encoder:
     def settled(self, settle: Callable[[Node, str], Node]) -> Encoder:
         """With whole-data values in place, and so with the final layout of the stored columns."""
 
+        learned = dict[str, list[Any]]()
+
         def fixed(variable: Variable) -> Variable:
-            return replace(variable, node=settle(variable.node, variable.name))
+            learned[variable.name] = learned_by(variable.node, node := settle(variable.node, variable.name))
+            return replace(variable, node=node)
 
         numeric, start = [], 0
         for variable in (fixed(entry.variable) for entry in self.numeric):
@@ -111,7 +116,7 @@ class Encoder:
             numeric.append(Numeric(variable, start, tuple(labels)))
             start += len(labels)
         factors = tuple(replace(factor, variable=fixed(factor.variable)) for factor in self.factors)
-        return replace(self, numeric=tuple(numeric), factors=factors, origin=np.zeros(start))
+        return replace(self, numeric=tuple(numeric), factors=factors, origin=np.zeros(start), learned=learned)
 
     @property
     def width(self) -> int:

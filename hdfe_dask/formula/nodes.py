@@ -142,3 +142,11 @@ def leaves(node: Node) -> list[Node]:
     if isinstance(node, (Apply, Basis)):
         return list(dict.fromkeys(leaf for child in children(node) for leaf in leaves(child)))
     return [node] * isinstance(node, (Column, Exact))
+
+
+def learned_by(before: Node, settled: Node) -> list[Any]:
+    """What an expression took from all rows: each statistic, and the options of each basis."""
+    if isinstance(before, Whole):
+        return [getattr(settled, "value", None)]
+    inner = (own for pair in zip(children(before), children(settled), strict=True) for own in learned_by(*pair))
+    return [settled.options, *inner] if isinstance(settled, Basis) else list(inner)

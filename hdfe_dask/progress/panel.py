@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import threading
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,7 @@ from hdfe_dask.progress.board import Board
 from hdfe_dask.progress.dashboard import dashboard_html, tables
 
 _REFRESH_SECONDS = 0.25
+_WORTH_SECONDS = 1.0
 
 
 class _Widget(anywidget.AnyWidget):  # type: ignore[misc]
@@ -33,7 +35,8 @@ class Panel(Board):
         super().__init__()
         self._title, self._gauges, self._readings = title, gauges, dict[str, Any]()
         self._ended, self._drawing = threading.Event(), threading.Lock()
-        self._widget = _Widget(html=self._html({}, False, None))
+        self._due = time.monotonic() + _WORTH_SECONDS
+        self._widget = _Widget(html="")
         view = {"version_major": 2, "version_minor": 0, "model_id": self._widget.model_id}
         bundle = {"application/vnd.jupyter.widget-view+json": view, "text/html": self._widget.html, "text/plain": title}
         self._handle = display(bundle, raw=True, display_id=True)
@@ -46,7 +49,7 @@ class Panel(Board):
             if is_done:
                 self.end(outcome, state)
             with self._drawing:
-                if not self._ended.is_set():
+                if not self._ended.is_set() and (look is not None or time.monotonic() > self._due):
                     self._widget.html = self._html(state, False, None)
             return not self._ended.wait(0)
 
@@ -58,16 +61,20 @@ class Panel(Board):
             threading.Thread(target=keep_on, name="hdfe-dashboard", daemon=True).start()
 
     def end(self, outcome: Any, state: dict[str, Any] | None = None) -> None:
-        """A call with nothing to show, such as a prediction, leaves no panel behind."""
+        """A short call leaves no panel behind, nor does one with nothing to show, such as a prediction."""
         with self._drawing:
             if self._ended.is_set():
                 return
             self._ended.set()
-            is_kept = state is not None or isinstance(outcome, BaseException) or any(tables(outcome))
+            has_news = isinstance(outcome, BaseException) or any(tables(outcome))
+            is_kept = state is not None or (has_news and time.monotonic() > self._due)
             self._widget.html = html = self._html(state or self.state(), True, outcome) if is_kept else ""
             self._handle.update({"text/html": html, "text/plain": self._title * is_kept}, raw=True)
 
     def _html(self, state: dict[str, Any], is_done: bool, outcome: Any) -> str:
         with contextlib.suppress(Exception):  # a cluster that is out of reach keeps its last readings
             self._readings = self._gauges()
-        return dashboard_html(self._title, state, self._readings, is_done, outcome)
+        # A saved notebook would keep the link after its cluster has gone.
+        return dashboard_html(
+            self._title, state, self._readings | ({"link": None} if is_done else {}), is_done, outcome
+        )

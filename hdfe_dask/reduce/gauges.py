@@ -2,9 +2,17 @@
 
 from __future__ import annotations
 
+from http.client import HTTPException
 from typing import Any
+from urllib.request import ProxyHandler, build_opener
+from weakref import WeakKeyDictionary
+
+import dask
 
 from hdfe_dask.reduce import memory
+
+_WAIT_SECONDS = 3
+_LINKS: WeakKeyDictionary[Any, str | None] = WeakKeyDictionary()
 
 
 def cluster_gauges(client: Any) -> dict[str, Any]:
@@ -20,11 +28,24 @@ def cluster_gauges(client: Any) -> dict[str, Any]:
         }
         for worker in client.scheduler_info(n_workers=-1)["workers"].values()
     ]
+    if client not in _LINKS:
+        _LINKS[client] = _working_link(client)
+    return {"workers": sorted(workers, key=lambda worker: worker["name"]), "link": _LINKS[client]}
+
+
+def _working_link(client: Any) -> str | None:
+    """None if the scheduler serves no dashboard, lacks Bokeh for it, or serves it where this machine cannot reach.
+
+    A link that the user has configured, through a proxy or a tunnel, is for the browser, and is taken on trust.
+    """
     try:
-        link = client.dashboard_link
-    except KeyError:  # the scheduler serves none
-        link = None
-    return {"workers": sorted(workers, key=lambda worker: worker["name"]), "link": link}
+        link = str(client.dashboard_link)
+        if dask.config.get("distributed.dashboard.link") != "{scheme}://{host}:{port}/status":
+            return link
+        with build_opener(ProxyHandler({})).open(link, timeout=_WAIT_SECONDS) as page:
+            return link if b"bokeh.min.js" in page.read(1 << 16) else None
+    except (KeyError, OSError, HTTPException):
+        return None
 
 
 def own_gauges(limit: int | None, spilled: int | None) -> dict[str, Any]:

@@ -48,6 +48,10 @@ class WildBootstrap(Shown):
         """The statistic of each replication."""
         return self._draws.copy()
 
+    def __getitem__(self, name: str) -> Any:
+        """An entry of `tidy`, or a member."""
+        return {**self.to_dict(), **self.tidy().iloc[0]}[name]
+
     def tidy(self) -> pd.DataFrame:
         ends = f"{50 * self.alpha:.10g}%", f"{100 - 50 * self.alpha:.10g}%"
         values = [[self.estimate, self.null, self.tstat, self.pvalue, *self.confint]]

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
 from hdfe_dask.backend import Host
+from hdfe_dask.results.columns import About, Column
 from hdfe_dask.results.fit import VERSIONS
 from hdfe_dask.results.record import Record
 from hdfe_dask.results.sheet import Sheet, Shown, number, plain
@@ -34,6 +35,7 @@ class VarianceComponents(Shown):
     """
 
     formula: str
+    outcome: str
     nobs: int
     dropped: Record
     dropped_workers: Record
@@ -106,6 +108,15 @@ class VarianceComponents(Shown):
         rows = [{"name": name, **row} for name, row in self.tidy().to_dict("index").items()]
         more = {"components": rows, "correlation": self.correlation.to_dict(), "notes": self.notes}
         return dict(plain({**VERSIONS, "estimator": "variance_components", **public, **more}))
+
+    def _columns(self) -> list[Column]:
+        about = About(self.outcome, effects=tuple(self.effects), nobs=self.nobs)
+        return [
+            Column(
+                replace(about, model=words, measures={"Movers": self.movers, "Correlation": self.correlation[key]}), own
+            )
+            for words, key, own in [("Plug-in", "plug_in", self.plug_in), ("Leave-out", "corrected", self.corrected)]
+        ]
 
     def _sheet(self) -> Sheet:
         is_random = self.method == "random"

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -16,7 +15,9 @@ from scipy.linalg import solve_triangular
 from hdfe_dask.backend import Host
 from hdfe_dask.errors import DataError, FormulaError
 from hdfe_dask.keywords import Checked
+from hdfe_dask.results.columns import About, Tabled
 from hdfe_dask.results.hypotheses import Expression, expressions
+from hdfe_dask.results.naming import Patterns, matching
 from hdfe_dask.results.record import Record
 from hdfe_dask.results.sheet import MARKS, Sheet, Shown, number, plain, stars
 
@@ -24,11 +25,11 @@ _FIELDS = ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_hi
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimates(Checked):
+class Estimates(Checked, Tabled):
     """``_degrees`` are those of the tests' t distribution, or of each estimate's; infinite for the normal.
 
     Every method returns a copy. Where the estimates are so correlated that their covariance has lost digits,
-    ``_roots`` has square roots of the iid covariance and of this one.
+    ``_roots`` has square roots of the iid covariance and of this one. ``_origin`` is the fit that they follow from.
     """
 
     _names: tuple[str, ...]
@@ -36,6 +37,7 @@ class Estimates(Checked):
     _covariance: Host
     _degrees: float | Host
     _roots: tuple[Host, Host] | None = field(default=None, kw_only=True)
+    _origin: About | None = field(default=None, kw_only=True)
 
     def coef(self) -> pd.Series:
         """The estimates, by name."""
@@ -58,16 +60,18 @@ class Estimates(Checked):
         alpha: float = 0.05,
         *,
         joint: bool = False,
-        keep: str | None = None,
-        drop: str | None = None,
+        keep: Patterns = None,
+        drop: Patterns = None,
+        exact_match: bool = False,
         reps: int = 20_000,
         seed: int = 0,
     ) -> pd.DataFrame:
         """Intervals that each cover with probability 1 − ``alpha``; or if ``joint``, that all do at once.
 
-        ``keep`` and ``drop`` are regular expressions that choose the estimates. A joint band is simulated.
+        ``keep`` and ``drop`` are regular expressions that choose the estimates, or with ``exact_match`` names. A
+        joint band is simulated.
         """
-        names, level = matching(self._names, keep, drop), checked_alpha(alpha)
+        names, level = matching(self._names, keep, drop, exact_match), checked_alpha(alpha)
         chosen = self._index().isin(names)
         if joint:
             from hdfe_dask.results.bands import pointwise_level  # SciPy's optimisers are slow to import
@@ -133,7 +137,11 @@ class Estimates(Checked):
         if len(set(names)) < len(found):
             raise FormulaError("Each expression needs a name of its own. Give one for each key, and repeat none.")
         values, gradient = np.array([own.value for own in found]), np.array([own.gradient for own in found])
-        return Combinations(names, values, *self._of_combinations(gradient))
+        return Combinations(names, values, *self._of_combinations(gradient), _origin=self._about)
+
+    @property
+    def _about(self) -> About:
+        return replace(self._origin or About(), measures={})
 
     @property
     def _is_normal(self) -> bool:
@@ -248,12 +256,3 @@ def checked_alpha(alpha: float) -> float:
     if not (isinstance(alpha, Real) and 0 < alpha < 1):
         raise FormulaError(f"alpha={alpha!r} must lie between 0 and 1; 0.05 gives 95% intervals.")
     return float(alpha)
-
-
-def matching(names: Iterable[str], keep: str | None, drop: str | None) -> list[str]:
-    try:
-        return [name for name in names if re.search(keep or "", name) and not (drop and re.search(drop, name))]
-    except (re.error, TypeError) as error:
-        raise FormulaError(
-            f"keep and drop must be regular expressions ({error}). Escape brackets with a backslash."
-        ) from None

@@ -1,27 +1,26 @@
-"""Several fits side by side. Names from the data stay plain text in every form."""
+"""Several results side by side."""
 
 from __future__ import annotations
 
-import csv
-import html
-import io
 import math
+import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from dataclasses import dataclass
+from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from rich.cells import cell_len
 
 from hdfe_dask.errors import FormulaError, require_choice
 from hdfe_dask.keywords import checked
-from hdfe_dask.results.estimates import matching
-from hdfe_dask.results.fit import Fit
-from hdfe_dask.results.record import Record
-from hdfe_dask.results.sheet import MARKS, number, printable, stars
+from hdfe_dask.results.columns import STATISTICS, About, named_results
+from hdfe_dask.results.naming import Labels, Patterns, matching, ordered, rows_of
+from hdfe_dask.results.sheet import number
+from hdfe_dask.results.typesetting import FORMS, Cell, Number, Row, Table, written
 
-_NOTE = f"Standard errors in parentheses. {MARKS}"
+_LEVELS = (0.001, 0.01, 0.05)
 _MEASURES = {
     "r2": "R²",
     "within_r2": "Within R²",
@@ -29,193 +28,228 @@ _MEASURES = {
     "loglik": "Log-likelihood",
     "theta": "Theta",
 }
-_CELL = "padding:.15em .9em;white-space:nowrap"
-_LATEX = {
-    "\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}", "<": r"\textless{}",
-    ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}", "²": "$^2$",
-    **{symbol: f"\\{symbol}" for symbol in "&%$#_{}"},
-}  # fmt: skip
-
-
-@dataclass(frozen=True)
-class _Number:
-    """A cell that is ours, and so needs no escaping."""
-
-    text: str
-    marks: str = ""
-
-
-_Row = list[str | _Number]
-
-
-class _Html(str):
-    __slots__ = ()
-
-    def _repr_html_(self) -> str:
-        return str(self)
-
-
-class _Markdown(str):
-    __slots__ = ()
-
-    def _repr_markdown_(self) -> str:
-        return str(self)
+_WORDS = {
+    "b": "estimate",
+    "se": "standard error",
+    "t": "t statistic",
+    "p": "p-value",
+    "ci95l": "2.5%",
+    "ci95u": "97.5%",
+}
+_SUFFIXES = {".md": "md", ".html": "html", ".htm": "html", ".tex": "tex", ".csv": "csv", ".docx": "docx"}
 
 
 @checked()
-def etable(fits: Any, type: str = "md", *, keep: str | None = None, drop: str | None = None, digits: int = 4) -> Any:
-    """A regression table with a column for each fit.
+def etable(
+    fits: Any,
+    *more: Any,
+    type: str | None = None,
+    keep: Patterns = None,
+    drop: Patterns = None,
+    order: Patterns = None,
+    exact_match: bool = False,
+    labels: Mapping[str, str] | None = None,
+    felabels: Mapping[str, str] | None = None,
+    cat_template: str | None = None,
+    model_heads: Sequence[str] | None = None,
+    caption: str | None = None,
+    notes: str | Sequence[str] | None = None,
+    tab_label: str | None = None,
+    signif_code: Sequence[float] | None = None,
+    coef_fmt: str | None = None,
+    digits: int = 4,
+    custom_stats: Mapping[str, Sequence[Any]] | None = None,
+    custom_model_stats: Mapping[str, Sequence[Any]] | None = None,
+    show_fe: bool = True,
+    file_name: str | os.PathLike[str] | None = None,
+) -> Any:
+    r"""A regression table with a column for each result. All the text that you give stays plain text.
 
     Args:
-        fits: a fit, a list of fits, or several models from one call.
-        type: ``"md"``, ``"html"``, ``"tex"`` (or ``"latex"``; it needs booktabs) or ``"csv"`` give text, and
-            ``"df"`` a DataFrame.
-        keep: a regular expression that the names of the coefficients shown must match; ``drop`` is the reverse.
+        fits: fits, partial effects and other estimates, in a list, as separate arguments, or in a dict of headings.
+        more: further results, and then perhaps the ``type``.
+        type: ``"md"``, ``"html"``, ``"tex"`` (with booktabs) or ``"csv"`` give text, ``"df"`` a DataFrame and
+            ``"docx"`` a Word document. By default that of ``file_name``, or else Markdown.
+        keep: a regular expression that the names shown must match, or several in the order wanted.
+        drop: the same for those not to show.
+        order: the same for those to show first.
+        exact_match: take those three as names.
+        labels: words for variables and coefficients. Interactions and levels follow their variables'.
+        felabels: words for the rows of fixed effects.
+        cat_template: how to write a level, such as ``"{variable}: {value}"``.
+        model_heads: a heading for each column.
+        caption: a title. In LaTeX it makes the table a float.
+        notes: text to go below the table.
+        tab_label: LaTeX's label for that float.
+        signif_code: the p-values for stars, by default ``[0.001, 0.01, 0.05]``; an empty list gives none.
+        coef_fmt: a cell, from ``b``, ``se``, ``t``, ``p``, ``ci95l`` and ``ci95u``; by default ``"b*\n(se)"``. A star
+            places the stars, and ``b:.3f`` fixes the decimals.
         digits: significant digits.
+        custom_stats: by name, a value for each column, which makes a further row; or for each a list with a value
+            for each coefficient, which ``coef_fmt`` can then use.
+        custom_model_stats: further rows, as pyfixest calls them.
+        show_fe: whether fixed effects and slopes get rows.
+        file_name: where to write the table too. It replaces no file but a table that this function wrote.
     """
-    require_choice("type", type, ["md", "html", "tex", "latex", "csv", "df"])
+    if more and isinstance(more[-1], str) and type is None:
+        more, type = more[:-1], more[-1]
+    form = type or _SUFFIXES.get(Path(file_name or "").suffix.lower(), "md")
+    require_choice("type", form, FORMS)
     if not isinstance(digits, int) or not 2 <= digits <= 17:
         raise FormulaError(f"digits={digits!r} must be a whole number from 2 to 17.")
-    sections = _sections(as_list(fits), keep, drop, digits)
-    if type == "df":
-        header, *rows = ([_plain(cell) for cell in row] for section in sections for row in section)
-        return pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], header[1:])
-    return {"md": _markdown, "html": _html, "csv": _csv}.get(type, _latex)(sections)
-
-
-def as_list(fits: Any, kinds: Any = Fit) -> list[Any]:
-    if isinstance(fits, kinds):
-        return [fits]
-    if isinstance(fits, Iterable) and not isinstance(fits, str):
-        found = [
-            fit for entry in (fits.values() if isinstance(fits, Mapping) else fits) for fit in as_list(entry, kinds)
-        ]
-        if found:
-            return found
-    raise FormulaError("fits must be a fit, a list of fits, or the several models of one call.")
-
-
-def shown_names(fits: list[Fit], keep: str | None, drop: str | None) -> list[str]:
-    return matching(dict.fromkeys(name for fit in fits for name in fit.coef().index), keep, drop)
-
-
-def _sections(fits: list[Fit], keep: str | None, drop: str | None, digits: int) -> list[list[_Row]]:
-    header: list[_Row] = [
-        ["", *(_Number(f"({at + 1})") for at in range(len(fits)))],
-        ["Outcome", *(fit.outcome for fit in fits)],
+    heads, results = zip(*named_results([fits, *more]), strict=True)
+    abouts, words = [own._about for own in results], Labels.of(labels, cat_template)
+    custom = {**(custom_stats or {}), **(custom_model_stats or {})}
+    for name, values in {**custom, "model_heads": heads if model_heads is None else model_heads}.items():
+        if isinstance(values, str) or not isinstance(values, Sized) or len(values) != len(results):
+            raise FormulaError(f"{name} must be a list with an entry for each of the {len(results)} columns.")
+    in_cells = {name: own for name, own in custom.items() if any(map(pd.api.types.is_list_like, own))}
+    tables = [
+        _statistics(own.tidy(), {name: each[at] for name, each in in_cells.items()}) for at, own in enumerate(results)
     ]
-    if any(fit.estimator != "feols" for fit in fits):
-        header.append(["Model", *(fit._title for fit in fits)])
-    if any("Bias correction" in dict(fit._facts) for fit in fits):
-        header.append(["Bias correction", *(dict(fit._facts).get("Bias correction", "none") for fit in fits)])
-    if any(fit.split for fit in fits):
-        header.append(["Sample", *(f"{fit.split.column} = {fit.split.value}" if fit.split else "all" for fit in fits)])
-    tables = [fit.tidy().T for fit in fits]
-    body: list[_Row] = []
-    for name in shown_names(fits, keep, drop):
-        rows = [table[name].tolist() if name in table else None for table in tables]
-        body.append([name, *(_Number(number(row[0], digits), stars(row[3])) if row else "" for row in rows)])
-        body.append(["", *(_Number(f"({number(row[1], digits)})") if row else "" for row in rows)])
-    effects: list[_Row] = [
-        [f"{name} effects", *("yes" if name in fit.effects else "no" for fit in fits)]
-        for name in dict.fromkeys(name for fit in fits for name in fit.effects)
-    ]
-    footer: list[_Row] = [
+    layout = _Layout.of(coef_fmt, signif_code, [*STATISTICS, *in_cells], digits)
+    rows = rows_of([list(table.index) for table in tables])
+    names = _shown(rows, keep, drop, order, exact_match)
+    added: Iterator[Row] = (
+        [name, *(layout.entry(own) for own in each)] for name, each in custom.items() if name not in in_cells
+    )
+    sections: list[list[Row]] = [
+        list(_header(abouts, list(map(str, heads if model_heads is None else model_heads)), words)),
         [
-            "Std. errors",
-            *(_errors(fit.variance) for fit in fits),
+            line
+            for name in names
+            for line in layout.lines(
+                words(name),
+                [table.loc[own[name]] if name in own else None for table, own in zip(tables, rows, strict=True)],
+            )
         ],
-        ["Observations", *(_Number(f"{fit.nobs:,}") for fit in fits)],
+        list(_effects(abouts, words, Labels.of(felabels, option="felabels"))) * show_fe,
+        [*added, *_footer(abouts, words, layout)],
     ]
-    measures = {name: [fit.stats.get(key, math.nan) for fit in fits] for key, name in _MEASURES.items()}
-    for name in dict.fromkeys(name for fit in fits for name in fit.first_stage or ()):
-        stages = [(fit.first_stage or Record()).get(name) for fit in fits]
-        measures[f"First-stage F, {name}"] = [stage.stats.f if stage else math.nan for stage in stages]
-    for key, name in {"kleibergen_paap": "Kleibergen-Paap F", "hansen_j_pvalue": "Hansen J, p-value"}.items():
-        is_news = key != "kleibergen_paap" or any(len(fit.first_stage or ()) > 1 for fit in fits)
-        measures[name] = [fit.stats.get(key, math.nan) if is_news else math.nan for fit in fits]
-    for name, values in measures.items():
-        if not all(map(math.isnan, values)):
-            footer.append([name, *("" if math.isnan(value) else _Number(number(value, digits)) for value in values)])
-    return [section for section in (header, body, effects, footer) if section]
+    said = [notes] if isinstance(notes, str) else list(map(str, notes or ()))
+    table = Table(
+        [own for own in sections if own], layout.legend, layout.levels, [*filter(None, said)], caption, tab_label
+    )
+    return written(table, form, file_name)
 
 
-def _errors(variance: Record) -> str:
-    if variance.type == "conley":
-        return f"Conley: {variance.cutoff:g} km"
-    lag = f"lag {variance.lag}" if "lag" in variance else ""
-    return ": ".join(filter(None, [variance.type, ", ".join(variance.clusters), lag]))
+@dataclass(frozen=True)
+class _Layout:
+    """Of a coefficient's cell: its lines, in which ``token`` finds the statistics."""
 
+    text: str
+    token: re.Pattern[str]
+    levels: tuple[float, ...]
+    digits: int
 
-def _plain(cell: str | _Number) -> str:
-    return cell.text + cell.marks if isinstance(cell, _Number) else printable(cell)
+    @staticmethod
+    def of(text: Any, levels: Any, names: list[str], digits: int) -> _Layout:
+        if not (
+            levels is None or (isinstance(levels, Iterable) and all(isinstance(p, float) and 0 < p < 1 for p in levels))
+        ):
+            raise FormulaError(f"signif_code={levels!r} must be a list of p-values, such as [0.01, 0.05, 0.1].")
+        choices = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+        token = re.compile(rf"(?<!\w)({choices})(?::(,?(?:\.\d\d?)?[efg%]))?(\*?)(?!\w)")
+        text = "b*\n(se)" if text is None else text
+        if not isinstance(text, str) or not token.search(text) or re.search(r"\w", token.sub("", text)):
+            raise FormulaError(f"coef_fmt={text!r} must be made of {', '.join(names)} and signs, as in 'b:.3f* (se)'.")
+        if levels is not None and not any(own[3] for own in token.finditer(text)):
+            text = token.sub(r"\g<0>*", text, count=1)
+        has_stars = any(own[3] for own in token.finditer(text))
+        return _Layout(text, token, tuple(sorted(_LEVELS if levels is None else levels)) * has_stars, digits)
 
+    @property
+    def legend(self) -> str:
+        shown = " ".join(self.token.sub(lambda own: _WORDS.get(own[1], own[1]), self.text).split())
+        is_usual = shown.replace(" ", "") == "estimate(standarderror)"
+        return "Standard errors in parentheses." if is_usual else f"Cells show: {shown}."
 
-def _markdown(sections: list[list[_Row]]) -> str:
-    def escaped(cell: str | _Number) -> str:
-        # An underscore inside a word is no emphasis, so it can stay readable.
-        text = re.sub(r"([\\`*|\[\]~$]|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", _plain(cell))
-        return html.escape(text, quote=False)
+    def lines(self, name: str, estimates: list[pd.Series | None]) -> Iterator[Row]:
+        for at, line in enumerate(self.text.split("\n")):
+            cells = ["" if own is None else self._cell(line.strip(), own) for own in estimates]
+            if any(cells):
+                yield [name * (at == 0), *cells]
 
-    rows = [
-        [_plain(cell) if isinstance(cell, _Number) else escaped(cell) for cell in row]
-        for section in sections
-        for row in section
-    ]
-    widths = [max(3, *map(cell_len, column)) for column in zip(*rows, strict=True)]
-    rows.insert(1, [":" + "-" * (widths[0] - 1), *("-" * (width - 1) + ":" for width in widths[1:])])
-    pads = [[" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)] for row in rows]
-    lines = [
-        " | ".join([row[0] + pad[0], *map(str.__add__, pad[1:], row[1:])]) for row, pad in zip(rows, pads, strict=True)
-    ]
-    return _Markdown("".join(f"| {line} |\n" for line in lines) + f"\n{_NOTE}\n")
-
-
-def _html(sections: list[list[_Row]]) -> str:
-    def line(row: _Row) -> str:
-        cells = (
-            f"<td style='{_CELL};text-align:{'center' if at else 'left'}'>{html.escape(_plain(cell))}</td>"
-            for at, cell in enumerate(row)
+    def entry(self, value: Any, spec: str | None = None) -> str | Number:
+        if not isinstance(value, Real) or isinstance(value, bool):
+            return "" if value is None else str(value)
+        if math.isnan(value):
+            return ""
+        return Number(
+            format(value, spec)
+            if spec
+            else f"{value:,}"
+            if isinstance(value, Integral)
+            else number(float(value), self.digits)
         )
-        return f"<tr>{''.join(cells)}</tr>"
 
-    rule = "1px solid rgba(128,128,128,.6)"
-    bodies = "\n".join(
-        f"<tbody style='border-bottom:{rule}'>{''.join(map(line, section))}</tbody>" for section in sections
-    )
-    table = (
-        f"<table class='tex2jax_ignore mathjax_ignore' style='border-collapse:collapse;border-top:{rule};"
-        f"font-variant-numeric:tabular-nums'>\n<caption style='caption-side:bottom;text-align:left;font-size:.85em;"
-        f"opacity:.7'>{html.escape(_NOTE)}</caption>\n{bodies}\n</table>\n"
-    )
-    return _Html(table.encode("ascii", "xmlcharrefreplace").decode())
+    def _cell(self, line: str, row: pd.Series) -> Cell:
+        """Where some statistic is missing, only the first is shown."""
+        parts, start = list[str | Number](), 0
+        for own in self.token.finditer(line):
+            value = self.entry(row[own[1]], own[2])
+            if own[3] and isinstance(value, Number):
+                value = Number(value.text, "*" * sum(row["p"] < level for level in self.levels))
+            parts, start = [*parts, line[start : own.start()], value], own.end()
+        return (*parts, line[start:]) if all(parts[1::2]) else next(filter(None, parts[1:2]), "")
 
 
-def _latex(sections: list[list[_Row]]) -> str:
-    def escaped(cell: str | _Number) -> str:
-        if isinstance(cell, _Number):
-            return cell.text.replace("-", "$-$") + (f"$^{{{cell.marks}}}$" if cell.marks else "")
-        return "".join(_LATEX.get(symbol, symbol) for symbol in printable(cell))
-
-    count = len(sections[0][0])
-    body = "\\midrule\n".join(
-        "".join(f"{' & '.join(map(escaped, row))} \\\\\n" for row in section) for section in sections
-    )
-    note = r"Standard errors in parentheses. $^{***}p<0.001$, $^{**}p<0.01$, $^{*}p<0.05$"
-    return (
-        f"\\begin{{tabular}}{{l{'c' * (count - 1)}}}\n\\toprule\n{body}\\bottomrule\n"
-        f"\\multicolumn{{{count}}}{{l}}{{\\footnotesize {note}}}\n\\end{{tabular}}\n"
-    )
+def _statistics(tidy: pd.DataFrame, custom: Mapping[str, Any]) -> pd.DataFrame:
+    table = tidy.set_axis(STATISTICS, axis=1).astype(object)
+    for name, values in custom.items():
+        if name in STATISTICS or not (isinstance(values, (Mapping, pd.Series)) or len(pd.Series(values)) == len(table)):
+            raise FormulaError(f"custom_stats[{name!r}] needs a name of its own, and a value for each coefficient.")
+        table[name] = pd.Series(values, dtype=object) if isinstance(values, (Mapping, pd.Series)) else list(values)
+    return table
 
 
-def _csv(sections: list[list[_Row]]) -> str:
-    """A spreadsheet would run a name that starts like a formula, and would read (0.5) as −0.5."""
+def _shown(rows: list[dict[str, str]], keep: Patterns, drop: Patterns, order: Patterns, exact: bool) -> list[str]:
+    """A row goes by any of its spellings."""
+    spellings = {name: row for own in rows for row, name in own.items()}
+    dropped = {spellings[name] for name in matching(spellings, drop, None, exact)} if drop else set()
+    names = ordered(matching(spellings, keep, None, exact), order, exact)
+    return [row for row in dict.fromkeys(map(spellings.__getitem__, names)) if row not in dropped]
 
-    def escaped(cell: str | _Number) -> str:
-        if isinstance(cell, _Number):
-            return _plain(cell).replace("(", "[").replace(")", "]")
-        return "'" * _plain(cell).lstrip().startswith(("=", "+", "-", "@")) + _plain(cell)
 
-    out = io.StringIO()
-    csv.writer(out, lineterminator="\n").writerows(map(escaped, row) for section in sections for row in section)
-    return out.getvalue()
+def _header(abouts: list[About], heads: list[str], words: Labels) -> Iterator[Row]:
+    yield ["", *(Number(f"({at + 1})") for at in range(len(abouts)))]
+    if any(heads):
+        yield ["", *heads]
+    yield ["Outcome", *(words(own.outcome) for own in abouts)]
+    if not all(own.is_plain for own in abouts):
+        yield ["Model", *(own.model for own in abouts)]
+    yield from _row("Bias correction", [own.correction for own in abouts], "none")
+    yield from _row("Sample", [own.sample for own in abouts], "all")
+
+
+def _effects(abouts: list[About], words: Labels, own_words: Labels) -> Iterator[Row]:
+    def rows(label: str) -> Iterator[str]:
+        match = re.fullmatch(r"(.+?)\[(\[?)(.+?)\]?\]", label)
+        name, slopes = (label, None) if match is None or label in own_words.names else (match[1], match[3])
+        parts = name.split("^")
+        shown = " × ".join(map(words, parts)) if any(part in words.names for part in parts) else name
+        if not (slopes and match and match[2]):
+            yield own_words.names.get(name, f"{shown} effects")
+        if slopes:
+            yield f"Slopes on {words(slopes)} by {shown}"
+
+    held = [[row for label in own.effects for row in rows(label)] for own in abouts]
+    for name in dict.fromkeys(name for own in held for name in own):
+        yield [name, *("yes" if name in own else "no" for own in held)]
+
+
+def _footer(abouts: list[About], words: Labels, layout: _Layout) -> Iterator[Row]:
+    yield from _row("Weights", [words(own.weights) for own in abouts], "none")
+    yield from _row("Std. errors", [own.errors_in_words(words.names) for own in abouts])
+    yield from _row("Observations", [layout.entry(own.nobs) for own in abouts])
+    further = [name for own in abouts for name in own.measures if name[0].isupper()]
+    is_joint = any(sum(name.startswith("First-stage") for name in own.measures) > 1 for own in abouts)
+    titles = _MEASURES | {name: re.sub(", (.*)", lambda own: f", {words(own[1])}", name) for name in further}
+    titles |= {"kleibergen_paap": "Kleibergen-Paap F"} if is_joint else {}
+    for name, title in (titles | {"hansen_j_pvalue": "Hansen J, p-value"}).items():
+        yield from _row(title, [layout.entry(own.measures.get(name)) for own in abouts])
+
+
+def _row(name: str, cells: Sequence[Cell], otherwise: str = "") -> Iterator[Row]:
+    if any(cells):
+        yield [name, *(own or otherwise for own in cells)]

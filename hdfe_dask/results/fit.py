@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from hdfe_dask.errors import FormulaError
+from hdfe_dask.errors import FormulaError, NotOffered
 from hdfe_dask.formula.design import Indicators
+from hdfe_dask.results.columns import About
 from hdfe_dask.results.estimates import Estimates
 from hdfe_dask.results.events import cohort_facts, leads
+from hdfe_dask.results.plots import Plotted, iplot
 from hdfe_dask.results.record import Record
 from hdfe_dask.results.sheet import MARKS, Sheet, Shown, Summary, number, p_value, plain
 from hdfe_dask.version import __version__
@@ -20,6 +22,18 @@ FORMAT_VERSION = 1
 VERSIONS = {"format_version": FORMAT_VERSION, "library_version": __version__}
 
 _SUNAB = "Put sunab among the regressors, as in 'y ~ sunab(cohort, year) | firm + year'."
+_OUR_WORDS = {
+    "vcov": "A fit never changes: with_vcov(…) gives one with another variance, and covariance() the matrix",
+    "get_inference": "A fit has its tests already: see tidy()",
+    **dict.fromkeys(["IV_Diag", "IV_weakness_test", "eff_F"], "Use iv_diagnostics()"),
+    "ritest": "There is no randomisation inference. With few clusters, use wildboottest",
+    **{name: f"Use {ours}" for name, ours in {
+        "_N": "nobs", "_r2": "stats['r2']", "_adj_r2": "stats['adj_r2']", "_r2_within": "stats['within_r2']",
+        "_rmse": "stats['rmse']", "_vcov": "covariance()", "_coefnames": "coef().index", "_beta_hat": "coef()",
+        "_G": "variance['clusters']", "_fml": "formula", "_model_1st_stage": "first_stage", "params": "coef()",
+        "bse": "se()",
+    }.items()},
+}  # fmt: skip
 _STATISTICS = {
     "r2": ("R²", 4), "adj_r2": ("Adj. R²", 4), "within_r2": ("Within R²", 4), "rmse": ("RMSE", 4),
     "loglik": ("Log-likelihood", 7), "deviance": ("Deviance", 7), "null_deviance": ("Null deviance", 7),
@@ -29,7 +43,7 @@ _STATISTICS = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Estimates, Shown):
+class Fit(Estimates, Shown, Plotted):
     """A fitted model. It holds no rows.
 
     Attributes:
@@ -133,16 +147,38 @@ class Fit(Estimates, Shown):
         }
         return {key: plain(value) for key, value in content.items()}
 
+    def iplot(self, **options: Any) -> Any:
+        """The coefficients of its ``sunab`` or ``i()`` term by level. The options are those of `iplot`."""
+        return iplot(self, **options)
+
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
-            cure = {"vcov": " Use with_vcov(…) for a fit with another variance, or covariance() for the matrix."}
-            raise AttributeError(
-                f"A fit of this kind has no attribute {name!r}.{cure.get(name, '')}", name=name, obj=self
-            )
+            cure = f" {_OUR_WORDS[name]}." if name in _OUR_WORDS else ""
+            raise NotOffered(f"A fit of this kind has no attribute {name!r}.{cure}", name=name, obj=self)
 
     def __repr__(self) -> str:
         return f"<{self.estimator} fit of {self.label!r} on {self.nobs:,} observations>"
+
+    @property
+    def _about(self) -> About:
+        variance, stages = self.variance, dict(self.first_stage or {})
+        detail = (
+            f"{variance.cutoff:g} km" if "cutoff" in variance else f"lag {variance.lag}" if "lag" in variance else ""
+        )
+        kind = "GMM" if variance.get("gmm") else variance.type.replace("conley", "Conley")
+        return About(
+            self.outcome,
+            self._title,
+            self._title in ("Least squares", "Two-stage least squares"),
+            dict(self._facts).get("Bias correction", ""),
+            f"{self.split.column} = {self.split.value}" if self.split else self.subset or "",
+            tuple(self.effects),
+            self.weights.column if self.weights else "",
+            (kind, tuple(variance.clusters), detail),
+            self.nobs,
+            self.stats | {f"First-stage F, {name}": stage.stats.f for name, stage in stages.items()},
+        )
 
     @property
     def _title(self) -> str:
@@ -159,6 +195,13 @@ class Fit(Estimates, Shown):
 
     def _sheet(self) -> Sheet:
         return sheet_of(self)
+
+
+class Stages(Record):
+    """The first stages by endogenous regressor. It can also be called, as pyfixest's ``first_stage`` is."""
+
+    def __call__(self) -> Stages:
+        return self
 
 
 def sheet_of(fit: Fit, alpha: float = 0.05) -> Sheet:

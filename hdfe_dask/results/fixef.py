@@ -29,6 +29,12 @@ class FixedEffects(dict[str, pd.Series]):
     normalisation: str
     notes: list[str]
 
+    def __missing__(self, name: str) -> pd.Series:
+        """pyfixest calls an effect ``C(firm)``."""
+        if isinstance(name, str) and name.startswith("C(") and name[2:-1] in self:
+            return self[name[2:-1]]
+        raise KeyError(name)
+
     @staticmethod
     def of(effects: Effects) -> FixedEffects:
         result = FixedEffects()

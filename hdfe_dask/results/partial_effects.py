@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+from hdfe_dask.results.columns import About
 from hdfe_dask.results.estimates import Estimates
 from hdfe_dask.results.plots import Plotted
 from hdfe_dask.results.sheet import MARKS, Sheet, Shown, plain
@@ -23,6 +24,11 @@ class PartialEffects(Estimates, Shown, Plotted):
     def to_dict(self) -> dict[str, Any]:
         content = {"at": self.at, "coefficients": self._records(), "discrete": self.discrete, "notes": self.notes}
         return dict(plain(content))
+
+    @property
+    def _about(self) -> About:
+        about, kind = super()._about, "average effects" if self.at == "average" else "effects at the mean"
+        return replace(about, model=", ".join(filter(None, [about.model, kind])), is_plain=False)
 
     def _sheet(self) -> Sheet:
         title = "Average partial effects" if self.at == "average" else "Partial effects at the mean"

@@ -3,132 +3,263 @@
 from __future__ import annotations
 
 import importlib
-import re
-from typing import Any
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypedDict, Unpack
 
 import numpy as np
+import pandas as pd
 
-from hdfe_dask.errors import FormulaError, HdfeError
+from hdfe_dask.backend import Host
+from hdfe_dask.errors import FormulaError, HdfeError, require_choice
 from hdfe_dask.keywords import Checked, checked
-from hdfe_dask.results.etable import as_list, shown_names
-from hdfe_dask.results.fit import Fit
+from hdfe_dask.results.columns import named_results
+from hdfe_dask.results.naming import Labels, Patterns, matching, rows_of
 
 _MARKERS = "osD^v"
+_FAR = 5  # times the widest gap between the other levels
+
+
+class Options(TypedDict, total=False):
+    exact_match: bool
+    labels: Mapping[str, str] | None
+    cat_template: str | None
+    rename_models: Mapping[str, str] | None
+    joint: bool | str | None
+    seed: int | None
+    title: str | None
+    figsize: tuple[float, float] | None
+    xintercept: float | str | None
+    yintercept: float | None
+    rotate_xticks: float
+    plot_backend: str
 
 
 class Plotted(Checked):
-    """Estimates other than a fit's that `coefplot` takes."""
+    """Estimates that `coefplot` takes."""
 
-    def plot(self, **options: Any) -> Any:
+    def coefplot(self, **options: Any) -> Any:
         """The estimates with their intervals. The options are those of `coefplot`."""
         return coefplot(self, **options)
 
+    plot = coefplot
 
-@checked()
+
+@dataclass(frozen=True)
+class _Series:
+    """One result's points: by their labels on the axis, the names of its coefficients, or None for a reference."""
+
+    result: Any
+    points: dict[str, str | None]
+
+
+@checked(*Options.__annotations__)
 def coefplot(
-    fits: Any, *, alpha: float = 0.05, keep: str | None = None, drop: str | None = "^Intercept$", ax: Any = None
+    fits: Any,
+    *more: Any,
+    alpha: float = 0.05,
+    keep: Patterns = None,
+    drop: Patterns = "^Intercept$",
+    coord_flip: bool = True,
+    ax: Any = None,
+    **options: Unpack[Options],
 ) -> Any:
-    """Estimates with their intervals, a row for each coefficient. ``keep`` and ``drop`` are regular expressions."""
-    found = as_list(fits, (Fit, Plotted))
-    names = shown_names(found, keep, drop)
-    if not names:
-        raise FormulaError("No coefficient is left to plot. Change keep or drop.")
-    ax = ax or new_axes(1.3 + 0.3 * len(names) * (1 + 0.35 * (len(found) - 1)) + 0.2 * len(found))
-    for at, fit in enumerate(found):
-        table = fit.tidy(alpha).reindex(names).to_numpy()
-        ax.errorbar(
-            table[:, 0],
-            np.arange(len(names)) + _dodge(at, len(found)),
-            xerr=table[:, 5] - table[:, 0],
-            **_style(at, fit),
-        )
-    ax.axvline(0, color="grey", linewidth=0.8, zorder=0)
-    ax.set_yticks(range(len(names)), list(map(literal, names)))
-    ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=_axis_label(alpha))
-    return finish(ax, len(found))
+    """Estimates with their intervals, a row for each coefficient.
+
+    Args:
+        fits: as for `etable`. The keys of a dict name the results in the legend.
+        more: further results.
+        alpha: 0.05 gives 95% intervals.
+        keep: as for `etable`, and so are ``drop``, ``exact_match``, ``labels`` and ``cat_template``.
+        coord_flip: whether the estimates run from left to right.
+        ax: the Matplotlib axes to draw on.
+        options: ``joint`` adds a band that covers all of a result's estimates at once, drawn with a ``seed``.
+            ``rename_models`` has names by formula. ``yintercept`` and ``xintercept`` draw a line at an estimate and
+            at a level. There are also ``title``, ``figsize`` in inches, and ``rotate_xticks`` in degrees.
+    """
+    heads, results = zip(*named_results([fits, *more]), strict=True)
+    rows, exact = rows_of([list(own.tidy().index) for own in results]), options.get("exact_match", False)
+    drop = "Intercept" if exact and drop == "^Intercept$" else drop
+    names = matching(dict.fromkeys(name for own in rows for name in own), keep, drop, exact)
+    series = [
+        _Series(result, {name: own[name] for name in names if name in own})
+        for result, own in zip(results, rows, strict=True)
+    ]
+    words = Labels.of(options.get("labels"), options.get("cat_template"))
+    places = {name: float(at) for at, name in enumerate(names)}
+    return _draw(series, heads, places, {name: words(name) for name in names}, "", alpha, coord_flip, ax, options)
 
 
-@checked()
-def iplot(fits: Any, *, alpha: float = 0.05, term: int = 0, joint: bool = False, ax: Any = None) -> Any:
+@checked(*Options.__annotations__)
+def iplot(
+    fits: Any,
+    *more: Any,
+    alpha: float = 0.05,
+    term: int = 0,
+    keep: Patterns = None,
+    drop: Patterns = None,
+    coord_flip: bool = False,
+    ax: Any = None,
+    **options: Unpack[Options],
+) -> Any:
     """The coefficients of each fit's first ``sunab`` or ``i()`` term (or number ``term``), with references at zero.
 
-    The keys of a dict of fits name them in the legend. ``joint`` adds a band that covers all of a term's at once.
+    Numbers and dates are placed by their values. A reference far from the other levels, such as a code for the never
+    treated, is not shown. The other arguments are those of `coefplot`.
     """
-    found = as_list(fits)
-    titles = [*fits] if isinstance(fits, dict) and len(fits) == len(found) else [None] * len(found)
-    if any(not 0 <= term < len(fit._indicators) for fit in found):
+    heads, results = zip(*named_results([fits, *more]), strict=True)
+    if any(not 0 <= term < len(getattr(own, "_indicators", ())) for own in results):
         raise FormulaError(
-            "iplot needs effects by level in every fit, from sunab or i(), "
-            "as in 'y ~ i(year, treated, ref=2010) | firm + year'."
+            "iplot needs an i() term or the periods of sunab in every fit, as in "
+            "'y ~ i(year, treated, ref=2010) | firm + year'."
         )
-    labels = list(dict.fromkeys(level for fit in found for level, _ in fit._indicators[term][1]))
+    series, words = [], Labels.of(options.get("labels"))
+    for own in results:
+        kept = matching(own.coef().index, keep, drop, options.get("exact_match", False))
+        series.append(
+            _Series(own, {level: name for level, name in own._indicators[term][1] if name is None or name in kept})
+        )
+    places = _on_an_axis(series)
+    ticks = {level: words.names.get(level, level) for level in places}
+    points = (point for own in series for point in own.points.items())
+    ticks |= {level: words.names[name] for level, name in points if name and name in words.names}
+    title = results[0]._indicators[term][0]
+    title = title.removeprefix("i(").split(",")[0].removesuffix(")" * (title.startswith("i(") and "," not in title))
+    return _draw(series, heads, places, ticks, words(title), alpha, coord_flip, ax, options)
+
+
+def _on_an_axis(series: Sequence[_Series]) -> dict[str, float]:
+    """Each level's place, in order. One that is far from the others and has an estimate stands just beyond them."""
+    levels = pd.Series(list(dict.fromkeys(level for own in series for level in own.points)), dtype=object)
+    values = pd.to_numeric(levels, errors="coerce")
+    if values.isna().any():
+        times = pd.to_datetime(levels, format="ISO8601", errors="coerce", utc=True)
+        values = pd.Series(range(len(levels))) if times.isna().any() else (times - times.min()) / pd.Timedelta(days=1)
+    near = np.unique(values[np.isfinite(values)])
+    for ends in (slice(1, None), slice(None, -1)):
+        if len(near) > 3 and np.ptp(near) - np.ptp(near[ends]) > _FAR * max(
+            np.diff(near[ends]).max(), np.ptp(near[ends]) / 2
+        ):
+            near = near[ends]
+    low, high, step = (near[0], near[-1], np.diff(near).max(initial=1.0)) if len(near) else (0.0, 0.0, 1.0)
+    estimated = {level for own in series for level, name in own.points.items() if name}
+    shown = sorted(zip(values, levels, strict=True))
+    return {
+        own: float(np.clip(at, low - step, high + step)) for at, own in shown if low <= at <= high or own in estimated
+    }
+
+
+def _draw(
+    series: Sequence[_Series], heads: Sequence[str], places: Mapping[str, float], ticks: Mapping[str, str], axis: str,
+    alpha: float, is_flipped: bool, ax: Any, options: Options,
+) -> Any:  # fmt: skip
+    require_choice("plot_backend", options.get("plot_backend", "matplotlib"), ["matplotlib"])
+    if not any(name for own in series for name in own.points.values()):
+        raise FormulaError("No coefficient is left to plot. Change keep or drop.")
+    count, gap = len(series), min(np.diff(np.unique([*places.values()])), default=1.0)
+    height = 1.3 + 0.3 * len(places) * (1 + 0.35 * (count - 1)) if is_flipped else 4
+    ax, turn = ax or new_axes(height + 0.2 * count, options.get("figsize")), -1 if is_flipped else 1
+    for at, (own, name) in enumerate(zip(series, _legend(series, heads, options), strict=True)):
+        points = {level: name or "" for level, name in own.points.items() if level in places}
+        x = np.array([places[level] for level in points]) + (at - (count - 1) / 2) * min(0.2, 0.7 / count) * gap
+        table, marker = own.result.tidy(alpha).reindex(points.values()).to_numpy(), _MARKERS[at % len(_MARKERS)]
+        reach = {"xerr" if is_flipped else "yerr": table[:, 5] - table[:, 0]}
+        bars = ax.errorbar(*(x, table[:, 0])[::turn], **reach, fmt=marker, markersize=5, capsize=2, label=literal(name))
+        colour, references = bars[0].get_color(), x[[not own for own in points.values()]]
+        if options.get("joint") and any(points.values()) and hasattr(own.result, "confint"):
+            band = _band(own.result, alpha, list(points.values()), options.get("seed") or 0)
+            (ax.hlines if is_flipped else ax.vlines)(x, *band.T, color=colour, linewidth=5, alpha=0.25)
+        ax.plot(*(references, 0 * references)[::turn], marker, color=colour, markerfacecolor="white", markersize=5)
+    (levels, estimates), (at_level, at_estimate) = (ax.xaxis, ax.yaxis)[::turn], (ax.axvline, ax.axhline)[::turn]
+    at_estimate(options.get("yintercept") or 0, color="grey", linewidth=0.8, zorder=0)
+    if (line := options.get("xintercept")) is not None:
+        at_level(_place_of(line, places), color="grey", linewidth=0.8, linestyle="--", zorder=0)
+    is_thinned = bool(axis) and not is_flipped
+    shown = _some(list(places), places) if is_thinned else list(places)
+    levels.set_ticks([places[own] for own in shown], [literal(ticks[own]) for own in shown])
+    is_crowded = not is_flipped and len(shown) * max(len(ticks[own]) + 1 for own in shown) > 70
+    if angle := options.get("rotate_xticks") or 35 * is_crowded:
+        for text in ax.get_xticklabels():
+            text.set(rotation=angle, horizontalalignment="right", rotation_mode="anchor")
+    if is_flipped:
+        ax.set_ylim(max(places.values()) + gap / 2, min(places.values()) - gap / 2)
+    levels.set_label_text(literal(axis))
+    estimates.set_label_text(
+        f"Estimate and {100 * (1 - alpha):g}% interval" + ", with a joint band" * bool(options.get("joint"))
+    )
+    return finish(ax, count, options.get("title"))
+
+
+def _band(result: Any, alpha: float, names: list[str], seed: int) -> Host:
+    found: Host = result.confint(alpha, joint=True, keep=names, exact_match=True, seed=seed).reindex(names).to_numpy()
+    return found
+
+
+def _place_of(level: Any, places: Mapping[str, float]) -> float:
     try:
-        place = _on_an_axis({level: float(level) for level in labels})
-    except ValueError:
-        place = {level: at for at, level in enumerate(labels)}
-    gap = np.diff(np.unique(list(place.values()))).min(initial=np.inf)
-    ax = ax or new_axes(4 + 0.2 * len(found))
-    for at, fit in enumerate(found):
-        levels, names = zip(*fit._indicators[term][1], strict=True)
-        x = np.array([place[level] for level in levels]) + _dodge(at, len(found)) * (gap if np.isfinite(gap) else 1)
-        table = fit.tidy(alpha).reindex([name or "" for name in names]).to_numpy()
-        bars = ax.errorbar(x, table[:, 0], yerr=table[:, 5] - table[:, 0], **_style(at, fit, titles[at]))
-        if joint:
-            own = "|".join(f"^{re.escape(name)}$" for name in names if name)
-            band = fit.confint(alpha, joint=True, keep=own).reindex([name or "" for name in names]).to_numpy()
-            ax.vlines(x, *band.T, color=bars[0].get_color(), linewidth=5, alpha=0.25)
-        references = x[[name is None for name in names]]
-        ax.plot(
-            references,
-            0 * references,
-            _MARKERS[at % len(_MARKERS)],
-            color=bars[0].get_color(),
-            markerfacecolor="white",
-            markersize=5,
-        )
-    ax.axhline(0, color="grey", linewidth=0.8, zorder=0)
-    ticks = sorted(labels, key=place.__getitem__)[:: -(-len(labels) // 12)]
-    ax.set_xticks([place[level] for level in ticks], list(map(literal, ticks)))
-    ax.set(xlabel=literal(found[0]._indicators[term][0]), ylabel=_axis_label(alpha) + ", with a joint band" * joint)
-    return finish(ax, len(found))
+        return places[level] if level in places else float(level)
+    except (TypeError, ValueError):
+        raise FormulaError(
+            f"xintercept={level!r} must be a number, or a level such as {next(iter(places))!r}."
+        ) from None
 
 
-def _on_an_axis(places: dict[str, float]) -> dict[str, float]:
-    """Infinity stands a step beyond the other levels."""
-    finite = sorted(place for place in places.values() if np.isfinite(place)) or [0.0]
-    step = max(np.diff(finite), default=1.0)
-    return {level: float(np.clip(place, finite[0] - step, finite[-1] + step)) for level, place in places.items()}
+def _some(levels: list[str], places: Mapping[str, float]) -> list[str]:
+    """Words are all named. Of many numbers or dates every few are, with zero among them."""
+    is_words = pd.Series(levels).str.contains("^[^-\\d]").any() and "inf" not in levels
+    step = 1 if is_words and len(levels) <= 40 else -(-len(levels) // 12)
+    return levels[levels.index("0") % step if "0" in places else 0 :: step]
 
 
-def new_axes(height: float) -> Any:
+def _legend(series: Sequence[_Series], heads: Sequence[str], options: Options) -> list[str]:
+    """A result with no name is numbered as in a table, and told by the first things in which the results differ."""
+    abouts, words = [own.result._about for own in series], Labels.of(options.get("labels"))
+    facts = [
+        [words(own.outcome), own.model, own.correction, own.sample, " + ".join(own.effects), own.errors_in_words({})]
+        for own in abouts
+    ]
+    telling = [own for own in zip(*facts, strict=True) if len(set(own)) > 1][:2]
+    renamed = Labels.of(options.get("rename_models"), option="rename_models").names
+    return [
+        renamed.get(getattr(own.result, "label", ""), head)
+        or f"({at + 1}) {', '.join(filter(None, (fact[at] for fact in telling)))}".strip()[:48]
+        for at, (own, head) in enumerate(zip(series, heads, strict=True))
+    ]
+
+
+def new_axes(height: float, size: tuple[float, float] | None = None) -> Any:
     try:
         pyplot = importlib.import_module("matplotlib.pyplot")
     except ImportError:
-        raise HdfeError('Plots need Matplotlib. Install it with pip install "hdfe-dask[plot]".') from None
-    return pyplot.subplots(figsize=(7, min(height, 40)), layout="constrained")[1]
-
-
-def _dodge(at: int, count: int) -> float:
-    return (at - (count - 1) / 2) * min(0.2, 0.7 / count)
-
-
-def _style(at: int, fit: Fit, title: Any = None) -> dict[str, Any]:
-    label = f"({at + 1}) {fit.label if len(fit.label) <= 90 else fit.label[:55] + '…' + fit.label[-34:]}"
-    if correction := getattr(fit, "family", {}).get("correction"):
-        label += f", {correction} correction"
-    return {"fmt": _MARKERS[at % len(_MARKERS)], "markersize": 5, "capsize": 2, "label": literal(str(title or label))}
-
-
-def _axis_label(alpha: float) -> str:
-    return f"Estimate and {100 * (1 - alpha):g}% interval"
+        raise HdfeError("Plots need Matplotlib. Install it (pip install matplotlib, or the extra [plot]).") from None
+    return pyplot.subplots(figsize=size or (7, min(height, 40)), layout="constrained")[1]
 
 
 def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def finish(ax: Any, count: int) -> Any:
+def finish(ax: Any, count: int, title: str | None = None) -> Any:
     ax.spines[["top", "right"]].set_visible(False)
+    rows = 0
     if count > 1:
-        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False, fontsize="small")
+        names = [own.get_label() for own in ax.containers]
+        given = {"handles": ax.containers, "labels": names} if len(names) >= count else {}  # so that "_a" is shown
+        letters = 14 * ax.figure.get_figwidth() * ax.get_position().width
+        columns = int(np.clip(letters // (max(map(len, names), default=20) + 8), 1, count))
+        ax.legend(**given, loc="lower left", bbox_to_anchor=(0, 1), frameon=False, fontsize="small", ncols=columns)
+        rows = -(-count // columns)
+    if title:
+        ax.set_title(literal(str(title)), pad=6 + 14 * rows + 6 * bool(rows))
+    if "ipykernel" in sys.modules:
+        ax.figure._repr_mimebundle_ = partial(_on_show, ax.figure)
     return ax.figure
+
+
+def _on_show(figure: Any, **_: Any) -> None:
+    """A notebook shows every open figure at the end of a cell, and so would show again one that was its value."""
+    pyplot = sys.modules["matplotlib.pyplot"]
+    if "inline" in pyplot.get_backend():
+        pyplot.close(figure)

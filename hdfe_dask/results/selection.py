@@ -80,6 +80,9 @@ class Selection(Shown):
             "fit": self.fit.to_dict()
         }
 
+    def _columns(self) -> list[Any]:
+        return [self.fit]
+
     def _sheet(self) -> Sheet:
         how = (
             f"{self.tested:,} rows"

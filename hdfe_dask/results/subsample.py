@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from hdfe_dask.backend import Host
+from hdfe_dask.results.columns import About
 from hdfe_dask.results.estimates import Estimates
 from hdfe_dask.results.fit import VERSIONS
 from hdfe_dask.results.sheet import MARKS, Sheet, Shown, number, plain
@@ -46,6 +47,10 @@ class SubsampleEstimate(Estimates, Shown):
                 }
             )
         )
+
+    @property
+    def _about(self) -> About:
+        return About(self.label, "Subsample jackknife", errors=("jackknife", (), ""), nobs=self.nobs)
 
     def _sheet(self) -> Sheet:
         facts = [("Rows", f"{self.rows:,}"), ("Subsamples", f"{self.count:,} of {self.size:,} rows (seed {self.seed})")]

@@ -94,4 +94,4 @@ def test_each_race_has_its_place_on_the_page():
     from benchmarks.races import RACES
 
     places = re.findall(r"<!-- (\w+) -->", "".join(page.read_text() for page in (ROOT / "docs").glob("*.md")))
-    assert set(places) == {*RACES, "end"}
+    assert set(places) == {*RACES, "machine", "end"}

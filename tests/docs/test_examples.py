@@ -1,15 +1,13 @@
-"""Every Python block and every ``$ hdfe`` line in the docs runs and prints what is shown. Every link holds."""
+"""Each page's Python and ``$ hdfe`` lines run in an empty folder, and print what is shown. Every link holds."""
 
 import re
 import shlex
 from pathlib import Path
 
 import matplotlib
-import numpy as np
 import pytest
 
 from hdfe_dask.cli import run
-from tests.support.data import panel, write_parts
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -21,12 +19,6 @@ def blocks(page, language):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "(?:python|console)")], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch, capsys):
-    frame = panel(rows=2000).rename(columns={"y": "wage", "x1": "tenure", "x2": "age", "w": "hours", "kind": "sector"})
-    frame = frame.assign(
-        union=1 * (frame.wage * 0.3 > np.sin(frame.index * 7.0)), claims=frame.n * (frame.wage > -1) - (frame.wage > 0)
-    )
-    write_parts(frame, tmp_path / "panel", 2)
-    frame.to_csv(tmp_path / "panel.csv", index=False)
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")
     names = {"__name__": "__main__"}

@@ -70,3 +70,13 @@ def test_saved_fits_with_further_variances_open_and_take_their_rows_back():
         now = getattr(hd, fit.estimator)(fit.formula, frame, state["vcov"], vcov_kwargs=state.get("vcov_kwargs"))
         assert str(fit) == str(now)
         np.testing.assert_allclose(fit.with_vcov("hetero").se(), now.with_vcov("hetero").se(), rtol=1e-6)
+
+
+def test_saved_event_studies_open_and_a_saved_fit_predicts_by_itself():
+    frame = pd.read_parquet(DATA / "designs-v1.parquet")
+    sunab, did2s, coded = map(hd.load, json.loads((DATA / "designs-v1.json").read_text()).values())
+    now = hd.feols(sunab.formula, frame, {"CRV1": "worker"})
+    assert str(sunab) == str(now) == str(sunab.with_data(frame))
+    np.testing.assert_allclose(sunab.aggregate("att").tidy(), now.aggregate("att").tidy(), rtol=1e-6)
+    assert str(did2s) == str(hd.did2s(frame, "wage", "~ 0 | worker + year", "~ treated", "treated", "worker"))
+    np.testing.assert_allclose(coded.predict(frame[:9]), hd.feols(coded.formula, frame).predict()[:9])

@@ -6,11 +6,13 @@ import shutil
 import socket
 import subprocess
 from dataclasses import asdict
+from unittest import mock
 
 import pytest
 
 from hdfe_dask import ProgressEvent
 from hdfe_dask.progress.dashboard import dashboard_html
+from hdfe_dask.reduce.gauges import cluster_gauges
 from tests.support.processes import BIN, ENVIRONMENT, ROOT, free_port, until
 
 CELL = """\
@@ -44,15 +46,43 @@ def test_what_it_shows_and_that_names_stay_text():
     assert "href" not in dashboard_html("", {}, {"link": "javascript:alert(1)"}, False, None)
 
 
-def test_the_example_notebook_runs_and_keeps_its_summaries(tmp_path, monkeypatch):
+def test_the_example_notebook_gives_its_stored_results(tmp_path, monkeypatch):
     nbformat, nbclient = pytest.importorskip("nbformat"), pytest.importorskip("nbclient")
     monkeypatch.setenv("PATH", ENVIRONMENT["PATH"])
-    notebook = nbformat.read(ROOT / "examples" / "flights.ipynb", 4)
-    nbclient.execute(notebook, cwd=tmp_path, timeout=300)
-    shown = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ())]
-    summaries = [data for data in shown if "hdfe-dashboard" in data.get("text/html", "")]
-    assert len(summaries) == 3 and any("image/png" in data for data in shown)
-    assert all("dep_delay" in data["text/html"] and set(data) == {"text/html", "text/plain"} for data in summaries[:2])
+    stored, notebook = (nbformat.read(ROOT / "examples" / "flights.ipynb", 4) for _ in range(2))
+    count, tiny = len(stored.cells), "hd.feols('arr_delay ~ dep_delay', flights[:99])"
+    more = [
+        "import hdfe_dask.progress.panel as own; own._WORTH_SECONDS = 60",
+        f"small = {tiny}",
+        f"figure = {tiny}.coefplot()",
+        "hd.feols('a ~ b', flights)",
+    ]
+    notebook.cells += map(nbformat.v4.new_code_cell, more)
+    nbclient.execute(notebook, cwd=tmp_path, timeout=300, allow_errors=True)
+
+    def shown(cells, kind):
+        return [own.data[kind] for cell in cells for own in cell.get("outputs", ()) if own.get("data", {}).get(kind)]
+
+    def tables(cells):
+        return [own for own in shown(cells, "text/html") if "hdfe-dashboard" not in own]
+
+    assert tables(notebook.cells[:count]) == tables(stored.cells) != []
+    assert len(shown(notebook.cells[:count], "image/png")) == len(shown(stored.cells, "image/png")) == 1
+    cards = [own for own in shown(notebook.cells, "text/html") if "hdfe-dashboard" in own]
+    assert cards and all("dep_delay" in own and "href" not in own for own in cards)
+    assert not shown(notebook.cells, "application/vnd.jupyter.widget-view+json")[1:]
+    assert not shown(notebook.cells[count:], "text/html")
+    assert len(shown(notebook.cells[count:], "image/png")) == 1
+    (error,) = (own for cell in notebook.cells for own in cell.get("outputs", ()) if own.output_type == "error")
+    assert error.traceback[0] == f"line 1: {more[-1]}"
+    assert len(error.traceback) == 2 and "FormulaError" in error.traceback[1]
+
+
+def test_a_link_is_given_only_if_the_dashboard_answers(cluster):
+    pytest.importorskip("bokeh")
+    assert cluster_gauges(cluster)["link"] == cluster.dashboard_link
+    for link in (cluster.dashboard_link.replace("status", "health"), f"http://127.0.0.1:{free_port()}/status"):
+        assert cluster_gauges(mock.Mock(dashboard_link=link, scheduler_info=cluster.scheduler_info))["link"] is None
 
 
 def is_listening(port):

@@ -1,11 +1,16 @@
 import csv
+import html
 import io
+import shutil
+import subprocess
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 
 import hdfe_dask as hd
+from tests.support.data import careers
 
 matplotlib.use("agg")
 
@@ -45,3 +50,156 @@ def test_iplot_puts_the_reference_at_zero(fits):
     assert [2002, 0] in [line.get_xydata()[0].tolist() for line in ax.lines]
     with pytest.raises(hd.FormulaError, match=r"needs an i\(\) term"):
         hd.iplot(fits)
+
+
+def test_results_come_in_any_container_with_their_headings(fits):
+    one, two, *_ = fits.values()
+    wanted = hd.etable([one, two], "tex", model_heads=["A", "B"])
+    assert (
+        wanted == hd.etable({"A": one, "B": two}, type="tex") == hd.etable(one, two, "tex", model_heads="A B".split())
+    )
+    assert hd.etable(fits=[one], type="csv") == hd.etable(models=(one,), type="csv")
+    assert " & A & B " in wanted
+    assert fits.etable() == hd.etable(fits)
+
+
+def test_labels_order_and_one_row_for_an_interaction(frame):
+    fits = [
+        hd.feols("y ~ x1:kind + x2 + x1:x2 + i(year, x2, ref=2000) | firm[w] + cohort^region", frame, weights="n"),
+        hd.feols("y ~ x2:x1 + C(year) | firm + cohort[[w]]", frame, {"CRV1": "firm"}, subset="n > 1"),
+    ]
+    words = {"y": "Pay", "x1": "One", "kind": "Kind", "year": "Year", "region": "Area", "firm": "Firm"}
+    options = {"keep": [r"\[(T\.)?(b|2002)\]", "::2001", "x2:x1"], "order": "2001", "felabels": {"firm": "Employer"}}
+    table = hd.etable(fits, "df", labels=words, coef_fmt="b:.3f", **options)
+    assert list(table.index[:13]) == [
+        "Outcome", "Sample", "Year = 2001 × x2", "One × Kind = b", "Year = 2002", "One × x2", "Employer",
+        "Slopes on w by Firm", "cohort × Area effects", "Slopes on w by cohort", "Weights", "Std. errors",
+        "Observations",
+    ]  # fmt: skip
+    assert table.loc["One × x2"].tolist() == [f"{fits[0].coef()['x1:x2']:.3f}", f"{fits[1].coef()['x2:x1']:.3f}"]
+    assert table.loc[["Outcome", "Sample", "Weights", "Std. errors"]].to_numpy().tolist() == [
+        ["Pay", "Pay"], ["all", "n > 1"], ["n", "none"], ["iid", "CRV1: Firm"],
+    ]  # fmt: skip
+    assert not any(":x" in name for name in hd.etable(fits, "df", drop=["x2:x1", "year"]).index)
+
+
+def test_formats_stars_and_custom_statistics(frame):
+    fit = hd.feols("y ~ x1 + w", frame)
+    b, se, t, p, low, high = fit.tidy().loc["w"]
+
+    def cell(**options):
+        return hd.etable(fit, "df", **options).loc["w"].item()
+
+    assert cell(coef_fmt="b (se)", signif_code=[p / 2, (1 + p) / 2, (2 + p) / 3], digits=3) == f"{b:#.3g}** ({se:#.3g})"
+    assert cell(coef_fmt="[ci95l:.2f, ci95u:.2f] t:.1f p:.2f") == f"[{low:.2f}, {high:.2f}] {t:.1f} {p:.2f}"
+    assert cell(coef_fmt="b:.1f {own}", custom_stats={"own": [[1, 2, 3]]}) == f"{b:.1f} {{3}}"
+    assert "*" not in hd.etable(fit, signif_code=[])
+    assert hd.etable(fit, "df", custom_stats={"Mean": [0.25]}).loc["Mean"].item() == "0.2500"
+    for options in ({"coef_fmt": "beta"}, {"model_heads": []}, {"signif_code": [5]}, {"labels": ["a"]}, {"keep": "("}):
+        with pytest.raises(hd.FormulaError, match=next(iter(options))):
+            hd.etable(fit, **options)
+
+
+def test_every_kind_of_estimate_has_a_column(frame):
+    logit = hd.feglm("I(y > 0) ~ x1 + x2 | firm", frame, "logit", {"CRV1": "firm"})
+    components = hd.variance_components("y ~ 1 | worker + firm", careers())
+    drawn = hd.subsample_jackknife("mean(x1)", frame, size=20, count=20, seed=0)
+    results = [effects := logit.partial_effects(), logit.delta("x1 / x2"), drawn, components]
+    table = hd.etable([*results, hd.best_subset("y ~ x1 + x2", frame, seed=0)], "df", coef_fmt="b:.5f (se:.5f)")
+    assert table.loc["Model"].tolist() == [
+        "Logit, average effects",
+        "Logit",
+        "Subsample jackknife",
+        "Plug-in",
+        "Leave-out",
+        "Least squares",
+    ]
+    assert table.loc["x1", "(1)"] == f"{effects.coef()['x1']:.5f} ({effects.se()['x1']:.5f})"
+    assert table.loc["var(firm)", "(5)"] == f"{components.corrected['var(firm)']:.5f}"
+    assert table.loc[["firm effects", "Std. errors", "Observations"], "(1)"].tolist() == ["yes", "CRV1: firm", "600"]
+    assert len(hd.coefplot(results).axes[0].containers) == 5
+
+
+WORDS = r"<b>a_b & 5% $x$ #1 \end{table} ^~ {c} [d] *e* `f` -- é β ≥ |"
+
+
+def awkward(frame, **options):
+    given = {"labels": {"x1": WORDS, "y": WORDS}, "felabels": {"firm": WORDS}, "custom_stats": {WORDS: [WORDS]}}
+    fit = hd.feols("y ~ x1 * x2 | firm", frame)
+    return hd.etable({WORDS: fit}, caption=WORDS, notes=[WORDS, "# two"], tab_label="tab:a_b", **given, **options)
+
+
+def test_the_users_words_stay_text_in_html_and_markdown(frame):
+    from markdown_it import MarkdownIt
+
+    assert "<b>" not in awkward(frame, type="html")
+    assert html.unescape(awkward(frame, type="html")).count(WORDS) == 9
+    rendered = MarkdownIt().enable("table").render(awkward(frame))
+    assert html.unescape(rendered).count(WORDS) == 9
+    assert not any(tag in rendered for tag in ("<b>", "<em>", "<code>", "<h1>"))
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs LaTeX")
+def test_latex_compiles(frame, fits, tmp_path):
+    awkward(frame, file_name=tmp_path / "one.tex", coef_fmt="b* [ci95l, ci95u]\n{p:.1%}")
+    hd.etable(fits, file_name=tmp_path / "two.tex", notes="A note.")
+    source = r"\documentclass{article}\usepackage{booktabs}\begin{document}\input{one}\input{two}\end{document}"
+    done = subprocess.run(
+        ["pdflatex", "-halt-on-error", source], cwd=tmp_path, capture_output=True, stdin=subprocess.DEVNULL
+    )
+    assert done.returncode == 0, done.stdout[-1500:]
+
+
+@pytest.mark.parametrize("suffix", ["md", "html", "tex", "csv", "docx"])
+def test_a_file_replaces_only_a_table_of_ours(suffix, frame, tmp_path):
+    pytest.importorskip("maketables" if suffix == "docx" else "csv")
+    awkward(frame, file_name=(path := tmp_path / f"table.{suffix}"))
+    awkward(frame, file_name=path)
+    if suffix == "docx":
+        (document := pytest.importorskip("docx").Document(path)).save(path)
+        assert sum(cell.text == WORDS for row in document.tables[0].rows for cell in row.cells) == 6
+    else:
+        path.write_text("My paper\n" + path.read_text())
+    before = path.read_bytes()
+    with pytest.raises(hd.DataError, match="another kind of file"):
+        awkward(frame, file_name=path)
+    assert (path.read_bytes(), list(tmp_path.iterdir())) == (before, [path])
+
+
+def test_maketables_takes_our_results(fits):
+    fit = fits.fetch_model(-1)
+    table = pytest.importorskip("maketables").ETable([fit], model_stats=["N", "r2_within", "se_type"], coef_fmt="b:.4f")
+    cells = table.df.iloc[:, 0].tolist()
+    assert {f"{fit.coef()['x1']:.4f}", "600", f"{fit.stats.within_r2:.3f}", "CRV1: firm"} <= set(cells)
+
+
+@pytest.mark.parametrize("never", [-1000, 9999, np.inf])
+def test_a_far_reference_is_left_out_of_the_plot(frame, never):
+    frame["since"] = np.where(frame.cohort < 3, frame.year - 2003, never)
+    (ax,) = hd.feols(f"y ~ i(since, ref=[-1, {never}]) | worker", frame).iplot().axes
+    assert [own.get_text() for own in ax.get_xticklabels()] == ["-3", "-2", "-1", "0", "1", "2"]
+    assert np.ptp(ax.get_xlim()) < 6
+    assert ax.get_xlabel() == "since"
+
+
+def test_dates_are_placed_by_their_values_and_words_in_their_order(frame):
+    frame["day"] = pd.to_datetime("2020-01-01") + pd.to_timedelta((frame.year - 2000) ** 2, "D")
+    (ax,) = hd.iplot(hd.feols("y ~ i(day)", frame), xintercept="2020-01-05").axes
+    assert (list(ax.get_xticks()), ax.lines[-1].get_xdata()[0]) == ([0, 1, 4, 9, 16, 25], 4)
+    (ax,) = hd.iplot(hd.feols("y ~ i(kind, x1)", frame), coord_flip=True, labels={"b": "Bee"}, drop="::c").axes
+    assert [own.get_text() for own in ax.get_yticklabels()] == ["a", "Bee"]
+
+
+def test_legends_are_short_and_options_reach_the_figure(frame):
+    fits = hd.feols("y + w ~ x1 + x2 | sw(firm, year)", frame)
+    options = {"coord_flip": False, "title": "$1", "figsize": (6, 4), "rename_models": {"w ~ x1 + x2 | year": "_last"}}
+    (ax,) = (figure := fits.coefplot(keep="x2", labels={"y": "Pay"}, **options)).axes
+    assert [own.get_text() for own in ax.get_legend().get_texts()] == [
+        "(1) Pay, firm",
+        "(2) Pay, year",
+        "(3) w, firm",
+        "_last",
+    ]
+    assert (ax.get_title(), tuple(figure.get_size_inches())) == (r"\$1", (6, 4))
+    assert ax.containers[0][0].get_ydata(orig=False) == [fits.fetch_model(0).coef()["x2"]]
+    assert hd.coefplot(fits, ax=ax) is figure

@@ -84,6 +84,7 @@ def variance_components(
         plug_in, divisor = found.covariance[[0, 1, 0], [0, 1, 1]], panel.sample.rows - 1
         return VarianceComponents(
             formula=formula.text,
+            outcome=formula.outcome.name,
             **{name: described[name] for name in ("nobs", "dropped", "effects", "subset")},
             dropped_workers=Record(workers),
             movers=found.movers,

@@ -112,12 +112,14 @@ class GlmFit(IndexFit):
         impose_null: bool = True,
         seed: int | None = None,
         alpha: float = 0.05,
+        cluster: str | None = None,
     ) -> WildBootstrap:
-        """Test ``param`` = ``null`` by the score bootstrap, with the fit's clusters.
+        """Test ``param`` = ``null`` by the score bootstrap, with the fit's clusters or by ``cluster``.
 
         ``weights_type`` is ``"rademacher"``, ``"webb"`` or ``"mammen"``. The interval inverts the test at level
         ``alpha``.
         """
+        self = self if cluster is None else self.with_vcov({"CRV1": cluster})
         request = Request.of(self, param, reps, null, weights_type, impose_null, seed, alpha)
         if self.family.correction:
             raise FormulaError(

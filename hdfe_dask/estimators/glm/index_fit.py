@@ -15,6 +15,7 @@ from hdfe_dask.errors import DataError, require_choice
 from hdfe_dask.estimators.glm.maximum import Maximum, Problem, without_separated
 from hdfe_dask.estimators.glm.report import variance_of
 from hdfe_dask.estimators.glm.rows import MeanModel, index_of, separated_rows
+from hdfe_dask.fitting.coding import coding_of
 from hdfe_dask.fitting.recipe import Recipe, changed_error
 from hdfe_dask.fitting.refittable import Refittable
 from hdfe_dask.fitting.rowwise import RowModel
@@ -54,7 +55,7 @@ class IndexFit(Refittable):
         Those of a bias-corrected fit have a correction of their own.
         """
         require_choice("at", at, ["average", "mean"])
-        problem, vcov = self._known_problem(), self._vcov
+        problem, vcov = self._known_problem(), self._own_vcov
 
         def work(maximum: Maximum) -> PartialEffects:
             panel, notes = maximum.panel, []
@@ -75,7 +76,9 @@ class IndexFit(Refittable):
             if idle := self.dropped.get("constant_outcome", 0) + self.dropped.get("separated", 0):
                 notes.append(f"The {idle:,} rows whose outcome is fitted perfectly count as zero effect.")
             estimates = averaged.names, values, covariance, self._degrees
-            return PartialEffects(*estimates, self.label, at, averaged.discrete, tuple(notes), tuple(facts(self)))
+            return PartialEffects(
+                *estimates, self.label, at, averaged.discrete, tuple(notes), tuple(facts(self)), _origin=self._about
+            )
 
         return self._again(work, self._recipe_for_effects().with_inputs())
 
@@ -90,7 +93,9 @@ class IndexFit(Refittable):
         A row gets NaN as in a linear fit, and also if the model separates it.
         """
         require_choice("type", type, ["response", "link"])
-        return self._rows().predictions(self._recipe.rows_of(newdata), self._recipe.settings, newdata is None, type)
+        index = self._without_rows(newdata)
+        model = self._rows() if index is None else MeanModel(index, self._known_problem().family, ())
+        return model.predictions(self._recipe.rows_of(newdata), self._recipe.settings, newdata is None, type)
 
     def resid(self) -> Any:
         """The outcome less its fitted mean, for each row of the fit's data; NaN for those left out."""
@@ -174,7 +179,7 @@ class IndexFit(Refittable):
             raise changed_error()
 
     def _require_own_clusters(self, maximum: Maximum, always: bool = False) -> None:
-        self._require_same_clusters(lambda: variance_of(maximum, self._known_problem(), self._vcov)[0], always)
+        self._require_same_clusters(lambda: variance_of(maximum, self._known_problem(), self._own_vcov)[0], always)
 
     def _held_maximum(self, panel: Panel) -> Maximum:
         """The effects at this fit's coefficients. Refuses rows whose likelihood there is not the one it reached."""
@@ -201,4 +206,5 @@ def describe_model(recipe: Recipe, panel: Panel, problem: Problem, offset: str |
         "_problem": problem,
         "_recipe": recipe.for_panel(panel, given),
         "_sample": panel.sample,
+        "_coding": coding_of(panel),
     }

@@ -21,6 +21,7 @@ from hdfe_dask.estimators.linear.estimate import Estimated, estimate, solve, var
 from hdfe_dask.estimators.linear.instruments import diagnostics, first_stages, robust_tests, with_iid_errors
 from hdfe_dask.estimators.linear.least_squares import Solution, least_squares, measures_of_fit
 from hdfe_dask.fitting.bootstrap import Request
+from hdfe_dask.fitting.coding import coding_of
 from hdfe_dask.fitting.options import Keywords
 from hdfe_dask.fitting.recipe import Recipe, changed_error
 from hdfe_dask.fitting.refittable import Refittable, variance_fields
@@ -35,7 +36,7 @@ from hdfe_dask.partitioning.unshuffle import can_unshuffle, in_source_order
 from hdfe_dask.reduce.runtime import Runtime
 from hdfe_dask.results.bootstrap import WildBootstrap
 from hdfe_dask.results.estimates import checked_alpha
-from hdfe_dask.results.fit import facts, under_of
+from hdfe_dask.results.fit import Stages, facts, under_of
 from hdfe_dask.results.fixef import FixedEffects
 from hdfe_dask.results.partial_effects import PartialEffects
 from hdfe_dask.results.record import Record
@@ -66,7 +67,7 @@ class LinearFit(Refittable):
         stages = {name: stage.with_vcov(vcov, ssc=ssc) for name, stage in (self.first_stage or {}).items()}
         reduced = self._reduced_form and with_iid_errors(self._reduced_form, self._sample, recipe.vcov.corrections)
         return self._with_variance(
-            recipe, variance, first_stage=Record(stages) or None, _reduced_form=reduced
+            recipe, variance, first_stage=Stages(stages) or None, _reduced_form=reduced
         )._tested()
 
     def iv_diagnostics(self) -> pd.DataFrame:
@@ -112,7 +113,9 @@ class LinearFit(Refittable):
 
         found = self._again(work, self._recipe.with_inputs())
         estimates = found.names, found.values, *self._of_combinations(found.gradient)
-        return PartialEffects(*estimates, self.label, at, found.discrete, found.notes, tuple(facts(self)))
+        return PartialEffects(
+            *estimates, self.label, at, found.discrete, found.notes, tuple(facts(self)), _origin=self._about
+        )
 
     def wildboottest(
         self,
@@ -124,16 +127,18 @@ class LinearFit(Refittable):
         impose_null: bool = True,
         seed: int | None = None,
         alpha: float = 0.05,
+        cluster: str | None = None,
     ) -> WildBootstrap:
-        """Test ``param`` = ``null`` by the wild cluster bootstrap-t, with the fit's clusters.
+        """Test ``param`` = ``null`` by the wild cluster bootstrap-t, with the fit's clusters or by ``cluster``.
 
         ``weights_type`` is ``"rademacher"``, ``"webb"`` or ``"mammen"``. The interval inverts the test at level
         ``alpha``.
         """
+        self = self if cluster is None else self.with_vcov({"CRV1": cluster})
         request = Request.of(self, param, reps, null, weights_type, impose_null, seed, alpha)
 
         def work(solution: Solution, _: Projected | None) -> WildBootstrap:
-            self._require_same_clusters(partial(variance_of, solution, self._vcov, self._recipe.tolerances))
+            self._require_same_clusters(partial(variance_of, solution, self._own_vcov, self._recipe.tolerances))
             return bootstrap_linear(solution, request, self._recipe.tolerances)
 
         return self._again(work)
@@ -151,7 +156,7 @@ class LinearFit(Refittable):
         """
         require_choice("type", type, ["response", "link"])
         rows = self._recipe.rows_of(newdata)
-        return self._rows().predictions(rows, self._recipe.settings, newdata is None)
+        return (self._without_rows(newdata) or self._rows()).predictions(rows, self._recipe.settings, newdata is None)
 
     def resid(self) -> Any:
         """The outcome less `predict`, for each row of the fit's data; NaN for those left out."""
@@ -189,7 +194,7 @@ class LinearFit(Refittable):
     def _found_degrees(self, tests: Host) -> Host:
         def work(solution: Solution, _: Projected | None) -> Host:
             with solution.basis.within.panel.engine.tracker.stage("variance", steps=2):
-                return with_degrees(solution, self._vcov, self._recipe.tolerances, tests)[2]
+                return with_degrees(solution, self._own_vcov, self._recipe.tolerances, tests)[2]
 
         return self._again(work)
 
@@ -226,7 +231,7 @@ class LinearFit(Refittable):
     def _solve_and_check(self) -> Projected | None:
         def work(solution: Solution, projected: Projected | None) -> Projected | None:
             self._require_same_clusters(
-                partial(variance_of, solution, self._vcov, self._recipe.tolerances), always=True
+                partial(variance_of, solution, self._own_vcov, self._recipe.tolerances), always=True
             )
             return projected
 
@@ -299,11 +304,12 @@ def _assemble(
         _names=regressors,
         _values=solution.coefficients,
         _notes=(*sample_notes(panel), *basis.notes()),
-        first_stage=Record({stage.outcome: stage for stage in stages}) or None,
+        first_stage=Stages({stage.outcome: stage for stage in stages}) or None,
         stats=Record(measures_of_fit(solution), **(diagnostics(solution) if stages else {})),
         run=run,
         _recipe=recipe.for_panel(panel, formula, outcome if excluded else None),
         _sample=panel.sample,
+        _coding=coding_of(panel),
         _fingerprint=_fingerprint(solution),
         _excluded=excluded,
         _reduced_form=estimated.reduced_form,

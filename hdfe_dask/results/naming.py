@@ -1,0 +1,94 @@
+"""Chooses, orders and relabels the coefficients of a table or a figure."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from hdfe_dask.errors import FormulaError
+
+Patterns = str | Sequence[str] | None
+
+_TOKEN = re.compile(r"::|:\d\d\b|.", re.DOTALL)
+_LEVEL = re.compile(
+    r"(?:C|factor)\((?P<a>[^,)]+)[^\[]*\)\[(?:T\.)?(?P<b>.*)\]|(?P<c>[^\[]+)\[(?:T\.)?(?P<d>.*)\]|(?P<e>.+?)::(?P<f>.*)"
+)
+
+
+def matching(names: Iterable[str], keep: Patterns, drop: Patterns, exact: bool = False) -> list[str]:
+    """In the order of the patterns to ``keep``. They are regular expressions, unless they must be ``exact``."""
+    listed = list(names)
+    kept = _matched(listed, keep, exact) if keep else listed
+    dropped = set(_matched(listed, drop, exact))
+    return [name for name in kept if name not in dropped]
+
+
+def ordered(names: list[str], order: Patterns, exact: bool) -> list[str]:
+    """Those that a pattern matches come first. A pattern that is one of the names stands for just that."""
+    patterns = [order] if isinstance(order, str) else order or ()
+    first = (name for own in patterns for name in _matched(names, [own], exact or own in names))
+    return list(dict.fromkeys([*first, *names]))
+
+
+def rows_of(each: Sequence[Sequence[str]]) -> list[dict[str, str]]:
+    """For each result, its names by the row that they are on. ``a:b`` and ``b:a`` share that of the first to come."""
+    first, found = dict[tuple[str, ...], str](), []
+    for names in each:
+        own, present = dict[str, str](), set(names)
+        for name in names:
+            row = first.setdefault(tuple(sorted(parts_of(name))), name)
+            own[name if row in own or row in present else row] = name
+        found.append(own)
+    return found
+
+
+def parts_of(name: str) -> list[str]:
+    """The factors of an interaction. The colons of a level, a time of day and a bracket divide nothing."""
+    parts, depth = [""], 0
+    for token in _TOKEN.findall(name):
+        depth += (token in "([{") - (token in ")]}")
+        parts = [*parts, ""] if token == ":" and not depth else [*parts[:-1], parts[-1] + token]
+    return parts
+
+
+@dataclass(frozen=True)
+class Labels:
+    """``template`` writes a level from its ``variable`` and ``value``; without one, only a labelled variable's is."""
+
+    names: Mapping[str, str]
+    template: str | None = None
+
+    @staticmethod
+    def of(names: Any, template: str | None = None, option: str = "labels") -> Labels:
+        if not isinstance(names or {}, Mapping):
+            raise FormulaError(f"{option} must be a dict from names to text, as in {{'wage': 'Log wage'}}.")
+        return Labels({str(name): str(text) for name, text in (names or {}).items()}, template)
+
+    def __call__(self, name: str) -> str:
+        if name in self.names:
+            return self.names[name]
+        found = list(map(self._part, parts := parts_of(name)))
+        return name if found == parts else " × ".join(found)
+
+    def _part(self, name: str) -> str:
+        if name in self.names or (match := _LEVEL.fullmatch(name)) is None:
+            return self.names.get(name, name)
+        variable, value = (own for own in match.groups() if own is not None)
+        if variable not in self.names and self.template is None:
+            return name
+        words = {"{variable}": self.names.get(variable, variable), "{value}": value}
+        return re.sub("{variable}|{value}", lambda own: words[own[0]], self.template or "{variable} = {value}")
+
+
+def _matched(names: list[str], patterns: Patterns, exact: bool) -> list[str]:
+    try:
+        listed = filter(None, [patterns] if isinstance(patterns, str) else patterns or ())
+        found = (name for own in listed for name in names if (name == own if exact else re.search(own, name)))
+        return list(dict.fromkeys(found))
+    except (re.error, TypeError) as error:
+        raise FormulaError(
+            f"keep, drop and order must be regular expressions, or lists of them ({error}). Escape brackets with a "
+            "backslash, or pass exact_match=True."
+        ) from None
