@@ -30,7 +30,7 @@ lint: $(VENV)/.lint
 
 # To read it with its search: python -m http.server --bind 127.0.0.1 --directory site
 docs: $(VENV)/.docs
-	$(BIN)/mkdocs build --quiet
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --quiet
 	@echo "The manual is in site/index.html."
 
 bench: $(VENV)/.bench

@@ -35,16 +35,19 @@ def listening(progress: object, gauges: Callable[[], dict[str, Any]]) -> Iterato
 
 def panel_or_none(title: str, gauges: Callable[[], dict[str, Any]]) -> Any:
     """The dashboard, on show; None outside a notebook, or without anywidget."""
-    shell = sys.modules["IPython"].get_ipython() if "ipykernel" in sys.modules else None
-    if getattr(shell, "kernel", None) is None or importlib.util.find_spec("anywidget") is None:
+    if not _in_notebook() or importlib.util.find_spec("anywidget") is None:
         return None
     from hdfe_dask.progress.panel import Panel
 
     return Panel(title, gauges)
 
 
+def _in_notebook() -> bool:
+    return "ipykernel" in sys.modules and hasattr(sys.modules["IPython"].get_ipython(), "kernel")
+
+
 def _watched() -> bool:
-    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
 
 
 @contextmanager

@@ -11,7 +11,9 @@ def describe(event: ProgressEvent) -> str:
     if event.rows and event.seconds >= 0.01 and event.fraction:
         parts.append(f"{amount(event.rows * event.fraction / event.seconds).replace(' ', '')} rows/s")
     if event.iteration is not None:
-        parts.append(f"iteration {event.iteration}, error {event.residual:.0e}")
+        parts.append(f"iteration {event.iteration}")
+    if event.residual is not None:
+        parts.append(f"error {event.residual:.0e}")
     return ", ".join(parts)
 
 

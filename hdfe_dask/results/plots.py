@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import io
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -176,10 +177,11 @@ def _draw(
     at_estimate(options.get("yintercept") or 0, color="grey", linewidth=0.8, zorder=0)
     if (line := options.get("xintercept")) is not None:
         at_level(_place_of(line, places), color="grey", linewidth=0.8, linestyle="--", zorder=0)
-    is_thinned = bool(axis) and not is_flipped
-    shown = _some(list(places), places) if is_thinned else list(places)
+    room, longest = _letters(ax, 12), max(map(len, ticks.values())) + 1
+    most = int(np.clip(room // min(longest, 6), 3, 12))
+    shown = _some(list(places), most) if axis and not is_flipped else list(places)
     levels.set_ticks([places[own] for own in shown], [literal(ticks[own]) for own in shown])
-    is_crowded = not is_flipped and len(shown) * max(len(ticks[own]) + 1 for own in shown) > 70
+    is_crowded = not is_flipped and len(shown) * longest > room
     if angle := options.get("rotate_xticks") or 35 * is_crowded:
         for text in ax.get_xticklabels():
             text.set(rotation=angle, horizontalalignment="right", rotation_mode="anchor")
@@ -190,6 +192,11 @@ def _draw(
         f"Estimate and {100 * (1 - alpha):g}% interval" + ", with a joint band" * bool(options.get("joint"))
     )
     return finish(ax, count, options.get("title"))
+
+
+def _letters(ax: Any, an_inch: int) -> float:
+    """How many fit side by side."""
+    return float(an_inch * ax.figure.get_figwidth() * ax.get_position().width)
 
 
 def _band(result: Any, alpha: float, names: list[str], seed: int) -> Host:
@@ -206,11 +213,11 @@ def _place_of(level: Any, places: Mapping[str, float]) -> float:
         ) from None
 
 
-def _some(levels: list[str], places: Mapping[str, float]) -> list[str]:
+def _some(levels: list[str], most: int) -> list[str]:
     """Words are all named. Of many numbers or dates every few are, with zero among them."""
     is_words = pd.Series(levels).str.contains("^[^-\\d]").any() and "inf" not in levels
-    step = 1 if is_words and len(levels) <= 40 else -(-len(levels) // 12)
-    return levels[levels.index("0") % step if "0" in places else 0 :: step]
+    step = 1 if is_words and len(levels) <= 40 else -(-len(levels) // most)
+    return levels[levels.index("0") % step if "0" in levels else 0 :: step]
 
 
 def _legend(series: Sequence[_Series], heads: Sequence[str], options: Options) -> list[str]:
@@ -247,8 +254,7 @@ def finish(ax: Any, count: int, title: str | None = None) -> Any:
     if count > 1:
         names = [own.get_label() for own in ax.containers]
         given = {"handles": ax.containers, "labels": names} if len(names) >= count else {}  # so that "_a" is shown
-        letters = 14 * ax.figure.get_figwidth() * ax.get_position().width
-        columns = int(np.clip(letters // (max(map(len, names), default=20) + 8), 1, count))
+        columns = int(np.clip(_letters(ax, 14) // (max(map(len, names), default=20) + 8), 1, count))
         ax.legend(**given, loc="lower left", bbox_to_anchor=(0, 1), frameon=False, fontsize="small", ncols=columns)
         rows = -(-count // columns)
     if title:
@@ -258,8 +264,15 @@ def finish(ax: Any, count: int, title: str | None = None) -> Any:
     return ax.figure
 
 
-def _on_show(figure: Any, **_: Any) -> None:
-    """A notebook shows every open figure at the end of a cell, and so would show again one that was its value."""
+def _on_show(figure: Any, **_: Any) -> dict[str, bytes] | None:
+    """A notebook shows every open figure at the end of a cell, and so would show again one that was its value.
+
+    With a back end for files, it would show neither.
+    """
     pyplot = sys.modules["matplotlib.pyplot"]
-    if "inline" in pyplot.get_backend():
+    if "inline" in (backend := pyplot.get_backend().lower()):
         pyplot.close(figure)
+    if backend not in ("agg", "pdf", "pgf", "svg"):
+        return None
+    figure.savefig(image := io.BytesIO(), format="png")
+    return {"image/png": image.getvalue()}

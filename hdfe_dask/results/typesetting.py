@@ -111,8 +111,9 @@ def _frame(table: Table) -> pd.DataFrame:
 
 
 def _in_markdown(text: str) -> str:
-    """An underscore inside a word is no emphasis, so it can stay readable."""
-    return html.escape(re.sub(r"([\\`*|\[\]~$]|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", text), quote=False)
+    """An underscore inside a word is no emphasis, and a sign between spaces is no HTML, so they can stay readable."""
+    text = re.sub(r"([\\`*|\[\]~$]|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", text)
+    return re.sub(r"( [<>&]=? )|[<>&]", lambda own: own[1] or html.escape(own[0]), text)
 
 
 def _markdown(table: Table) -> str:

@@ -42,15 +42,15 @@ def test_designs(tmp_path, capsys):
         frame.to_parquet(tmp_path / f"{name}.parquet")
     sunab, columns = "y ~ sunab(cohort, year) | unit + year", ("y", "unit", "year", "cohort")
     commands = {
-        f"fit '{sunab}' --aggregate cohort": hd.feols(sunab, events).aggregate("cohort"),
+        f"fit '{sunab}' --aggregate cohort": hd.feols(sunab, events, progress=True).aggregate("cohort"),
         "event-study y --unit unit --time year --cohort cohort --estimator did2s --by-period": hd.event_study(
-            events, *columns, estimator="did2s", att=False
+            events, *columns, estimator="did2s", att=False, progress=True
         ),
         "did2s y --first-stage 'x | unit + year' --treatment treated --cluster state": hd.did2s(
             events, "y", "x | unit + year", "treated", "treated", "state"
         ),
         "components 'y ~ x | worker + firm' --method random --seed 1": hd.variance_components(
-            "y ~ x | worker + firm", wages, method="random", seed=1
+            "y ~ x | worker + firm", wages, method="random", seed=1, progress=True
         ),
     }
     for command, result in commands.items():

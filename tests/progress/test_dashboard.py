@@ -54,7 +54,9 @@ def test_the_example_notebook_gives_its_stored_results(tmp_path, monkeypatch):
     more = [
         "import hdfe_dask.progress.panel as own; own._WORTH_SECONDS = 60",
         f"small = {tiny}",
-        f"figure = {tiny}.coefplot()",
+        "figure = small.coefplot()",
+        "small.coefplot()",
+        "import matplotlib; matplotlib.use('agg'); small.coefplot()",
         "hd.feols('a ~ b', flights)",
     ]
     notebook.cells += map(nbformat.v4.new_code_cell, more)
@@ -72,7 +74,7 @@ def test_the_example_notebook_gives_its_stored_results(tmp_path, monkeypatch):
     assert cards and all("dep_delay" in own and "href" not in own for own in cards)
     assert not shown(notebook.cells, "application/vnd.jupyter.widget-view+json")[1:]
     assert not shown(notebook.cells[count:], "text/html")
-    assert len(shown(notebook.cells[count:], "image/png")) == 1
+    assert [len(shown([cell], "image/png")) for cell in notebook.cells[count:]] == [0, 0, 1, 1, 1, 0]
     (error,) = (own for cell in notebook.cells for own in cell.get("outputs", ()) if own.output_type == "error")
     assert error.traceback[0] == f"line 1: {more[-1]}"
     assert len(error.traceback) == 2 and "FormulaError" in error.traceback[1]
