@@ -6,6 +6,7 @@ exclude_docs: |
   __pycache__/
 hooks: [docs/site.py]
 validation: {anchors: warn, omitted_files: warn}
+extra_css: [wide.css]
 theme:
   name: material
   font: false

@@ -20,11 +20,13 @@ RESULTS = {
 
 def on_files(files, config):
     names = (name for name in hdfe_dask.__all__ if not name.startswith("_"))
-    functions = (f"## {name}\n\n::: hdfe_dask.{name}\n" for name in names)
+    headed = "    options: {heading_level: 2, show_root_heading: true, show_root_full_path: false}\n"
+    functions = (f"::: hdfe_dask.{name}\n{headed}" for name in names)
     options = "    options: {inherited_members: true, show_signature: true}\n"
     results = (f"## {title}\n\n::: hdfe_dask.{path}\n{options}" for title, path in RESULTS.items())
     pages = {
         "index.md": (ROOT / "README.md").read_text().replace("](docs/", "]("),
+        "wide.css": ".md-grid { max-width: 80rem }",
         "reference.md": "\n".join(["# From the docstrings\n", *functions, *results]),
     }
     for name, text in pages.items():

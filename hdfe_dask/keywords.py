@@ -25,6 +25,9 @@ _ELSEWHERE = {
     **dict.fromkeys(["cluster", "clusters", "cluster_by"], ("vcov", "Write vcov={'CRV1': 'firm'} to cluster by firm.")),
     **dict.fromkeys(["se", "vce", "cov_type", "robust"], ("vcov", "Write vcov='hetero', or vcov={'CRV1': 'firm'}.")),
     **dict.fromkeys(["absorb", "fixef", "fe"], ("fml", "Name the effects after a bar, as in 'y ~ x | firm'.")),
+    **dict.fromkeys(["model_stats", "fe_present", "fe_absent", "head_order"], ("caption", "maketables.ETable has it.")),
+    "bootstrap_type": ("impose_null", "There is only pyfixest's type '11'."),
+    "digits": ("", "Only etable has it."),
     "formula": ("fml", "The formula is the first argument, fml."),
     "sep": ("delimiter", "Write delimiter=."),
     "subset": ("data", "Give subset= to each fit instead."),
@@ -75,7 +78,7 @@ class Checked:
 
 def _instead(name: str, known: Iterable[str]) -> str:
     needed, cure = _ELSEWHERE.get(name, ("", ""))
-    return cure if needed in known else suggest(name, known) if known else "It takes none."
+    return cure if cure and needed in [*known, ""] else suggest(name, known) if known else "It takes none."
 
 
 def size_in_bytes(limit: str | int | None, name: str) -> int | None:

@@ -1,9 +1,12 @@
 import gc
+import multiprocessing.forkserver
 import os
+from pathlib import Path
 
 import dask
 import pytest
 from distributed import Client, LocalCluster, Nanny, SpecCluster
+from distributed.utils import get_mp_context
 from hypothesis import HealthCheck, settings
 
 from tests.support.data import panel
@@ -18,12 +21,22 @@ os.environ |= {
     "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
     "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "500ms",
     "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL": "5s",
+    "PYTHONPATH": os.pathsep.join(map(str, [Path(__file__).parent / "support" / "site", Path(__file__).parents[1]])),
 }
 dask.config.refresh()
 
 
-def pytest_collection_finish():
+def _fork_workers():
+    """Those that `Machines` and the notebooks start are still fresh processes."""
+    dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"})
+    get_mp_context().set_forkserver_preload(["tests.support.warm"])
+    multiprocessing.forkserver.ensure_running()
+
+
+def pytest_collection_finish(session):
     """What has been imported stays, so the collector need not go through it again and again."""
+    if any({"cluster", "machines"} & set(getattr(item, "fixturenames", ())) for item in session.items):
+        _fork_workers()
     gc.freeze()
     gc.set_threshold(20_000)
 

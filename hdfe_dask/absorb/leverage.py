@@ -128,7 +128,7 @@ def _squares(backend: Backend, index: Index, effects: Array, before: Array | Non
 
 
 def random_leverages(
-    panel: Panel, solver: Solver, regressors: Rows, tolerance: float, drawn: range, seed: int
+    panel: Panel, solver: Solver, regressors: Rows, tolerance: float, drawn: range, seed: int, by_key: bool = False
 ) -> Leverages:
     """From the draws with some numbers."""
     engine = panel.engine
@@ -136,7 +136,7 @@ def random_leverages(
     sums, step = joined(_nothing, starts), columns_at_once(panel)
     for first in drawn[::step]:
         engine.tracker.portion(first - drawn.start, len(drawn))
-        signs = _Signs(regressors, seed, first, min(step, drawn.stop - first))
+        signs = _Signs(regressors, seed, first, min(step, drawn.stop - first), by_key)
         along, right = panel.space.reduce("leverage-signs", *panel.on_shards(signs.right_side), starts)
         solver.iterations, norms = 0, np.full(signs.count, panel.sample.rows**0.5)
         effects = solver.solve(right, Goal(tolerance * norms, norms))[0]
@@ -149,12 +149,16 @@ def random_leverages(
 
 @dataclass(frozen=True)
 class _Signs:
-    """``count`` columns of ±1/√w, which depend on each row's place in the whole sample."""
+    """``count`` columns of ±1/√w, which depend on each row's place in the whole sample.
+
+    If no two rows share their group and first crossing level, they can go ``by_key``, whatever the shards are.
+    """
 
     regressors: Rows
     seed: int
     first: int
     count: int
+    by_key: bool
 
     def right_side(self, shard: Shard, start: int) -> tuple[Host, LevelSums]:
         """Their coefficients on the regressors, and their sums by level."""
@@ -182,11 +186,18 @@ class _Signs:
     def _demeaned(self, shard: Shard, start: int) -> Iterator[tuple[Tile, Array, Array]]:
         backend, xp = shard.backend, shard.backend.xp
         index = narrow(backend, shard.index, self.count + shard.columns.width // 4)
+        labels = _pair_labels(backend, index) if self.by_key else xp.arange(start, start + index.size)
         for tile, columns in self.regressors(replace(shard, index=index)):
-            places = xp.arange(start + tile.rows.start, start + tile.rows.stop)
-            signs = backend.draws.wild_weights(0, self.seed, places, self.first, self.count)
+            signs = backend.draws.wild_weights(0, self.seed, labels[tile.rows], self.first, self.count)
             signs = signs if tile.layout.weights is None else signs / xp.sqrt(tile.layout.weights)[:, None]
             yield tile, columns, operators.residualise(backend, signs, xp.zeros(self.count), tile.layout, None)
+
+
+def _pair_labels(backend: Backend, index: Index) -> Array:
+    """(n,) int64, and not negative."""
+    groups, layout, kernels = backend.tables.hash(index.local_levels).view("int64"), index.layout, backend.kernels
+    hashes = kernels.look_up(groups & (2**63 - 1), kernels.run_codes(layout.offsets, index.size))
+    return hashes ^ index.levels[layout.crossing[:, 0]]
 
 
 def _by_row(backend: Backend, terms: Array, layout: Layout, power: int) -> Array:

@@ -29,11 +29,13 @@ def coding_of(panel: Panel) -> dict[str, Any] | None:
     """None where a prediction needs more: effects, separated rows, or what a computed column took from all rows."""
     bound = panel.source.bound
     encoder, scan = bound.encoder, bound.scan
-    if panel.model.effects or panel.design.adoption or scan.settled or panel.sample.dropped.get("separated"):
+    if panel.model.effects or panel.design.adoption or panel.sample.dropped.get("separated"):
         return None
-    used = {own for formula in panel.model.formulas for own in formula.variables}
+    used = {own for formula in panel.model.formulas for own in formula.variables if own != formula.outcome}
     variables = [own.variable for own in (*encoder.numeric, *encoder.factors) if own.variable in used]  # type: ignore[attr-defined]
     names, factors = {name for own in variables for name in inputs(own.node)}, {}
+    if scan.settled and names & scan.meanings.keys():
+        return None
     for factor in (own for own in encoder.factors if own.variable in used):
         keys, name = panel.source.factor_keys[factor.variable.name], factor.variable.name
         factors[name] = [_as_text(keys), bound.levels(factor, keys, panel.factor_rows[name]).position.tolist()]

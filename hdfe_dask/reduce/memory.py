@@ -19,10 +19,11 @@ _CGROUP_FILES = [
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 _WATCH_SECONDS = 0.2
 _trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
+_process = functools.cache(psutil.Process)
 
 
 def resident() -> int:
-    return int(psutil.Process().memory_info().rss)
+    return int(_process(os.getpid()).memory_info().rss)
 
 
 def free(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> int:

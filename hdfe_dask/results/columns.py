@@ -38,6 +38,7 @@ class About:
     errors: tuple[str, tuple[str, ...], str] = ("", (), "")
     nobs: int | None = None
     measures: Mapping[str, float] = field(default_factory=dict)
+    offset: str = ""
 
     def errors_in_words(self, labels: Mapping[str, str]) -> str:
         kind, clusters, detail = self.errors

@@ -16,7 +16,7 @@ import pandas as pd
 from hdfe_dask.errors import FormulaError, require_choice
 from hdfe_dask.keywords import checked
 from hdfe_dask.results.columns import STATISTICS, About, named_results
-from hdfe_dask.results.naming import Labels, Patterns, matching, ordered, rows_of
+from hdfe_dask.results.naming import Labels, Patterns, matching, one_line, ordered, parts_of, rows_of
 from hdfe_dask.results.sheet import number
 from hdfe_dask.results.typesetting import FORMS, Cell, Number, Row, Table, written
 
@@ -114,7 +114,7 @@ def etable(
         [name, *(layout.entry(own) for own in each)] for name, each in custom.items() if name not in in_cells
     )
     sections: list[list[Row]] = [
-        list(_header(abouts, list(map(str, heads if model_heads is None else model_heads)), words)),
+        list(_header(abouts, list(map(one_line, heads if model_heads is None else model_heads)), words)),
         [
             line
             for name in names
@@ -127,6 +127,7 @@ def etable(
         [*added, *_footer(abouts, words, layout)],
     ]
     said = [notes] if isinstance(notes, str) else list(map(str, notes or ()))
+    caption = caption and one_line(caption)
     table = Table(
         [own for own in sections if own], layout.legend, layout.levels, [*filter(None, said)], caption, tab_label
     )
@@ -223,15 +224,18 @@ def _header(abouts: list[About], heads: list[str], words: Labels) -> Iterator[Ro
 
 
 def _effects(abouts: list[About], words: Labels, own_words: Labels) -> Iterator[Row]:
+    first: dict[frozenset[str], str] = {}
+
     def rows(label: str) -> Iterator[str]:
         match = re.fullmatch(r"(.+?)\[(\[?)(.+?)\]?\]", label)
         name, slopes = (label, None) if match is None or label in own_words.names else (match[1], match[3])
-        parts = name.split("^")
+        given, name = own_words.names.get(name), first.setdefault(frozenset(parts_of(name, "^")), name)
+        parts = parts_of(name, "^")
         shown = " × ".join(map(words, parts)) if any(part in words.names for part in parts) else name
         if not (slopes and match and match[2]):
-            yield own_words.names.get(name, f"{shown} effects")
-        if slopes:
-            yield f"Slopes on {words(slopes)} by {shown}"
+            yield own_words.names.get(name, given or f"{shown} effects")
+        for slope in parts_of(slopes, ",") if slopes else ():
+            yield f"Slopes on {words(slope.strip())} by {shown}"
 
     held = [[row for label in own.effects for row in rows(label)] for own in abouts]
     for name in dict.fromkeys(name for own in held for name in own):
@@ -239,6 +243,7 @@ def _effects(abouts: list[About], words: Labels, own_words: Labels) -> Iterator[
 
 
 def _footer(abouts: list[About], words: Labels, layout: _Layout) -> Iterator[Row]:
+    yield from _row("Offset", [words(own.offset) for own in abouts], "none")
     yield from _row("Weights", [words(own.weights) for own in abouts], "none")
     yield from _row("Std. errors", [own.errors_in_words(words.names) for own in abouts])
     yield from _row("Observations", [layout.entry(own.nobs) for own in abouts])

@@ -178,6 +178,7 @@ class Fit(Estimates, Shown, Plotted):
             (kind, tuple(variance.clusters), detail),
             self.nobs,
             self.stats | {f"First-stage F, {name}": stage.stats.f for name, stage in stages.items()},
+            dict(self._facts).get("Offset", ""),
         )
 
     @property

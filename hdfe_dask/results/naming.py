@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,13 +12,14 @@ from hdfe_dask.errors import FormulaError
 Patterns = str | Sequence[str] | None
 
 _TOKEN = re.compile(r"::|:\d\d\b|.", re.DOTALL)
+_NO_LEVEL = re.compile(r"(poly|bs|cr|cc)\(.*\]|(C|factor)\(.*contr\.(?!treatment|SAS).*\]")
 _LEVEL = re.compile(
     r"(?:C|factor)\((?P<a>[^,)]+)[^\[]*\)\[(?:T\.)?(?P<b>.*)\]|(?P<c>[^\[]+)\[(?:T\.)?(?P<d>.*)\]|(?P<e>.+?)::(?P<f>.*)"
 )
 
 
 def matching(names: Iterable[str], keep: Patterns, drop: Patterns, exact: bool = False) -> list[str]:
-    """In the order of the patterns to ``keep``. They are regular expressions, unless they must be ``exact``."""
+    """In the order of the patterns to ``keep``. They are names or regular expressions."""
     listed = list(names)
     kept = _matched(listed, keep, exact) if keep else listed
     dropped = set(_matched(listed, drop, exact))
@@ -44,12 +45,16 @@ def rows_of(each: Sequence[Sequence[str]]) -> list[dict[str, str]]:
     return found
 
 
-def parts_of(name: str) -> list[str]:
+def one_line(text: object) -> str:
+    return " ".join(str(text).splitlines())
+
+
+def parts_of(name: str, between: str = ":") -> list[str]:
     """The factors of an interaction. The colons of a level, a time of day and a bracket divide nothing."""
     parts, depth = [""], 0
     for token in _TOKEN.findall(name):
         depth += (token in "([{") - (token in ")]}")
-        parts = [*parts, ""] if token == ":" and not depth else [*parts[:-1], parts[-1] + token]
+        parts = [*parts, ""] if token == between and not depth else [*parts[:-1], parts[-1] + token]
     return parts
 
 
@@ -64,7 +69,7 @@ class Labels:
     def of(names: Any, template: str | None = None, option: str = "labels") -> Labels:
         if not isinstance(names or {}, Mapping):
             raise FormulaError(f"{option} must be a dict from names to text, as in {{'wage': 'Log wage'}}.")
-        return Labels({str(name): str(text) for name, text in (names or {}).items()}, template)
+        return Labels({str(name): one_line(text) for name, text in (names or {}).items()}, template)
 
     def __call__(self, name: str) -> str:
         if name in self.names:
@@ -73,7 +78,7 @@ class Labels:
         return name if found == parts else " × ".join(found)
 
     def _part(self, name: str) -> str:
-        if name in self.names or (match := _LEVEL.fullmatch(name)) is None:
+        if name in self.names or _NO_LEVEL.fullmatch(name) or (match := _LEVEL.fullmatch(name)) is None:
             return self.names.get(name, name)
         variable, value = (own for own in match.groups() if own is not None)
         if variable not in self.names and self.template is None:
@@ -82,10 +87,17 @@ class Labels:
         return re.sub("{variable}|{value}", lambda own: words[own[0]], self.template or "{variable} = {value}")
 
 
+def _test(pattern: str, exact: bool, is_name: bool) -> Callable[[str], object]:
+    """A name such as ``log(x)`` matches itself, though as a regular expression it would not."""
+    if not exact and (not is_name or re.fullmatch(r"[\w.: ]+", pattern)):
+        return re.compile(pattern).search
+    return (lambda name: name == pattern) if exact else (lambda name: pattern in name)
+
+
 def _matched(names: list[str], patterns: Patterns, exact: bool) -> list[str]:
     try:
         listed = filter(None, [patterns] if isinstance(patterns, str) else patterns or ())
-        found = (name for own in listed for name in names if (name == own if exact else re.search(own, name)))
+        found = (name for own in listed for name in filter(_test(own, exact, own in names), names))
         return list(dict.fromkeys(found))
     except (re.error, TypeError) as error:
         raise FormulaError(

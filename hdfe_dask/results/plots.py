@@ -5,7 +5,7 @@ from __future__ import annotations
 import importlib
 import io
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypedDict, Unpack
@@ -82,7 +82,8 @@ def coefplot(
     """
     heads, results = zip(*named_results([fits, *more]), strict=True)
     rows, exact = rows_of([list(own.tidy().index) for own in results]), options.get("exact_match", False)
-    drop = "Intercept" if exact and drop == "^Intercept$" else drop
+    if drop == "^Intercept$":
+        drop = None if "Intercept" in (keep or ()) else "Intercept" if exact else drop
     names = matching(dict.fromkeys(name for own in rows for name in own), keep, drop, exact)
     series = [
         _Series(result, {name: own[name] for name in names if name in own})
@@ -131,20 +132,28 @@ def iplot(
     return _draw(series, heads, places, ticks, words(title), alpha, coord_flip, ax, options)
 
 
+def _numbers(levels: Iterable[Any]) -> pd.Series:
+    return pd.to_numeric(pd.Series(list(levels), dtype=object).astype(str), errors="coerce")
+
+
+def _days(levels: Iterable[Any]) -> pd.Series:
+    """A year alone is a number."""
+    text = pd.Series(list(levels), dtype=object).astype(str)
+    times = pd.to_datetime(text.where(_numbers(text).isna()), format="ISO8601", errors="coerce", utc=True)
+    return (times - times.min()) / pd.Timedelta(days=1)
+
+
 def _on_an_axis(series: Sequence[_Series]) -> dict[str, float]:
     """Each level's place, in order. One that is far from the others and has an estimate stands just beyond them."""
-    levels = pd.Series(list(dict.fromkeys(level for own in series for level in own.points)), dtype=object)
-    values = pd.to_numeric(levels, errors="coerce")
-    if values.isna().any():
-        times = pd.to_datetime(levels, format="ISO8601", errors="coerce", utc=True)
-        values = pd.Series(range(len(levels))) if times.isna().any() else (times - times.min()) / pd.Timedelta(days=1)
+    levels = list(dict.fromkeys(level for own in series for level in own.points))
+    values = next((own for own in (_numbers(levels), _days(levels)) if own.notna().all()), np.arange(len(levels)))
     near = np.unique(values[np.isfinite(values)])
     for ends in (slice(1, None), slice(None, -1)):
-        if len(near) > 3 and np.ptp(near) - np.ptp(near[ends]) > _FAR * max(
+        if len(near) > 2 and np.ptp(near) - np.ptp(near[ends]) > _FAR * max(
             np.diff(near[ends]).max(), np.ptp(near[ends]) / 2
         ):
             near = near[ends]
-    low, high, step = (near[0], near[-1], np.diff(near).max(initial=1.0)) if len(near) else (0.0, 0.0, 1.0)
+    low, high, step = (near[0], near[-1], 2 * np.diff(near).max(initial=1.0)) if len(near) else (0.0, 0.0, 1.0)
     estimated = {level for own in series for level, name in own.points.items() if name}
     shown = sorted(zip(values, levels, strict=True))
     return {
@@ -176,10 +185,10 @@ def _draw(
     (levels, estimates), (at_level, at_estimate) = (ax.xaxis, ax.yaxis)[::turn], (ax.axvline, ax.axhline)[::turn]
     at_estimate(options.get("yintercept") or 0, color="grey", linewidth=0.8, zorder=0)
     if (line := options.get("xintercept")) is not None:
-        at_level(_place_of(line, places), color="grey", linewidth=0.8, linestyle="--", zorder=0)
+        at_level(_place_of(line, places, is_by_level=bool(axis)), color="grey", linewidth=0.8, linestyle="--", zorder=0)
     room, longest = _letters(ax, 12), max(map(len, ticks.values())) + 1
     most = int(np.clip(room // min(longest, 6), 3, 12))
-    shown = _some(list(places), most) if axis and not is_flipped else list(places)
+    shown = _some(places, most) if axis and not is_flipped else list(places)
     levels.set_ticks([places[own] for own in shown], [literal(ticks[own]) for own in shown])
     is_crowded = not is_flipped and len(shown) * longest > room
     if angle := options.get("rotate_xticks") or 35 * is_crowded:
@@ -204,29 +213,40 @@ def _band(result: Any, alpha: float, names: list[str], seed: int) -> Host:
     return found
 
 
-def _place_of(level: Any, places: Mapping[str, float]) -> float:
-    try:
-        return places[level] if level in places else float(level)
-    except (TypeError, ValueError):
-        raise FormulaError(
-            f"xintercept={level!r} must be a number, or a level such as {next(iter(places))!r}."
-        ) from None
+def _place_of(level: Any, places: Mapping[str, float], is_by_level: bool) -> float:
+    """A number or a date may lie between the levels of its kind."""
+    if str(level) in places:
+        return places[str(level)]
+    if not is_by_level and isinstance(level, (int, float)):
+        return level
+    for *values, value in (kind([*places, level]) for kind in (_numbers, _days)):
+        known = sorted(own for own in zip(values, places.values(), strict=True) if np.isfinite(own[0]))
+        if known and np.isfinite(value):
+            inner = np.clip(value, known[0][0], known[-1][0])
+            return float(np.interp(inner, *np.transpose(known)) + value - inner)
+    raise FormulaError(f"xintercept={level!r} must be a level such as {next(iter(places))!r}, or lie between two.")
 
 
-def _some(levels: list[str], most: int) -> list[str]:
-    """Words are all named. Of many numbers or dates every few are, with zero among them."""
+def _some(places: Mapping[str, float], most: int) -> list[str]:
+    """Words are all named. Of many numbers or dates every few are, with zero among them, and any that was moved."""
+    levels = list(places)
     is_words = pd.Series(levels).str.contains("^[^-\\d]").any() and "inf" not in levels
     step = 1 if is_words and len(levels) <= 40 else -(-len(levels) // most)
-    return levels[levels.index("0") % step if "0" in levels else 0 :: step]
+    chosen, values = levels[levels.index("0") % step if "0" in levels else 0 :: step], _numbers(levels)
+    offsets = (values if values.notna().all() else _days(levels)) - list(places.values())
+    return [
+        own for own, moved in zip(levels, abs(offsets - offsets.median()) > 1e-9, strict=True) if moved or own in chosen
+    ]
 
 
 def _legend(series: Sequence[_Series], heads: Sequence[str], options: Options) -> list[str]:
     """A result with no name is numbered as in a table, and told by the first things in which the results differ."""
     abouts, words = [own.result._about for own in series], Labels.of(options.get("labels"))
     facts = [
-        [words(own.outcome), own.model, own.correction, own.sample, " + ".join(own.effects), own.errors_in_words({})]
+        [words(own.outcome), own.model, own.correction, own.sample, " + ".join(own.effects), own.errors_in_words({}),
+         words(own.weights), own.offset]
         for own in abouts
-    ]
+    ]  # fmt: skip
     telling = [own for own in zip(*facts, strict=True) if len(set(own)) > 1][:2]
     renamed = Labels.of(options.get("rename_models"), option="rename_models").names
     return [

@@ -27,6 +27,7 @@ _LATEX = {
     "\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}", "<": r"\textless{}",
     ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}", "`": r"\textasciigrave{}",
     "²": "$^2$", "×": r"$\times$", "−": "$-$", "≤": r"$\le$", "≥": r"$\ge$", "≠": r"$\ne$", "∞": r"$\infty$",
+    "≈": r"$\approx$", "ϵ": r"$\epsilon$", "ϕ": r"$\phi$", **{chr(0x2080 + at): f"$_{at}$" for at in range(10)},
     **{symbol: f"\\{symbol}" for symbol in "&%$#_{}"},
     **{
         letter: f"$\\{name.title() if letter.isupper() else name}$"

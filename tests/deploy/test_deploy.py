@@ -108,7 +108,9 @@ def test_every_output_fits_the_schema(tmp_path, capsys):
         assert run([*command, "--json"]) == 0
         jsonschema.validate(json.loads(capsys.readouterr().out), schema)
     for saved in (ROOT / "tests" / "data").glob("*-v1.json"):
-        jsonschema.validate(json.loads(saved.read_text()), schema)
+        found = json.loads(saved.read_text())
+        for record in [found] if "format_version" in found else found.values():
+            jsonschema.validate(record, schema)
 
 
 @needs("Rscript")

@@ -125,10 +125,10 @@ def test_the_authors_file():
 def test_on_a_cluster_in_pieces(method, cluster, tmp_path):
     folder, events = write_parts(careers(), tmp_path / "rows", 3), []
     options = {"method": method, "draws": 20, "seed": 1}
-    wanted = hd.variance_components(CONTROLLED, folder, method="exact")
+    wanted = hd.variance_components(CONTROLLED, careers().sample(frac=1, random_state=0), **options)
     with shard_rows(300), in_pieces(20):
         found = hd.variance_components(CONTROLLED, folder, **options, client=cluster, progress=events.append)
-    assert ((found.corrected - wanted.corrected).abs() <= 4 * found.simulation_error + 1e-8).all()
+    assert ((found.corrected - wanted.corrected).abs() <= 0.02 * found.simulation_error + 1e-8).all()
     assert {"prune", "leverages", "bias"} <= {event.stage for event in events if event.finished}
     assert pickle.loads(pickle.dumps(found)).to_dict() == found.to_dict()
 

@@ -1,7 +1,9 @@
 import shutil
+from unittest import mock
 
 import pytest
 
+from hdfe_dask.gpu import selftest
 from hdfe_dask.gpu.probe import probe
 from tests.support import cuda
 
@@ -15,10 +17,18 @@ def emulated():
     cuda.uninstall()
 
 
+@pytest.fixture(scope="session")
+def tested():
+    """Whether this process has seen the emulator pass the self-test."""
+    return []
+
+
 @pytest.fixture
-def ready(emulated):
+def ready(emulated, tested):
     """The emulated device after its self-test, so that the counts are those of the test alone."""
-    assert probe().problem is None
+    with mock.patch.object(selftest, "QUICK", () if tested else selftest.QUICK):
+        assert probe().problem is None
+    tested.append(True)
     emulated.reset()
     return emulated
 
@@ -27,6 +37,6 @@ def ready(emulated):
 def gpu(request):
     """The same test on the emulator and, under ``pytest -m gpu``, on hardware."""
     if request.param == "emulated":
-        request.getfixturevalue("emulated")
+        request.getfixturevalue("ready")
     elif probe().problem and not probe().faulty:
         pytest.skip(f"needs a GPU: {probe().problem}")

@@ -114,7 +114,7 @@ def test_in_jupyterlab(tmp_path):
         "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate",
         "--LabApp.extension_manager=readonly",
     ]
-    environment = ENVIRONMENT | homes | {"PYTHONPATH": str(ROOT)}
+    environment = ENVIRONMENT | homes
     server = subprocess.Popen(
         [BIN / "jupyter-lab", *flags.split(), *offline], cwd=tmp_path, env=environment, stderr=subprocess.DEVNULL
     )

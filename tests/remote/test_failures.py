@@ -38,7 +38,7 @@ def test_a_worker_is_killed_at_each_stage_and_another_joins(machines, client, fo
             if waiting and event.stage == waiting[0] and event.fraction > 0:
                 del waiting[0]
                 client.wait_for_workers(2, timeout=60)
-                machines.add_worker()
+                machines.fork_worker()
                 machines.kill(victim := rng.choice(sorted(names(client).values())))
                 until(lambda: victim not in names(client).values())
 
@@ -58,7 +58,7 @@ def test_the_driver_is_killed_and_then_every_worker(machines, client, folder, tm
     for name in names(client).values():
         machines.kill(name)
     assert str(hd.job(job.id, client=machines.address).result()) == str(fit)
-    name = machines.add_worker()
+    name = machines.fork_worker()
     until(lambda: list(names(client).values()) == [name])
     job = hd.submit(lambda: time.sleep(600), client=client)
     machines.kill(name)
@@ -66,7 +66,7 @@ def test_the_driver_is_killed_and_then_every_worker(machines, client, folder, tm
     with pytest.warns(UserWarning, match="no workers"), pytest.raises(TimeoutError):
         job.result(0.3)
     job.forget()
-    machines.add_worker(), machines.add_worker()
+    machines.fork_worker(), machines.fork_worker()
 
 
 def test_a_driver_whose_worker_retires_goes_on_and_one_that_kills_its_workers_fails(machines, client, tmp_path):

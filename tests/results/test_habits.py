@@ -66,6 +66,20 @@ def test_a_loaded_fit_with_no_effects_predicts_without_its_data(frame, terms, fa
     assert "C(day)" not in terms or again.predict(new.assign(day=pd.Timestamp("1999"))).isna().all()
 
 
+@pytest.mark.parametrize("terms", ["scale(x1) + kind", "l(x1, 1)", "l(scale(x1), 1)"])
+def test_computed_subsets_weights_and_outcomes_do_not_stop_that(frame, terms):
+    frame = frame.drop_duplicates(["worker", "year"])
+    options = {"subset": "x2 > median(x2) - 1", "weights": "1 / w", "panel_id": ("worker", "year")}
+    fit = hd.feols(f"d(y, 1) ~ {terms}", frame, {"CRV1": "I(firm // 2)"}, **options)
+    again, new = hd.load(fit.to_dict()), frame[::-1].assign(x1=frame.x1 + 1).drop(columns=["y", "w", "x2"])
+    if "l(" in terms:
+        with pytest.raises(hd.DataError, match="with_data"):
+            again.predict(new)
+        again = again.with_data(frame)
+    np.testing.assert_allclose(again.predict(new), fit.predict(new))
+    assert again.predict(new).notna().any()
+
+
 def test_the_example_is_seeded_of_any_size_and_has_its_stated_truth(tmp_path, monkeypatch):
     monkeypatch.setattr("hdfe_dask.exports.example._FILE_ROWS", 10_000)
     frame = hd.example_panel(25_003)

@@ -83,6 +83,22 @@ def test_labels_order_and_one_row_for_an_interaction(frame):
     assert not any(":x" in name for name in hd.etable(fits, "df", drop=["x2:x1", "year"]).index)
 
 
+def test_an_effect_has_one_row_however_it_is_written_and_names_match_themselves(frame):
+    effects = ["region^year + cohort[w, x2]", "year^region + cohort[w]"]
+    fits = [hd.fepois(f"n ~ log(w) + I(x1 ** 2) + x1 | {own}", frame, offset="x2") for own in effects]
+    table = hd.etable(fits, "df", keep=["I(x1 ** 2)", "log(w)"], coef_fmt="b", labels={"n": "Two\nlines"})
+    assert list(table.index[2:4]) == ["I(x1 ** 2)", "log(w)"]
+    assert table.iloc[4:9].agg(" ".join, axis=1).to_dict() == {
+        "region^year effects": "yes yes", "cohort effects": "yes yes", "Slopes on w by cohort": "yes yes",
+        "Slopes on x2 by cohort": "yes no", "Offset": "x2 x2",
+    }  # fmt: skip
+    assert table.loc["Outcome", "(1)"] == "Two lines"
+    assert "log(w)" not in hd.etable(fits, drop="log(w)")
+    coded = hd.feols("y ~ poly(x1, 2) + C(kind, contr.sum)", frame)
+    assert " = " not in hd.etable(coded, cat_template="{variable} = {value}")
+    assert len(hd.coefplot(coded, keep=["Intercept", "poly"]).axes[0].get_yticks()) == 3
+
+
 def test_formats_stars_and_custom_statistics(frame):
     fit = hd.feols("y ~ x1 + w", frame)
     b, se, t, p, low, high = fit.tidy().loc["w"]
@@ -180,6 +196,24 @@ def test_a_far_reference_is_left_out_of_the_plot(frame, never):
     assert [own.get_text() for own in ax.get_xticklabels()] == ["-3", "-2", "-1", "0", "1", "2"]
     assert np.ptp(ax.get_xlim()) < 6
     assert ax.get_xlabel() == "since"
+
+
+def test_a_far_level_with_an_estimate_is_named(frame):
+    frame["since"] = np.where(frame.cohort < 3, frame.year - 2003 + 6 * frame.cohort, -1000)
+    (ax,) = hd.feols("y ~ i(since, ref=-1)", frame).iplot().axes
+    assert (ax.get_xticks()[0], ax.get_xticklabels()[0].get_text()) == (-5, "-1000")
+    (ax,) = hd.feols("y ~ i(since, ref=[-1, -1000])", frame, subset="since in [-1000, -1, 0]").iplot().axes
+    assert list(ax.get_xticks()) == [-1, 0]
+
+
+def test_a_line_is_drawn_at_a_level_or_between_two(frame):
+    frame["day"] = pd.to_datetime(frame.year.astype(str))
+    dated, binned = hd.feols("y ~ i(day)", frame), hd.feols("y ~ i(year, bin={'early': [2000, 2001]})", frame)
+    lines = [(dated, pd.Timestamp("2001"), 366), (dated, "2000-01-11", 10), (binned, 2003, 2), (binned, 2003.5, 2.5)]
+    for fit, level, place in lines:
+        assert fit.iplot(xintercept=level).axes[0].lines[-1].get_xdata()[0] == place
+    with pytest.raises(hd.FormulaError, match="a level such as '2000-01-01'"):
+        dated.iplot(xintercept=2003)
 
 
 def test_dates_are_placed_by_their_values_and_words_in_their_order(frame):

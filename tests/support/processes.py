@@ -1,11 +1,16 @@
 """Real ``dask scheduler`` and ``dask worker`` processes on loopback, started by deploy/start.sh."""
 
+import asyncio
 import os
 import socket
 import subprocess
 import sys
 import time
 from pathlib import Path
+
+import dask
+from distributed import Worker
+from distributed.utils import get_mp_context
 
 ROOT = Path(__file__).parents[2]
 BIN = Path(sys.executable).parent
@@ -29,6 +34,18 @@ def hdfe(*arguments, **options):
     return subprocess.run([BIN / "hdfe", *map(str, arguments)], capture_output=True, text=True, timeout=120, **options)
 
 
+def _work(address, name, folder, environment):
+    async def work():
+        options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": str(folder)}
+        async with Worker(address, nthreads=1, memory_limit="3GB", name=name, dashboard=False, **options) as worker:
+            await worker.finished()
+
+    os.chdir(folder)
+    os.environ |= environment
+    dask.config.refresh()
+    asyncio.run(work())
+
+
 class Machines:
     """Workers have no nanny, so each is one process that a test can kill by its id."""
 
@@ -47,9 +64,18 @@ class Machines:
         )
         return name
 
+    def fork_worker(self):
+        """Like `add_worker`, but at once."""
+        name = f"worker-{len(self.processes)}"
+        self.processes[name] = get_mp_context().Process(
+            target=_work, args=(self.address, name, self.folder, self.environment)
+        )
+        self.processes[name].start()
+        return name
+
     def kill(self, name):
-        self.processes[name].kill()
-        self.processes[name].wait()
+        (process := self.processes[name]).kill()
+        process.wait() if isinstance(process, subprocess.Popen) else process.join()
 
     def __enter__(self):
         return self

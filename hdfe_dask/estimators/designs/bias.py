@@ -62,7 +62,7 @@ def random_bias(found: Collapsed, limits: Tolerances, draws: int, seed: int) -> 
     panel, solver, halves = found.panel, Solver(found.panel, limits.fixef_maxiter), list[Leverages]()
     for drawn in (range(draws // 2), range(draws // 2, draws)):
         with panel.engine.tracker.stage("leverages"):
-            halves.append(random_leverages(panel, solver, _no_regressors, _ROUGH, drawn, seed))
+            halves.append(random_leverages(panel, solver, _no_regressors, _ROUGH, drawn, seed, by_key=True))
     fitted, sums, held = _sums(found, solver, halves, (draws, seed), _ROUGH)
     task = partial(_leverage_noise, panel.backend, draws, panel.sample.nobs)
     noise = (_COMPONENTS[:, :2] @ sums).var(axis=1, ddof=1) / draws + panel.engine.reduce(

@@ -139,7 +139,7 @@ def _collapsed(
     codes = (xp.cumsum(rows[:, 0] > 0, dtype="int32") - 1)[matches.firms[own]].reshape(-1, 1)
     layout, cuts = lay_out(backend, offsets, xp.zeros(len(movers), "bool"), weights[own], codes, tile_rows)
     kept = (
-        Index(layout, levels, None, cuts, None, {}, {}),
+        Index(layout, levels, None, cuts, backend.tables.take(index.local_levels, movers), {}, {}),
         Values((means,), ((0, 0, 2),)),
         LevelSums(levels, rows[held], backend),
     )

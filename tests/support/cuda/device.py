@@ -32,7 +32,8 @@ class Device:
         self.reset()
 
     def reset(self):
-        gc.collect()
+        if self.used:
+            gc.collect()
         self.free = self.capacity = 8 << 30
         self.count, self.descending, self.skipped = 1, False, ("", 0)
         self.clear_counts()
@@ -170,7 +171,7 @@ def _method(name):
 
 for _name in "astype reshape view copy any all sum min max argmin argmax swapaxes".split():
     setattr(ndarray, _name, recorded(f"cupy.ndarray.{_name}")(_method(_name)))
-for _name in "add sub mul truediv floordiv mod pow matmul and or rshift".split():
+for _name in "add sub mul truediv floordiv mod pow matmul and or xor rshift".split():
     for _form in (f"__{_name}__", f"__r{_name}__", f"__i{_name}__"):
         setattr(ndarray, _form, _method(_form))
 for _name in "eq ne lt le gt ge neg invert abs".split():
