@@ -1,6 +1,7 @@
 import gc
 import multiprocessing.forkserver
 import os
+import sys
 from pathlib import Path
 
 import dask
@@ -46,6 +47,14 @@ def cpu_by_default():
     """On a machine with a GPU, only the tests that ask for it use it."""
     with dask.config.set({"hdfe.device": "cpu"}):
         yield
+
+
+@pytest.fixture(autouse=True)
+def no_figure_stays():
+    """Matplotlib warns past 20 open figures, which would fail whichever test came to open the next."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture
