@@ -26,6 +26,7 @@ from hdfe_dask.inference.options import Vcov
 from hdfe_dask.inference.sandwich import Variance
 from hdfe_dask.keywords import WHERE, CallError
 from hdfe_dask.partitioning.panel import Sample
+from hdfe_dask.results.columns import About
 from hdfe_dask.results.fit import Fit, Stages
 from hdfe_dask.results.fixef import ConnectedSet
 from hdfe_dask.results.sheet import plain
@@ -34,6 +35,7 @@ from hdfe_dask.sources.saved import describe_source
 T = TypeVar("T")
 
 _DELICATE = 1e-3
+_TOO_FEW = "too few clusters or rows identify them"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -115,6 +117,11 @@ class Refittable(Fit):
     @property
     def _own_vcov(self) -> Vcov:
         return self._recipe.vcov.as_in(self.variance)
+
+    @property
+    def _about(self) -> About:
+        lost = unidentified_errors(self._covariance, self._names, self._classical)
+        return replace(super()._about, unidentified=tuple(lost))
 
     def _pickled(self) -> dict[str, Any]:
         """The saved record, with what JSON cannot or should not hold."""
@@ -235,9 +242,9 @@ def _root_of(variance: Variance, classical_root: Host) -> Host:
 def _fields(variance: Variance, names: Sequence[str], classical: Host, classical_root: Host | None) -> dict[str, Any]:
     notes = list(variance.notes)
     if lost := unidentified_errors(variance.matrix, names, classical):
+        cause = "the cutoff is too long" if variance.description.type == "conley" else _TOO_FEW
         notes.append(
-            "These errors are zero but for rounding, because too few clusters or rows identify them, so their "
-            f"tests mean nothing: {', '.join(lost)}."
+            f"These errors are zero but for rounding, because {cause}, so their tests mean nothing: {', '.join(lost)}."
         )
     return {
         "_covariance": variance.matrix,

@@ -13,7 +13,7 @@ from hdfe_dask.absorb.reweighted import with_weights_of
 from hdfe_dask.backend import Array, Host
 from hdfe_dask.inference.meat import Regressors, Scores
 from hdfe_dask.inference.options import Vcov
-from hdfe_dask.inference.sandwich import Variance, classical, count_parameters, sandwich
+from hdfe_dask.inference.sandwich import Variance, classical, count_parameters, meat_of
 from hdfe_dask.likelihood.families import Likelihood
 from hdfe_dask.likelihood.negative_binomial import NegativeBinomial
 from hdfe_dask.likelihood.newton import Limits, Round
@@ -58,18 +58,22 @@ def regressors_of(panel: Panel, found: Round, limits: Limits, uncentre: Host | N
 def likelihood_variance(
     panel: Panel, found: Round, uncentre: Host, vcov: Vcov, limits: Limits, shape: Shape | None
 ) -> Variance:
-    """With a ``shape``, the information and the scores are those of all the parameters."""
+    """With a ``shape``, the information and the scores are those of all the parameters, and θ comes last."""
+    size = len(found.columns)
     if vcov.kind == "iid":
         root = classical_root(panel, found, uncentre, shape)
-        return classical(panel.sample, root @ root.T, vcov.corrections)
+        if shape is not None:
+            root = np.r_[root, shape.theta / shape.information**0.5 * np.eye(root.shape[1])[-1:]]
+        return classical(panel.sample, root @ root.T, vcov.corrections, size)
     bread, scores = sandwich_parts(found, uncentre)
     if shape is not None:
         # As in fixest, the shape's score is not projected off the effects.
         lever, along = uncentre @ found.plain_root @ shape.whitened / shape.information, np.zeros(bread.shape[1])
         along[found.columns] = found.root @ shape.whitened
-        bread = np.c_[bread + np.outer(lever, along), lever, np.zeros(len(bread))]
+        own = shape.theta / shape.information * np.r_[along, 1.0, 0.0]
+        bread = np.vstack([np.c_[bread + np.outer(lever, along), lever, np.zeros(size)], own])
         scores = Scores(partial(_with_shape, found, shape.family), np.eye(bread.shape[1])[-1])
-    return sandwich(panel, bread, scores, vcov, regressors_of(panel, found, limits, uncentre))
+    return meat_of(panel, scores, vcov, regressors_of(panel, found, limits, uncentre), size, bread[:size]).around(bread)
 
 
 def with_normal_tests(variance: Variance, family: Likelihood) -> Variance:

@@ -190,7 +190,10 @@ def _reportable(targets: Sequence[Target], is_unidentified: Host, values: Host) 
             notes.append(f"Left out, because {reason}: {', '.join(names)}.")
         known &= ~marks
     if not known.any():
-        cure = "For the effect of a product such as treated:post, store it as a column."
+        cure = (
+            "For the effect of a product such as treated:post, store it as a column. If i(g, x) stands beside x, give "
+            "it a ref=."
+        )
         raise DataError(" ".join(["No variable has a partial effect that the model identifies.", *notes, cure]))
     return known, tuple(notes)
 

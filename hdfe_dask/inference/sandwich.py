@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -33,6 +33,12 @@ class Variance:
     description: Record
     notes: tuple[str, ...] = ()
     parts: tuple[Host, Host] | None = None
+    shape_error: float = np.nan
+
+    def with_shape_apart(self) -> Variance:
+        """Where the last parameter is no coefficient, but a negative binomial's θ."""
+        parts = self.parts and (self.parts[0][:-1], self.parts[1])
+        return replace(self, matrix=self.matrix[:-1, :-1].copy(), parts=parts, shape_error=self.matrix[-1, -1] ** 0.5)
 
 
 def count_parameters(regressors: int, sample: Sample, nested: Collection[Key] = ()) -> int:
@@ -63,7 +69,8 @@ class Meat:
     def around(self, bread: Host) -> Variance:
         """bread @ meat @ bread′, where ``bread`` is (coefficients, columns of the scores)."""
         matrix, notes = _between(bread, self.adjusted), list[str]()
-        if self.description.get("lag", 0) >= self.description.get("periods", np.inf):
+        # Within units, a long lag only comes nearer to clustering by unit.
+        if self.description.get("lag", 0) >= self.description.get("periods", np.inf) and not self.description.panel_id:
             notes.append("The lag is no less than the number of periods, which makes the errors too small. Shorten it.")
         if (noise := self.description.get("simulation_error", 0)) > 0.01:
             notes.append(f"Random leverages leave some errors uncertain by {noise:.0%}. Raise 'draws' in vcov_kwargs.")

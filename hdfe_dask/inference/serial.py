@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 import pyarrow as pa
@@ -27,7 +27,10 @@ from hdfe_dask.reduce.held import Held
 from hdfe_dask.reduce.keyed import KeyedSums
 from hdfe_dask.shard import Grouping, Shard, Tile
 
-_YEAR_FIRST = r"^(?P<year>\d{4})(?:[^\d.,]{1,2}(?P<part>\d{1,2})(?:\D(?P<day>\d{1,2}))?)?$"
+_YEAR_FIRST = (
+    r"(?i)^(?P<year>\d{4})(?:(?:[-/_: ]?(?P<unit>[hmqstw])|[-/_: ])(?P<part>\d\d?)"
+    r"(?:[-/](?P<day>\d\d?)(?:[t ](?P<hour>\d\d):(?P<minute>\d\d)(?::(?P<second>\d\d))?)?)?)?$"
+)
 
 
 def serial_meat(
@@ -75,10 +78,16 @@ def _ordinals(field: pa.Field, keys: pa.Table) -> Host:
     for odd in column.filter(parts.is_null())[:1].to_pylist():
         raise DataError(
             f"The time {field.name!r} holds text such as {odd!r}, whose order is not known. Store it as numbers or "
-            "dates, or with the year first, as in '2019-03' or '2019Q1'."
+            "dates, or in a form such as '2019-03' or '2019Q1'. For ordered categories, store their codes."
         )
-    year, part, day = (pc.utf8_lpad(own, 1, "0").cast(pa.int64()).to_numpy() for own in parts.flatten())
-    return np.asarray(10_000 * year + 100 * part + day)
+    year, units, *finer = (own.cast(pa.large_string()) for own in parts.flatten())
+    if len(mixed := pc.unique(pc.utf8_upper(units)).to_pylist()) > 1:
+        raise DataError(
+            f"The time {field.name!r} holds periods of several kinds ({', '.join(map(repr, sorted(mixed)))}), whose "
+            "order is not known. Store it as numbers or dates."
+        )
+    digits = (pc.utf8_lpad(own, 1, "0").cast(pa.int64()).to_numpy() for own in (year, *finer))
+    return reduce(lambda coarse, fine: 100 * coarse + fine, digits)
 
 
 def _enough(periods: int, serial: Serial) -> int:

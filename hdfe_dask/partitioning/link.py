@@ -14,6 +14,7 @@ from operator import attrgetter
 import numpy as np
 
 from hdfe_dask.backend import Array, Backend, Host, Key, Layout, Table
+from hdfe_dask.cpu import CPU
 from hdfe_dask.partitioning.dictionary import Dictionary, Distinct
 from hdfe_dask.partitioning.factors import occupied
 from hdfe_dask.partitioning.plan import Plan
@@ -21,6 +22,7 @@ from hdfe_dask.partitioning.shuffle import Marks, is_among
 from hdfe_dask.partitioning.straddlers import straddlers
 from hdfe_dask.reduce.engine import Engine, Held
 from hdfe_dask.reduce.held import joined
+from hdfe_dask.reduce.summaries import distinct
 from hdfe_dask.shard import Grouping, Index
 
 
@@ -157,7 +159,7 @@ def find_loose(
         found += engine.reduce("large-levels", partial(_large, backend, limit), drafts)
     if plan.local is not None and not plan.shards and len(drafts) > 1:
         found.append(straddlers(engine, backend, joined(attrgetter("local_levels"), drafts), groups))
-    return np.unique(np.concatenate(found))
+    return distinct(CPU, np.concatenate(found))
 
 
 def _large(backend: Backend, limit: int, draft: Draft) -> list[Host]:

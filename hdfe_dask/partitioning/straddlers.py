@@ -14,6 +14,7 @@ from hdfe_dask.cpu.tables import storage_type
 from hdfe_dask.partitioning.sketch import Sketch
 from hdfe_dask.reduce.engine import Engine, Held
 from hdfe_dask.reduce.keyed import KeyedSums, reduce_by_key
+from hdfe_dask.reduce.summaries import distinct
 
 
 def straddlers(engine: Engine, backend: Backend, levels: Held[Table], count: float) -> Host:
@@ -21,7 +22,7 @@ def straddlers(engine: Engine, backend: Backend, levels: Held[Table], count: flo
     shared = _shared_ends(engine.reduce("ranges", partial(_range, backend), levels))
     if shared is None:
         _, (shared,) = reduce_by_key(engine, "straddlers", partial(_ones, backend), _repeated, 32 * count, levels)
-    return np.unique(np.concatenate(shared))
+    return distinct(CPU, np.concatenate(shared))
 
 
 def seems_grouped(engine: Engine, backend: Backend, levels: Held[Table]) -> bool:

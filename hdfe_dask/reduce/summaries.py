@@ -38,11 +38,17 @@ def run_of(backend: Backend, levels: Array, numbers: range) -> slice:
     return slice(*backend.to_host(ends).tolist())
 
 
+def distinct(backend: Backend, numbers: Array) -> Array:
+    """In ascending order. NumPy's ``unique`` hashes whole numbers, which takes up to sixty times as long as a sort."""
+    ordered = backend.xp.sort(numbers)
+    return backend.xp.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
+
+
 def union(backend: Backend, arrays: Sequence[Array]) -> tuple[Array, list[Array]]:
     """The sorted union of ascending arrays of level numbers, and where each array's entries lie in it."""
     xp, size = backend.xp, max((int(array[-1]) + 1 for array in arrays if len(array)), default=0)
     if size > 16 * sum(map(len, arrays)):
-        merged = xp.unique(xp.concatenate(list(arrays)))
+        merged = distinct(backend, xp.concatenate(list(arrays)))
         return merged, [xp.searchsorted(merged, array).astype("int32") for array in arrays]
     held = xp.zeros(size, "bool")
     for array in arrays:

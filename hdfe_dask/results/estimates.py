@@ -13,7 +13,7 @@ from scipy import special
 from scipy.linalg import solve_triangular
 
 from hdfe_dask.backend import Host
-from hdfe_dask.errors import DataError, FormulaError
+from hdfe_dask.errors import DataError, FormulaError, suggest
 from hdfe_dask.keywords import Checked
 from hdfe_dask.results.columns import About, Tabled
 from hdfe_dask.results.hypotheses import Expression, expressions
@@ -100,7 +100,8 @@ class Estimates(Checked, Tabled):
         """The F test of R β = q under this covariance: ``statistic``, ``pvalue``, ``df1`` and ``df2``.
 
         ``R`` is text such as ``"x1 = x2, x3 = 0"``, a list of such texts or of names, or a matrix with a column for
-        each coefficient. By default it takes every coefficient but the intercept, and ``q`` is zero.
+        each coefficient; a DataFrame's go by their names. By default it takes every coefficient but the intercept, and
+        ``q`` is zero.
         """
         matrix, gap = self._restrictions(R, q)
         covariance, gap = self._tested_together(matrix, gap)
@@ -141,7 +142,7 @@ class Estimates(Checked, Tabled):
 
     @property
     def _about(self) -> About:
-        return replace(self._origin or About(), measures={})
+        return replace(self._origin or About(), measures={}, unidentified=())
 
     @property
     def _is_normal(self) -> bool:
@@ -191,7 +192,7 @@ class Estimates(Checked, Tabled):
     def _restrictions(self, R: Any, q: Any) -> tuple[Host, Host]:
         """Their gradients, and by how much the estimates miss them."""
         R = [name for name in self._names if name != "Intercept"] if R is None else [R] if isinstance(R, str) else R
-        values = None
+        values, R = None, self._by_labels(R)
         if isinstance(R, (list, tuple)) and all(isinstance(text, str) for text in R):
             found = [own for text in R for own in self._equations(text)]
             R, values = [own.gradient for own in found], [own.value for own in found]
@@ -205,6 +206,20 @@ class Estimates(Checked, Tabled):
         raise FormulaError(
             f"R must have at least one row of {len(self._names)} numbers, and q one number for each row."
         )
+
+    def _by_labels(self, R: Any) -> Any:
+        """Numbers that are labelled with coefficients' names go by those, and names in any array become a list."""
+        if isinstance(R, (pd.Index, pd.Series, np.ndarray)) and R.ndim == 1 and all(isinstance(own, str) for own in R):
+            return list(R)
+        table = R.to_frame().T if isinstance(R, pd.Series) else R
+        if not isinstance(table, pd.DataFrame) or not table.columns.isin(self._names).any():
+            return R
+        for name in table.columns[~table.columns.isin(self._names) | table.columns.duplicated()]:
+            raise FormulaError(
+                f"Each label of R must name a coefficient of its own, and {name!r} does not. "
+                + suggest(str(name), self._names)
+            )
+        return table.reindex(columns=self._names, fill_value=0.0)
 
     def _equations(self, text: str) -> list[Expression]:
         if text not in self._names:

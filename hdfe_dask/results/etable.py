@@ -36,6 +36,7 @@ _WORDS = {
     "ci95l": "2.5%",
     "ci95u": "97.5%",
 }
+_UNIDENTIFIED = "An estimate stands alone where its error is zero but for rounding, and so means nothing."
 _SUFFIXES = {".md": "md", ".html": "html", ".htm": "html", ".tex": "tex", ".csv": "csv", ".docx": "docx"}
 
 
@@ -107,6 +108,8 @@ def etable(
     tables = [
         _statistics(own.tidy(), {name: each[at] for name, each in in_cells.items()}) for at, own in enumerate(results)
     ]
+    for table, about in zip(tables, abouts, strict=True):
+        table.loc[list(about.unidentified), list(STATISTICS[1:])] = math.nan
     layout = _Layout.of(coef_fmt, signif_code, [*STATISTICS, *in_cells], digits)
     rows = rows_of([list(table.index) for table in tables])
     names = _shown(rows, keep, drop, order, exact_match)
@@ -127,6 +130,8 @@ def etable(
         [*added, *_footer(abouts, words, layout)],
     ]
     said = [notes] if isinstance(notes, str) else list(map(str, notes or ()))
+    is_lost = (own.get(name) in about.unidentified for name in names for own, about in zip(rows, abouts, strict=True))
+    said = [_UNIDENTIFIED * any(is_lost), *said]
     caption = caption and one_line(caption)
     table = Table(
         [own for own in sections if own], layout.legend, layout.levels, [*filter(None, said)], caption, tab_label

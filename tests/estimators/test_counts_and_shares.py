@@ -53,7 +53,7 @@ def negbin(frame, regressors, effects, weights=None, offset=0.0):
     loglik = w @ stats.nbinom.logpmf(y, theta, theta / (theta + np.exp(eta)))
     size, root = len(regressors), np.sqrt(by_eta[0])
     within = np.c_[oracle.partial_out(design[:, :size], absorbed, root) * (own[0] / root)[:, None], own[1]]
-    return at[:size], theta, loglik, inverse, within @ inverse[[*range(size), -1], :size]
+    return at[:size], theta, loglik, inverse, within @ inverse[np.ix_(*[[*range(size), -1]] * 2)]
 
 
 @pytest.mark.parametrize(
@@ -64,17 +64,22 @@ def test_the_negative_binomial_equals_newton_on_all_parameters(seed, effects):
     with shard_rows(300), hd.dataset(frame) as held:
         fit = hd.fenegbin(f"count ~ x1 + x2 | {' + '.join(effects)}", held, weights="w", offset="log(n)")
         robust = fit.with_vcov("hetero")
+        back = robust.with_vcov("iid")
     coefficients, theta, loglik, inverse, influence = negbin(
         frame, ["x1", "x2"], effects, "w", np.log(frame.n.to_numpy())
     )
     n, k = len(frame), oracle.parameters(frame, 2, effects)
     np.testing.assert_allclose(fit.coef(), coefficients, atol=1e-7)
     assert [fit.stats.theta, fit.stats.loglik, fit.stats.theta_se, fit.stats.aic] == pytest.approx(
-        [theta, loglik, theta * inverse[-1, -1] ** 0.5, 2 * (k + 1 - loglik)], rel=1e-6
+        [theta, loglik, theta * (inverse[-1, -1] * (n - 1) / (n - k)) ** 0.5, 2 * (k + 1 - loglik)], rel=1e-6
     )
     assert fit.stats.null_loglik == pytest.approx(negbin(frame, [], [], "w", np.log(frame.n.to_numpy()))[2])
     dense.assert_covariance(fit, inverse[:2, :2] * (n - 1) / (n - k))
-    dense.assert_covariance(robust, influence.T @ influence * n / (n - k))
+    joint = influence.T @ influence * n / (n - k)
+    dense.assert_covariance(robust, joint[:2, :2])
+    assert [robust.stats.theta_se, back.stats.theta_se] == pytest.approx(
+        [theta * joint[2, 2] ** 0.5, fit.stats.theta_se], rel=1e-6
+    )
 
 
 def test_what_follows_a_negative_binomial(cluster, tmp_path):
@@ -91,8 +96,11 @@ def test_what_follows_a_negative_binomial(cluster, tmp_path):
     np.testing.assert_allclose(again.with_vcov({"CRV1": "cohort"}).se(), fit.se(), rtol=1e-6)
     assert again.partial_effects().coef().x1 == pytest.approx(again.predict().mean() * fit.coef().x1)
     assert 0 <= again.wildboottest("x1", null=0.3).pvalue <= 1
-    moves = [negbin(frame[frame.kind != own], ["x1"], ["firm"])[0] - fit.coef().x1 for own in "abc"]
-    assert again.with_vcov({"CRV3": "kind"}).se().x1 == pytest.approx(np.sqrt(2 / 3 * np.square(moves).sum()), rel=1e-5)
+    refits = np.array([np.r_[negbin(frame[frame.kind != own], ["x1"], ["firm"])[:2]] for own in "abc"])
+    moves, jackknife = refits - [fit.coef().x1, fit.stats.theta], again.with_vcov({"CRV3": "kind"})
+    assert [jackknife.se().x1, jackknife.stats.theta_se] == pytest.approx(
+        np.sqrt(2 / 3 * np.square(moves).sum(axis=0)), rel=1e-5
+    )
     with pytest.raises(hd.FormulaError, match="no bias correction"):
         again.bias_corrected()
 
@@ -146,6 +154,7 @@ def test_a_share_is_a_weighted_success_and_a_weighted_failure(family):
     assert fit.dropped.constant_outcome == (frame.worker == frame.worker.min()).sum()
     assert "quasi-likelihood" in " ".join(fit.notes)
     assert "quasi-likelihood" not in " ".join(wanted.notes)
+    assert np.isnan(fit.stats.lr_pvalue) and "Likelihood-ratio" not in str(fit) and "Likelihood-ratio" in str(wanted)
     with pytest.raises(hd.FormulaError, match="For shares, use method='jackknife'"):
         fit.bias_corrected()
 

@@ -82,6 +82,7 @@ def test_the_fit_says_what_it_did():
     assert "Newey-West within worker, lag 1 on year (12)" in str(fit)
     assert (fit.variance.df, fit.variance.lag, fit.variance.periods) == (11, 1, 12)
     assert "errors too small" in fit.with_vcov("DK", {"time_id": "year", "lag": 12}).notes[-1]
+    assert not fit.with_vcov("NW", KINDS["NW"][1] | {"lag": 12}).notes
     odd = hd.feols(
         "y ~ x1", located().rename(columns={"year": "the year", "worker": "a^b"}), "NW", panel_id=("a^b", "the year")
     )
@@ -96,6 +97,7 @@ TIMES = {
     "periods": lambda year: pd.PeriodIndex(year.astype(str), freq="Q"),
     "negative fractions": lambda year: (year - 2007) / 12,
     "months as text": lambda year: [f"{own // 12 + 1800}m{own % 12 + 1}" for own in year],
+    "hours as text": lambda year: [f"2020-01-{own // 24 - 80:02} {own % 24:02}:30" for own in year],
     "categories": lambda year: year.astype("category"),
 }
 
@@ -185,6 +187,8 @@ def test_rows_outside_the_sample_are_not_judged_and_give_no_period():
         ("DK", {"time_id": ["year", "firm"]}, "must name one column"),
         ("DK", {"time_id": "decimal"}, r"text such as '20\d\d\.5', whose order is not known"),
         ("DK", {"time_id": "kind"}, "text such as '[abc]', whose order is not known"),
+        ("DK", {"time_id": "term"}, r"text such as '20\d\dF1', whose order is not known"),
+        ("DK", {"time_id": "mixed"}, r"periods of several kinds \('M', 'Q'\)"),
         ("DK", {"time_id": "one"}, "only one value of the time"),
         ("NW", {"time_id": "year"}, r"Several rows have year = 20\d\d.*panel_id"),
         ("NW", {"time_id": "year", "panel_id": "kind"}, r"Several rows have kind = [abc] and year = 20\d\d.*vcov='DK'"),
@@ -197,13 +201,11 @@ def test_rows_outside_the_sample_are_not_judged_and_give_no_period():
     ],
 )
 def test_bad_input_names_the_cause_and_the_cure(vcov, options, message):
+    frame = located().assign(one=1, far=120, decimal=lambda own: (own.year + 0.5).astype(str))
+    for name, letters in {"term": "SF", "mixed": "Qm"}.items():
+        frame[name] = [f"{own // 2 * 2}{letters[own % 2]}1" for own in frame.year]
     with pytest.raises(hd.HdfeError, match=message):
-        hd.feols(
-            "y ~ x1",
-            located().assign(one=1, far=120, decimal=lambda own: (own.year + 0.5).astype(str)),
-            vcov,
-            vcov_kwargs=options,
-        )
+        hd.feols("y ~ x1", frame, vcov, vcov_kwargs=options)
 
 
 def test_what_cannot_keep_the_sample_or_the_model_is_refused():
@@ -216,3 +218,15 @@ def test_what_cannot_keep_the_sample_or_the_model_is_refused():
         hd.feols("y ~ x1", frame, "NW", vcov_kwargs=KINDS["NW"][1], weights="n", weights_type="fweights")
     with pytest.raises(hd.FormulaError, match="conditional logit has no DK errors"):
         hd.clogit("I(y > 0) ~ x1 | firm", frame, "DK")
+    with pytest.raises(hd.FormulaError, match="conditional logit has no DK errors"):
+        hd.clogit("I(y > 0) ~ x1 | firm", frame).with_vcov("DK", {"time_id": "year"})
+
+
+def test_a_cutoff_that_spans_the_region_gives_no_stars_and_says_why():
+    frame, options = located(), PLACE | {"cutoff": 5000}
+    fit = hd.feols("y ~ x1", frame, "conley", vcov_kwargs=options)
+    assert "the cutoff is too long, so their tests mean nothing: Intercept, x1" in fit.notes[-1]
+    table = hd.etable([fit, fit.with_vcov("iid")], type="df")
+    assert [own.count("*") for own in table.loc["x1"]] == [0, 3]
+    assert list(table.iloc[table.index.get_indexer_for(["x1"])[0] + 1].map(bool)) == [False, True]
+    assert "stands alone" in hd.etable(fit) and "stands alone" not in hd.etable(fit.with_vcov("iid"))

@@ -1,6 +1,7 @@
 """Tests as people type them, the delta method, joint bands, and the partial effects of linear fits."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -30,6 +31,18 @@ def fit():
 def test_text_is_the_matrix_that_it_spells(fit, text, rows, targets):
     matrix = [[row.get(name, 0) for name in fit.coef().index] for row in rows]
     assert fit.wald_test(text) == pytest.approx(fit.wald_test(matrix, targets))
+
+
+def test_labelled_restrictions_go_by_their_labels(fit):
+    wanted, backwards = fit.wald_test("x1 = x2"), pd.Series(0.0, fit.coef().index[::-1])
+    backwards[["x1", "x2"]] = 1, -1
+    for given in (backwards, backwards.to_frame().T, pd.Series({"x2": -1, "x1": 1})):
+        assert fit.wald_test(given) == pytest.approx(wanted)
+    assert fit.wald_test(pd.DataFrame([backwards.to_numpy()[::-1]])) == pytest.approx(wanted)
+    for names in (pd.Index(["x2", "x1"]), np.array(["x2", "x1"]), pd.Series(["x2", "x1"])):
+        assert fit.wald_test(names) == pytest.approx(fit.wald_test("x1 = x2 = 0"))
+    with pytest.raises(hd.FormulaError, match="'X2' does not.*Did you mean 'x2'"):
+        fit.wald_test(pd.Series({"x1": 1, "X2": -1}))
 
 
 def test_the_delta_method(fit):

@@ -23,6 +23,7 @@ from hdfe_dask.estimators.conditional.maximum import (
 )
 from hdfe_dask.estimators.glm.index_fit import IndexFit, describe_model
 from hdfe_dask.estimators.glm.maximum import Maximum, Problem, maximise
+from hdfe_dask.fitting.options import Keywords
 from hdfe_dask.fitting.recipe import Recipe, changed_error
 from hdfe_dask.fitting.refittable import variance_fields
 from hdfe_dask.fitting.report import describe_run, describe_sample, sample_notes
@@ -39,9 +40,11 @@ from hdfe_dask.results.sheet import number
 class ConditionalFit(IndexFit):
     """Effects, predictions and partial effects use each group's maximum-likelihood effect at the conditional β."""
 
-    def with_vcov(self, vcov: str | dict[str, str], *, ssc: Corrections | None = None) -> ConditionalFit:
+    def with_vcov(
+        self, vcov: str | dict[str, str], vcov_kwargs: Keywords = None, *, ssc: Corrections | None = None
+    ) -> ConditionalFit:
         """A new fit with the same estimates and another variance. It takes a pass over the rows."""
-        recipe = self._recipe.for_vcov(conditional_vcov(vcov), None, ssc)
+        recipe = self._recipe.for_vcov(conditional_vcov(vcov), vcov_kwargs, ssc)
 
         def work(runtime: Runtime, panel: Panel) -> Variance:
             return conditional_variance(panel, self._maximum(panel, recipe.vcov), self._known_problem(), recipe.vcov)

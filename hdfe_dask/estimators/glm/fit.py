@@ -47,18 +47,22 @@ class GlmFit(IndexFit):
     def with_vcov(
         self, vcov: str | dict[str, str], vcov_kwargs: Keywords = None, *, ssc: Corrections | None = None
     ) -> GlmFit:
-        """A new fit with the same estimates and another variance. All but ``"iid"`` take a pass over the rows."""
+        """A new fit with the same estimates and another variance.
+
+        All but ``"iid"`` take a pass over the rows, and for a negative binomial that does too.
+        """
         recipe = self._recipe.for_vcov(vcov, vcov_kwargs, ssc)
         refuse_linear_variance(recipe.vcov)
-        problem = self._known_problem()
-        if recipe.vcov.kind == "iid":
+        problem, has_shape = self._known_problem(), self.estimator == "fenegbin"
+        if recipe.vcov.kind == "iid" and not has_shape:
             variance = with_normal_tests(
                 classical(self._sample, self._classical, recipe.vcov.corrections), problem.family
             )
         else:
             self._refuse_corrected_jackknife(recipe.vcov.kind, self.family.correction)
             variance = self._again(lambda found: variance_of(found, problem, recipe.vcov)[0], recipe)
-        return self._with_variance(recipe, variance)
+        stats = Record(self.stats, theta_se=float(variance.shape_error)) if has_shape else self.stats
+        return self._with_variance(recipe, variance, stats=stats)
 
     def bias_corrected(self, method: str = "analytical", time: str | None = None) -> GlmFit:
         """A new fit with the incidental-parameter bias removed, and the effects and variance estimated again.
@@ -94,7 +98,7 @@ class GlmFit(IndexFit):
             held = maximise(panel, problem, dict(zip(maximum.round.columns, values, strict=True)), near=self._solved)
             variance, found, root = variance_of(held, problem, recipe.vcov)
             return replace(
-                self, _values=values, _notes=tuple(notes), stats=measures_of_fit(held, found),
+                self, _values=values, _notes=tuple(notes), stats=measures_of_fit(held, found, variance),
                 family=Record(self.family, correction=method), _solved=self._reached(held),
                 _time=next((inputs(v.node)[0] for v in recipe.model.carried if v.name == PERIOD), None),
                 **variance_fields(variance, self._names, root),
@@ -260,7 +264,7 @@ def fit_likelihood(
     fit = GlmFit(
         estimator="feglm" if maximum.shape is None else "fenegbin",
         _solved=reached,
-        stats=measures_of_fit(maximum, found),
+        stats=measures_of_fit(maximum, found, variance),
         **describe_model(recipe, maximum.panel, problem, offset),
         **describe_maximum(runtime, maximum),
         **variance_fields(variance, maximum.names, root),

@@ -17,26 +17,29 @@ from hdfe_dask.fitting.jackknife import comparable, variance_of_refits, without_
 from hdfe_dask.inference.options import Vcov
 from hdfe_dask.inference.partial_effects import Averaged, share_of_effects
 from hdfe_dask.inference.sandwich import Variance
+from hdfe_dask.likelihood.negative_binomial import NegativeBinomial
 from hdfe_dask.partitioning.dictionary import sorted_order
 from hdfe_dask.partitioning.panel import Block, Panel
 from hdfe_dask.partitioning.samples import narrowed
 from hdfe_dask.partitioning.singletons import restrict
 from hdfe_dask.reduce.engine import Held
-from hdfe_dask.reduce.summaries import LevelSums
+from hdfe_dask.reduce.summaries import LevelSums, distinct
 from hdfe_dask.shard import Index
 
 PERIOD = "\0period"
 
 
 def cluster_jackknife(whole: Maximum, problem: Problem, vcov: Vcov) -> Variance:
-    """CRV3, by one fit without each cluster."""
+    """CRV3, by one fit without each cluster. A negative binomial's θ comes last."""
     panel, (cluster,) = whole.panel, vcov.clusters
     why = "the model is not linear"
-    fits = [
-        _refit(whole.panel, problem, indexes, partial(_coefficients, whole))
-        for indexes in without_each(panel, cluster.key, why)
-    ]
-    return variance_of_refits(fits, whole.coefficients, whole.names, vcov)
+
+    def measure(found: Maximum) -> Host:
+        family = found.round.working.family
+        return np.append(_coefficients(whole, found), [family.theta] if isinstance(family, NegativeBinomial) else [])
+
+    fits = [_refit(panel, problem, indexes, measure) for indexes in without_each(panel, cluster.key, why)]
+    return variance_of_refits(fits, own := measure(whole), [*whole.names, "theta"][: len(own)], vcov)
 
 
 def split_panel_bias(whole: Maximum, problem: Problem, method: str) -> Host:
@@ -155,7 +158,7 @@ def _half(
     xp, offsets = backend.xp, index.layout.offsets
     groups = backend.kernels.run_codes(offsets, index.size)
     places = groups.astype("int64") * len(order) + xp.take(xp.asarray(order), index.factors[PERIOD])
-    periods, starts = xp.unique(places), groups.astype("int64") * len(order)
+    periods, starts = distinct(backend, places), groups.astype("int64") * len(order)
     # A period is early if no more of its unit's periods come before it than after it.
     start, own, end = (xp.searchsorted(periods, place) for place in (starts, places, starts + len(order)))
     chosen = own - start < end - own

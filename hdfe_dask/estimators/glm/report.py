@@ -49,10 +49,11 @@ def variance_of(maximum: Maximum, problem: Problem, vcov: Vcov) -> tuple[Varianc
             variance = cluster_jackknife(maximum, problem, vcov)
         else:
             variance = likelihood_variance(panel, found, maximum.uncentre, vcov, problem.limits, shape)
+    variance = variance.with_shape_apart() if len(variance.matrix) > size else variance
     return with_normal_tests(variance, problem.family), found, root
 
 
-def measures_of_fit(maximum: Maximum, found: Round) -> Record:
+def measures_of_fit(maximum: Maximum, found: Round, variance: Variance) -> Record:
     panel, sample, family = maximum.panel, maximum.panel.sample, found.working.family
     with panel.engine.tracker.stage("null model"):
         null_deviance, constants = null_model(panel, family)[:2]
@@ -78,9 +79,9 @@ def measures_of_fit(maximum: Maximum, found: Round) -> Record:
         adj_pseudo_r2=1 - (loglik - added) / null if has_ratio else np.nan,
         lr=ratio,
         lr_df=added,
-        lr_pvalue=float(special.chdtrc(added, ratio)) if added > 0 else np.nan,
+        lr_pvalue=float(special.chdtrc(added, ratio)) if added > 0 and not _has_shares(maximum) else np.nan,
         df_resid=sample.nobs - parameters,
-        **({} if shape is None else {"theta": shape.theta, "theta_se": shape.theta / shape.information**0.5}),
+        **({} if shape is None else {"theta": shape.theta, "theta_se": float(variance.shape_error)}),
     )
 
 
@@ -92,7 +93,7 @@ def describe_maximum(runtime: Runtime, maximum: Maximum) -> dict[str, Any]:
         cause = " with ".join(filter(None, [", ".join(maximum.culprits), "the fixed effects" * bool(formula.effects)]))
         notes.append(f"Dropped {count:,} separated row{'s' * (count != 1)}, which {cause} would fit perfectly.")
     notes += [] if maximum.shape is None else _shape_notes(panel, maximum.shape)
-    if isinstance(maximum.round.working.family, Builtin) and panel.outcome and panel.outcome.has_shares:
+    if _has_shares(maximum):
         notes.append(
             "The outcome has shares, so this is a quasi-likelihood, and only robust or clustered errors are valid."
         )
@@ -106,6 +107,12 @@ def describe_maximum(runtime: Runtime, maximum: Maximum) -> dict[str, Any]:
         **describe_sample(panel),
         **describe_columns(panel, basis),
     }
+
+
+def _has_shares(maximum: Maximum) -> bool:
+    """The likelihood is then not the outcome's own, and its ratio has no χ² distribution."""
+    outcome = maximum.panel.outcome
+    return bool(isinstance(maximum.round.working.family, Builtin) and outcome and outcome.has_shares)
 
 
 def _shape_notes(panel: Panel, shape: Shape) -> list[str]:

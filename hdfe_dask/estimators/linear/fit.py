@@ -90,8 +90,12 @@ class LinearFit(Refittable):
             )
         if (found := reduced.accepted(checked_alpha(alpha))) is None:
             raise DataError(
-                "The instruments cannot be tested together, because there are too few clusters or periods for so many. "
-                "Use fewer instruments, or another variance."
+                "The instruments cannot be tested together, because their variance is not positive definite. "
+                + (
+                    "Use a shorter cutoff."
+                    if self.variance.type == "conley"
+                    else "There are too few clusters or periods for so many. Use fewer, or another variance."
+                )
             )
         return pd.DataFrame(found, columns=["low", "high"], dtype=float)
 
