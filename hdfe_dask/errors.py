@@ -5,7 +5,7 @@ import importlib
 import itertools
 import traceback
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -57,8 +57,12 @@ def suggest(name: str, known: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(name.casefold(), by_case, n=1, cutoff=0.5)
     if nearest:
         return f"Did you mean {by_case[nearest[0]]!r}?"
-    more = f" and {len(names) - 12} more" if len(names) > 12 else ""
-    return f"Choose from {', '.join(map(repr, names[:12]))}{more}."
+    return f"Choose from {listed(list(map(repr, names)))}."
+
+
+def listed(names: Sequence[str], most: int = 12, separator: str = ", ") -> str:
+    """The first few, and how many more there are."""
+    return separator.join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
 
 
 def optional_module(name: str, extra: str, reason: str) -> Any:

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from hdfe_dask.backend import Backend, Host, Key
-from hdfe_dask.errors import DataError
+from hdfe_dask.errors import DataError, listed
 from hdfe_dask.fitting.collinearity import Basis
 from hdfe_dask.inference.leave_out import Moves
 from hdfe_dask.inference.meat import distinct_levels, grouping
@@ -30,8 +30,8 @@ def jackknife_variance(moves: Moves, names: Sequence[str], vcov: Vcov) -> Varian
     matrix, notes = (count - 1) / count * (outer.factor.T @ outer.factor), []
     if lost.any():
         matrix[lost > 0] = matrix[:, lost > 0] = np.nan
-        listed = ", ".join(np.array(names)[lost > 0])
-        notes.append(f"These have no CRV3 error, because they cannot be estimated without some one cluster: {listed}.")
+        shown = listed(np.array(names)[lost > 0].tolist())
+        notes.append(f"These have no CRV3 error, because they cannot be estimated without some one cluster: {shown}.")
     description = describe("CRV3", {cluster.label: count}, count - 1, vcov.corrections)
     return Variance(matrix, count - 1, description, tuple(notes), (outer.factor.T, np.eye(len(outer.factor))))
 

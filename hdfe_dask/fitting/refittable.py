@@ -14,7 +14,7 @@ from scipy.linalg import lapack
 from hdfe_dask.absorb.effects import recover_effects, rows_by_level
 from hdfe_dask.absorb.within import Within
 from hdfe_dask.backend import Host
-from hdfe_dask.errors import DataError, FormulaError
+from hdfe_dask.errors import DataError, FormulaError, listed
 from hdfe_dask.fitting.coding import from_coefficients
 from hdfe_dask.fitting.given import Given
 from hdfe_dask.fitting.recipe import Recipe, changed_error
@@ -244,7 +244,7 @@ def _fields(variance: Variance, names: Sequence[str], classical: Host, classical
     if lost := unidentified_errors(variance.matrix, names, classical):
         cause = "the cutoff is too long" if variance.description.type == "conley" else _TOO_FEW
         notes.append(
-            f"These errors are zero but for rounding, because {cause}, so their tests mean nothing: {', '.join(lost)}."
+            f"These errors are zero but for rounding, because {cause}, so their tests mean nothing: {listed(lost)}."
         )
     return {
         "_covariance": variance.matrix,

@@ -62,8 +62,9 @@ def describe_cohorts(panel: Panel, estimated: Collection[str], absorbed: Collect
     if lost := [name for name in own if name not in estimated and name not in absorbed]:
         raise DataError(
             f"The effects of {adoption.name} are not identified: {', '.join(lost[:_SHOWN])} cannot be told from the "
-            "other terms, which would then measure something else. The usual cause is a period, or a group with its "
-            "own period effects, that has no control units. Leave those rows out with subset=."
+            "other terms. The usual cause is a period, or a group with its own period effects, that has no control "
+            "units: leave those rows out with subset=. Another is a trend for each unit: remove it, or name a second "
+            "reference, as in ref=[-1, -2]."
         )
     task = partial(_cell_sums, panel.backend, adoption.name, adoption.size)
     rows, weights = panel.engine.reduce("cells", task, panel.indexes)[:, adoption.codes]
@@ -94,10 +95,13 @@ def cohort_notes(panel: Panel) -> list[str]:
     moved = [
         f"{own.label} (period {own.references[0]:g})" for own in treated if set(own.references) - set(term.references)
     ]
+    near = [own.label for own in adoption.having("control") if own.is_doubtful]
     notes = {
         f"Some cohorts lack the reference period, and use the nearest one: {', '.join(moved)}.": moved
         and term.pool != "att",
         f"No unit is untreated throughout.{_if_missing(panel, adoption)}": not adoption.having("control"),
+        f"Taken as never treated: {term.cohort} = {', '.join(near)}. If those units were treated before the sample "
+        "starts, leave them out with subset=.": near,
         "Earlier cohorts serve as controls for later ones, which biases this if effects differ by cohort or time.": (
             term.pool and len(treated) > 1 and all(own.staggered for own in panel.model.formulas)
         ),

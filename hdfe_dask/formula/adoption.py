@@ -18,6 +18,8 @@ from hdfe_dask.formula.levels import Levels, Marked, marking
 
 AXIS = "Periods since treatment"
 
+_NEAR = 5  # times the number of periods
+
 Role = Literal["treated", "control", "early"]
 
 
@@ -36,6 +38,8 @@ class Cohort:
     references: tuple[float, ...]
     places: tuple[int, ...]
     """Those of all its cells."""
+    is_doubtful: bool
+    """Whether it is negative, as a code for "never" may be, and yet near enough to the periods to be one of them."""
 
 
 @dataclass(frozen=True)
@@ -74,7 +78,9 @@ class Adoption:
                     sorted((own for own in since if own < 0), key=lambda own: abs(own - term.references[0]))
                 )[:1]
             timed = dict(zip(since, cells.values(), strict=True)) if role == "treated" else {}
-            cohorts.append(Cohort(text, role, timed, references * (role == "treated"), tuple(cells.values())))
+            is_near = _is_number(cohort) and not is_relative and periods[0] - _NEAR * len(periods) < cohort < 0
+            references, places = references * (role == "treated"), tuple(cells.values())
+            cohorts.append(Cohort(text, role, timed, references, places, is_near and cohort < periods[0]))
         if (
             0 in by_cohort
             and not is_relative

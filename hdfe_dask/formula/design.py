@@ -34,7 +34,8 @@ Indicators = tuple[tuple[str, tuple[tuple[str, str | None], ...]], ...]
 class Roles:
     """What one formula makes of a design's columns, by their positions.
 
-    ``bases`` are those of named base levels that the coding keeps. Among collinear columns, they go first.
+    ``bases`` are those of named base levels that the coding keeps. Among collinear columns, they go first. So do the
+    cells of ``sunab``, whose loss is an error: a control that gave way would leave them an arbitrary meaning.
     """
 
     exogenous: tuple[int, ...]
@@ -219,6 +220,8 @@ def build_design(
             if v in factors and not reduced and (base := named_base(factors[v], levels[v.name])) is not None:
                 places = np.unravel_index(np.arange(len(combined)), [len(own) for _, own in parts], order="F")[at]
                 bases.update((len(names) + np.flatnonzero(places == base)).tolist())
+        if product.variables[0][0].staggering:
+            bases.update(spans[product])
         if axis and len(combined) == len(parts[0][1]):
             named, first = dict(zip(parts[0][1], combined, strict=True)), product.variables[0][0]
             title = AXIS if first.staggering else first.name

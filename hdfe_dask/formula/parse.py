@@ -55,7 +55,7 @@ class Effect:
 
 @dataclass(frozen=True)
 class Formula:
-    """One model. ``terms`` are its exogenous regressors."""
+    """One model. ``terms`` are its exogenous regressors. If it ``stands_alone``, no constant is fitted beside them."""
 
     text: str
     outcome: Variable
@@ -65,6 +65,12 @@ class Formula:
     endogenous: tuple[Term, ...] = ()
     instruments: tuple[Term, ...] = ()
     offset: Variable | None = None
+    stands_alone: bool = False
+
+    @property
+    def has_bases(self) -> bool:
+        """Whether an intercept or the effects stand in for a factor's first level."""
+        return not self.stands_alone and (self.intercept or bool(self.effects))
 
     @property
     def has_constant(self) -> bool:

@@ -34,13 +34,13 @@ def distinct_products(encoder: Encoder, formulas: Sequence[Formula]) -> list[Pro
 def products_by_term(encoder: Encoder, formula: Formula) -> list[list[Product]]:
     """Those of each exogenous term."""
     coded = {factor.variable for factor in encoder.factors}
-    return list(_by_term(formula.terms, (), coded, formula.intercept or bool(formula.effects)).values())
+    return list(_by_term(formula.terms, (), coded, formula.has_bases).values())
 
 
 def products_by_role(encoder: Encoder, formula: Formula) -> tuple[list[Product], ...]:
     """Those of the exogenous regressors, the endogenous ones, the instruments, and the outcome and offset."""
     coded = {factor.variable for factor in encoder.factors}
-    spanned = formula.intercept or bool(formula.effects)
+    spanned = formula.has_bases
     exogenous = [
         *[Product(((INTERCEPT, False),))] * formula.has_constant,
         *_products(formula.terms, (), coded, spanned),

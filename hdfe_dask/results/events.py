@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from hdfe_dask.columns.spelling import label
-from hdfe_dask.errors import FormulaError
+from hdfe_dask.errors import FormulaError, listed
 from hdfe_dask.formula.design import Indicators
 from hdfe_dask.results.record import Record
 
@@ -22,13 +22,15 @@ def cohort_facts(cohorts: Record) -> list[tuple[str, str]]:
     sizes = [
         f"{own.cohort} ({own.rows if own.units is None else own.units:,})" for own in cohorts.groups if own.treated
     ]
-    listed = ", ".join(sizes[:_MOST_SHOWN]) + f" and {len(sizes) - _MOST_SHOWN:,} more" * (len(sizes) > _MOST_SHOWN)
     count = sum(own.rows if own.units is None else own.units for own in cohorts.groups if not own.treated)
     codes = ", ".join([own.cohort for own in cohorts.groups if not own.treated][:_MOST_SHOWN])
     never = (f"{count:,} untreated throughout" + f" ({cohorts.cohort} = {codes})" * bool(cohorts.cohort)) * bool(count)
     later = "the cohorts before their treatment" * (not cohorts.cells)
     return [
-        ("Cohorts", f"{listed}; sizes in {'levels of ' + cohorts.unit if cohorts.unit else 'rows'}"),
+        (
+            "Cohorts",
+            f"{listed(sizes, _MOST_SHOWN)}; sizes in {'levels of ' + cohorts.unit if cohorts.unit else 'rows'}",
+        ),
         ("Control group", ", and ".join(filter(None, [never, later]))),
     ]
 
@@ -41,6 +43,11 @@ def leads(indicators: Indicators, estimated: Collection[str], term: int, before:
     title, levels = indicators[term][0], [own for own in indicators[term][1] if own[0] not in ("inf", "-inf")]
     places = pd.Series([level for level, _ in levels])
     numbers, is_estimated = pd.to_numeric(places, errors="coerce"), np.array([name in estimated for _, name in levels])
+    if not _is_chronological(places, numbers):
+        raise FormulaError(
+            f"The levels of {title!r} are text in alphabetical order ({listed(list(places), 4)}), which need not be "
+            "that of time. Store them as numbers, dates or ordered categories, or name the coefficients in wald_test."
+        )
     if before is None:
         references = np.flatnonzero([name is None for _, name in levels] & (is_estimated.cumsum() > 0))
         is_relative = (numbers < 0)[is_estimated.argmax() :].any()
@@ -53,6 +60,15 @@ def leads(indicators: Indicators, estimated: Collection[str], term: int, before:
             "of treatment in before=, or the coefficients in wald_test."
         )
     return names
+
+
+def _is_chronological(places: pd.Series, numbers: pd.Series) -> bool:
+    """Any order but the alphabet's was chosen. That one is time's for a count, or with the year first."""
+    if not places.is_monotonic_increasing or numbers.dropna().is_monotonic_increasing & numbers.notna().any():
+        return True
+    digits = places.str.findall(r"\d+").map(lambda own: tuple(map(int, own)))
+    is_alike = places.str.replace(r"\d+", "0", regex=True).nunique() == 1 and list(digits) == sorted(digits)
+    return bool(is_alike and places.str.match(r"\D*\d{4}(\D|$)|\D*\d\d?\D*$").all())
 
 
 def _first_from(places: pd.Series, numbers: pd.Series, before: Any, title: str) -> int:

@@ -105,10 +105,11 @@ class ConnectedSet(Shown):
 def _incomparable(effects: Effects) -> Iterator[str]:
     for at, found in enumerate(effects):
         for other in (other for other in found.parts if other > at):
+            pair = found.effect.label, effects[other].effect.label
             yield (
-                f"The levels of {found.effect.label} and {effects[other].effect.label} lie in "
+                f"The levels of {pair[0]} and {pair[1]} lie in "
                 f"{len(pd.unique(found.parts[other])):,} components that no row connects, so effects in different ones "
-                "cannot be compared. fit.connected_set() lists them."
+                f"cannot be compared. fit.connected_set({f'between={pair}' * (other > 1)}) lists them."
             )
 
 

@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterable, Sequence
 from pathlib import PurePosixPath
 
+from hdfe_dask.errors import listed
 from hdfe_dask.sources.datafile import DataFile
 from hdfe_dask.sources.formats import stem_and_ending
 
@@ -30,9 +31,5 @@ def copy_notes(files: Sequence[DataFile], digests: Iterable[str | None]) -> list
         twins = [first.setdefault(key, file.path) for key in ([(content, folders), name] if content else [])]
         pairs += [f"{twin} and {file.path}" for twin in twins if twin != file.path][:1]
     return [
-        f"These look like copies, and the rows of both were counted: {listed(pairs, '; ')}. If so, remove one."
+        f"These look like copies, and the rows of both were counted: {listed(pairs, 3, '; ')}. If so, remove one."
     ] * bool(pairs)
-
-
-def listed(names: Sequence[str], separator: str = ", ") -> str:
-    return separator.join(names[:3]) + (f" and {len(names) - 3:,} more" if len(names) > 3 else "")

@@ -12,11 +12,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hdfe_dask.columns.text import as_times
-from hdfe_dask.errors import DataError
+from hdfe_dask.errors import DataError, listed
 from hdfe_dask.reduce.engine import Engine, Held
 from hdfe_dask.sources.base import FilePart, Needs, Scan, TablePart
 from hdfe_dask.sources.cells import BadBlock, BlockParser, plain_numbers
-from hdfe_dask.sources.copies import copy_notes, listed
+from hdfe_dask.sources.copies import copy_notes
 from hdfe_dask.sources.datafile import DataFile
 from hdfe_dask.sources.dialect import Csv, Dialect, has_escapes, sniff
 from hdfe_dask.sources.evidence import Evidence, without_point
@@ -136,7 +136,7 @@ class CsvSource(FileSource):
         ]
         if odd := [file.path for file, dialect in dialects if dialect.has_odd_row_names]:
             notes.append(
-                f"In {listed(odd)}, the header names one field too few, so the first was taken for row names, as in "
+                f"In {listed(odd, 3)}, the header names one field too few, so the first was taken for row names, as in "
                 "R. If another name is missing, add it."
             )
         for name in (name for name in needs.columns if any(name in dialect.names for _, dialect in dialects)):

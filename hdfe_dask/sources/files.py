@@ -15,10 +15,9 @@ import fsspec
 import pyarrow as pa
 from fsspec.implementations.local import LocalFileSystem
 
-from hdfe_dask.errors import DataError, HdfeError
+from hdfe_dask.errors import DataError, HdfeError, listed
 from hdfe_dask.sources import formats, lakes
 from hdfe_dask.sources.base import Source
-from hdfe_dask.sources.copies import listed
 from hdfe_dask.sources.datafile import DataFile, data_file
 from hdfe_dask.sources.hive import type_partitions
 
@@ -56,8 +55,8 @@ class Listing:
         skipped = [file.path for file in others if _identity(file) not in found]
         named = {files[0].fs._strip_protocol(root) for root in roots}
         remarks = [
-            *[f"Files that were named more than once were read once: {listed(repeated)}."] * bool(repeated),
-            *[f"Files of another kind were not read: {listed(skipped)}. Name each in a list to read it."]
+            *[f"Files that were named more than once were read once: {listed(repeated, 3)}."] * bool(repeated),
+            *[f"Files of another kind were not read: {listed(skipped, 3)}. Name each in a list to read it."]
             * bool(skipped),
             *type_partitions(files),
             *lakes.named_inside(files[0].fs, [f.path for f in files if f.fs is files[0].fs and f.path in named]),
@@ -68,7 +67,7 @@ class Listing:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return (*[f"Files of no bytes were skipped: {listed(self.blank)}."] * bool(self.blank), *self.remarks)
+        return (*[f"Files of no bytes were skipped: {listed(self.blank, 3)}."] * bool(self.blank), *self.remarks)
 
 
 @dataclass(frozen=True)
@@ -151,7 +150,7 @@ def _list(root: str, others: list[DataFile]) -> list[DataFile]:
         chosen, rest = formats.choose([file for name, file in inside.items() if name not in files])
     others += rest
     if not files and not chosen:
-        beside = f" It has {listed([file.path for file in rest])}." * bool(rest)
+        beside = f" It has {listed([file.path for file in rest], 3)}." * bool(rest)
         raise DataError(f"{root} holds no Parquet, CSV or other file that can be read. Check the path.{beside}")
     return _in_order([*files.values(), *chosen])
 

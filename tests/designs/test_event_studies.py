@@ -133,6 +133,7 @@ def test_two_stages_equal_the_dense_formulas(seed):
     stages = {
         "~ treated": frame[["treated"]],
         "~ treated + treated:w": np.c_[frame.treated, frame.treated * frame.w],
+        "~ C(group) + treated": np.c_[dummies(frame, "group"), frame.treated],
         "~ i(since, ref=[-1, np.inf], bin=[-3, 3])": pd.get_dummies(since).drop(columns=-1),
     }
     for second, columns in stages.items():
@@ -251,6 +252,13 @@ def test_on_a_cluster_in_pieces(cluster, tmp_path):
         ),
         (lambda own: own.assign(cohort=own.cohort % 2000), SUNAB, "no cohort is seen both"),
         (lambda own: own[(own.cohort > 0) | (own.year < 2006)], SUNAB, "not identified.*no control units"),
+        (
+            lambda own: own[(own.cohort > 0) | (own.year < 2006)],
+            "y ~ sunab(cohort, year) + C(year) | unit",
+            "not identified.*no control units",
+        ),
+        (lambda own: own, "y ~ sunab(cohort, year) + i(unit, year) | unit + year", "not identified.*a trend for each"),
+        (lambda own: own, "y ~ sunab(cohort, year) + treated | unit + year", "not identified"),
         (lambda own: own.assign(year=own.year - 2000, cohort=own.cohort % 2000), SUNAB, "0 could mean never treated"),
         (lambda own: own.assign(cohort="a"), SUNAB, "holds text"),
         (lambda own: own.assign(cohort=pd.Timestamp("2004")), SUNAB, "cannot be compared"),
@@ -285,6 +293,58 @@ def test_a_sunab_that_cannot_be_fitted_says_why(change, formula, message):
 def test_two_stages_that_cannot_be_fitted_say_why(change, message):
     with pytest.raises(hd.DataError, match=message):
         hd.did2s(change(staggered()), *STAGES)
+
+
+def test_a_gap_in_the_second_stage_does_not_cost_the_first_its_controls():
+    frame, stages = staggered().assign(gappy=lambda own: own.since.mask(own.cohort == 0)), ("y", "x | unit + year")
+    frame.loc[::17, "x"] = np.nan
+    lost = frame.query("cohort == 0").x.count()
+    with pytest.raises(hd.DataError, match=rf"'gappy' is missing or infinite on {lost} untreated rows.*fillna"):
+        hd.did2s(frame, *stages, "i(gappy, ref=-1)", "treated", "unit")
+    filled, wanted = (
+        hd.did2s(frame, *stages, f"i({own}, ref=[-1, np.inf])", "treated", "unit").tidy()
+        for own in ("gappy.fillna(np.inf)", "since")
+    )
+    np.testing.assert_allclose(filled, wanted)
+
+
+def test_trends_are_identified_by_a_second_reference():
+    frame, formula = staggered(share=1), "y ~ sunab(cohort, year, ref=[-1, -2]) + i(unit, year) | unit + year"
+    ours, mirrored = (hd.feols(formula, own).aggregate().tidy() for own in (frame, frame.assign(unit=-frame.unit)))
+    np.testing.assert_allclose(ours, mirrored, rtol=1e-6)
+
+
+def test_a_negative_cohort_near_the_periods_is_a_control_with_a_note():
+    frame = staggered().assign(year=lambda own: own.year - 1999)
+    for code, count in {-3: 1, 0: 0, -1000: 0}.items():
+        fit = hd.feols(SUNAB, frame.assign(cohort=(frame.cohort - 1999).mask(frame.cohort == 0, code)))
+        assert " ".join(fit.notes).count(f"Taken as never treated: cohort = {code}.") == count
+
+
+@pytest.mark.parametrize(
+    ("form", "is_known"),
+    [
+        ("Q{part}{year}", False),
+        ("{part}/{year}", False),
+        ("{year}m{month}", False),
+        ("{year}Q{part}", True),
+        ("w{at}", True),
+    ],
+)
+def test_text_periods_are_tested_only_if_the_alphabet_is_their_order(form, is_known):
+    frame = staggered()
+    names = [form.format(at=at, year=2010 + at // 4, part=at % 4 + 1, month=at % 4 + 9) for at in range(8)]
+    chosen = pd.Categorical.from_codes(frame.year - 2000, names, ordered=True)
+    ordered, text = (
+        hd.feols(f"y ~ i(time, x, ref={names[3]!r}) | unit", frame.assign(time=own))
+        for own in (chosen, chosen.astype(str))
+    )
+    assert ordered.pretrend_test().tested == tuple(f"time::{own}:x" for own in names[:3])
+    if is_known:
+        assert text.pretrend_test().tested == ordered.pretrend_test().tested
+    else:
+        with pytest.raises(hd.FormulaError, match="text in alphabetical order"):
+            text.pretrend_test()
 
 
 def test_a_treatment_may_be_declared_reversible():

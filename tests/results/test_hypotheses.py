@@ -41,7 +41,7 @@ def test_labelled_restrictions_go_by_their_labels(fit):
     assert fit.wald_test(pd.DataFrame([backwards.to_numpy()[::-1]])) == pytest.approx(wanted)
     for names in (pd.Index(["x2", "x1"]), np.array(["x2", "x1"]), pd.Series(["x2", "x1"])):
         assert fit.wald_test(names) == pytest.approx(fit.wald_test("x1 = x2 = 0"))
-    with pytest.raises(hd.FormulaError, match="'X2' does not.*Did you mean 'x2'"):
+    with pytest.raises(hd.FormulaError, match=r"'X2' does not.*Did you mean 'x2'"):
         fit.wald_test(pd.Series({"x1": 1, "X2": -1}))
 
 

@@ -7,9 +7,9 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from hdfe_dask.errors import FormulaError, require_choice, require_column
+from hdfe_dask.errors import DataError, FormulaError, require_choice, require_column
 from hdfe_dask.estimators.designs.partialling import require_plain
-from hdfe_dask.estimators.designs.treatment import possible_times
+from hdfe_dask.estimators.designs.treatment import Treatment, possible_times
 from hdfe_dask.estimators.designs.two_stage import fit_stages
 from hdfe_dask.estimators.designs.two_stage_fit import TwoStageFit
 from hdfe_dask.estimators.linear.feols import feols
@@ -17,7 +17,7 @@ from hdfe_dask.fitting.given import Given
 from hdfe_dask.fitting.recipe import Recipe, Tolerances
 from hdfe_dask.formula.compile import Variable
 from hdfe_dask.formula.model import Model
-from hdfe_dask.formula.nodes import Column
+from hdfe_dask.formula.nodes import Column, inputs
 from hdfe_dask.formula.parse import parse_formula
 from hdfe_dask.formula.syntax import split
 from hdfe_dask.inference.options import Vcov, ssc
@@ -131,7 +131,7 @@ def _two_stage(
         second.refuse_staggered("The second stage")
     marks = None if treatment is None else Variable(f"\0{treatment}", Column(treatment))
     model = Model(
-        (replace(second, effects=first.effects), first),
+        (replace(second, effects=first.effects, stands_alone=True), first),
         weights,
         clusters=tuple((name,) for name in possible_times(first.effects, given.scope) if marks),
         carried=(*first.variables, *second.variables, *filter(None, [marks])),
@@ -142,7 +142,25 @@ def _two_stage(
     shown = (
         _right_side(second_stage) if marks else "treatment" if "'att'" in second_stage else "periods since treatment"
     )
-    return recipe.run(partial(fit_stages, recipe, marks, reversible, f"{texts[0]}, then ~ {shown}"))
+    fit = recipe.run(partial(fit_stages, recipe, marks, reversible, f"{texts[0]}, then ~ {shown}"))
+    if marks and fit.dropped.missing:
+        _require_all_controls(recipe, marks, fit.stats.untreated)
+    return fit
+
+
+def _require_all_controls(recipe: Recipe, marks: Variable, used: int) -> None:
+    """The stages share one sample, so a gap in the second's columns would cost the first its untreated rows."""
+    second, first = recipe.model.formulas
+    known = {name for own in (*first.variables, marks) for name in inputs(own.node)}
+    if not (names := sorted({name for own in second.variables for name in inputs(own.node)} - known)):
+        return
+    alone = recipe.with_model(formulas=(first,), carried=(*first.variables, marks))
+    if lost := alone.run(lambda _, panel: Treatment.of(panel, marks).divide(panel)[0].sample.nobs) - used:
+        raise DataError(
+            f"The second stage's {' or '.join(map(repr, names))} is missing or infinite on {lost:,} untreated rows, "
+            "which the first stage would lose as controls. Give them a value, as in "
+            "i(since.fillna(np.inf), ref=[-1, np.inf]) or dose.fillna(0), or leave them out with subset=."
+        )
 
 
 def _require_text(**arguments: Any) -> None:
