@@ -87,7 +87,7 @@ def _ordinals(field: pa.Field, keys: pa.Table) -> Host:
             "order is not known. Store it as numbers or dates."
         )
     digits = (pc.utf8_lpad(own, 1, "0").cast(pa.int64()).to_numpy() for own in (year, *finer))
-    return reduce(lambda coarse, fine: 100 * coarse + fine, digits)
+    return np.asarray(reduce(lambda coarse, fine: 100 * coarse + fine, digits))
 
 
 def _enough(periods: int, serial: Serial) -> int:

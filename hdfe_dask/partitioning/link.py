@@ -159,7 +159,8 @@ def find_loose(
         found += engine.reduce("large-levels", partial(_large, backend, limit), drafts)
     if plan.local is not None and not plan.shards and len(drafts) > 1:
         found.append(straddlers(engine, backend, joined(attrgetter("local_levels"), drafts), groups))
-    return distinct(CPU, np.concatenate(found))
+    hashes: Host = distinct(CPU, np.concatenate(found))
+    return hashes
 
 
 def _large(backend: Backend, limit: int, draft: Draft) -> list[Host]:

@@ -22,7 +22,8 @@ def straddlers(engine: Engine, backend: Backend, levels: Held[Table], count: flo
     shared = _shared_ends(engine.reduce("ranges", partial(_range, backend), levels))
     if shared is None:
         _, (shared,) = reduce_by_key(engine, "straddlers", partial(_ones, backend), _repeated, 32 * count, levels)
-    return distinct(CPU, np.concatenate(shared))
+    hashes: Host = distinct(CPU, np.concatenate(shared))
+    return hashes
 
 
 def seems_grouped(engine: Engine, backend: Backend, levels: Held[Table]) -> bool:

@@ -16,9 +16,9 @@ TERMS = "x1 + I(x1 ** 2) + log(w) * d + kind + kind:x2 + I(x2 > 1)"
 
 
 def delta_method(result, covariance, effect):
-    steps = 1e-6 * np.eye(len(result.params))
-    gradient = np.array([effect(result.params + step) - effect(result.params - step) for step in steps]) / 2e-6
-    return effect(result.params), np.sqrt(gradient @ np.asarray(covariance) @ gradient)
+    estimates, steps = np.asarray(result.params), 1e-6 * np.eye(len(result.params))
+    gradient = np.array([effect(estimates + step) - effect(estimates - step) for step in steps]) / 2e-6
+    return effect(estimates), np.sqrt(gradient @ np.asarray(covariance) @ gradient)
 
 
 @pytest.mark.parametrize("family", ["probit", "poisson"])
@@ -51,10 +51,12 @@ def test_the_delta_method_through_every_term(family, effects, few_levels, vcov, 
     rows, weights = (
         (flat, frame.n) if at == "average" else (flat.mul(frame.n, axis=0).sum().to_frame().T / frame.n.sum(), [1])
     )
+    terms, offset, weights = formulaic.Formula(spec), rows.off.to_numpy(), np.asarray(weights)
+    inverse = {"probit": special.ndtr, "poisson": np.exp}[family]
 
     def between(high, low, width):
-        ends = [formulaic.model_matrix(spec, rows.assign(**end)).to_numpy() for end in (high, low)]
-        means = [lambda b, x=x: np.average(result.family.link.inverse(x @ b + rows.off), weights=weights) for x in ends]
+        ends = [np.array(terms.get_model_matrix(rows.assign(**end), output="numpy")) for end in (high, low)]
+        means = [lambda b, x=x: np.average(inverse(x @ b + offset), weights=weights) for x in ends]
         return lambda b: (means[0](b) - means[1](b)) / width
 
     level = {k: {f"kind_{other}": 1.0 * (other == k) for other in "abc"} for k in "abc"}

@@ -27,6 +27,12 @@ def large():
     return panel(rows=6000, workers=1200, firms=40)
 
 
+@pytest.fixture(scope="module")
+def by_firm(large):
+    """The dense fit, which no order of the rows and no numbering of the keys changes."""
+    return oracle.ols(large, "y", ["x1", "x2"], ["worker", "firm"], {"CRV1": "firm"})
+
+
 def grouped_unsorted(frame):
     return frame.iloc[np.argsort(frame.worker.to_numpy() * 31 % 1009 + frame.worker.to_numpy() / 1e10, kind="stable")]
 
@@ -132,10 +138,11 @@ def test_a_sketch_counts_levels(levels):
     assert sketch.levels == pytest.approx(levels, rel=0.07 if levels > 2048 else 0)
 
 
+@pytest.mark.xdist_group("footers")
 @pytest.mark.parametrize(
     ("order", "is_surveyed"), [(["worker"], False), (["firm", "worker"], True), (["block", "half", "worker"], True)]
 )
-def test_footers_that_show_sorted_rows_spare_the_survey(large, order, is_surveyed, tmp_path, monkeypatch):
+def test_footers_that_show_sorted_rows_spare_the_survey(large, by_firm, order, is_surveyed, tmp_path, monkeypatch):
     monkeypatch.setattr(presorted, "LEAST_ROWS", 0)
     monkeypatch.setattr(presorted, "FEW_LEVELS", 5)
     surveys, real = [], stock.survey
@@ -147,4 +154,4 @@ def test_footers_that_show_sorted_rows_spare_the_survey(large, order, is_surveye
     with shard_rows(1500):
         fit = hd.feols(FORMULA, tmp_path, {"CRV1": "firm"})
     assert (bool(surveys), fit.run.shuffled) == (is_surveyed, is_surveyed)
-    oracle.assert_agrees(fit, oracle.ols(frame, "y", ["x1", "x2"], ["worker", "firm"], {"CRV1": "firm"}))
+    oracle.assert_agrees(fit, by_firm)

@@ -15,7 +15,8 @@ def folder(tmp_path_factory):
 @pytest.fixture(scope="module")
 def machines(tmp_path_factory):
     with Machines(tmp_path_factory.mktemp("machines"), DASK_HDFE__SHARD_ROWS="2500") as started:
-        started.add_worker(), started.add_worker()
+        for _ in range(2):  # Dask's logs of tasks and transfers would fill up for a hundred fits, and pass for a leak
+            started.add_worker(DASK_DISTRIBUTED__ADMIN__LOW_LEVEL_LOG_LENGTH="10")
         yield started
 
 

@@ -1,16 +1,20 @@
 """Jobs on real scheduler and worker processes."""
 
+import gc
 import json
 import threading
 import time
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
 import hdfe_dask as hd
 from hdfe_dask.cli import run
+from hdfe_dask.cpu.precompile import precompile
 from tests.support.data import shard_rows, staggered
 from tests.support.processes import hdfe, until
 
@@ -104,24 +108,24 @@ def test_bad_jobs_are_refused_at_once(client, arguments, keywords, words):
     assert time.monotonic() - start < 10
 
 
-def test_fifty_fits_leave_the_workers_memory_flat(client, folder):
+def test_many_fits_leave_the_workers_memory_flat(client, folder):
     def held():
+        """What Python, NumPy and Arrow have allocated. The resident size moves by megabytes without any leak."""
         until(lambda: is_idle(client))
-        return np.array(
-            sorted(
-                client.run(
-                    lambda: (__import__("gc").collect(), __import__("psutil").Process().memory_info().rss)[1]
-                ).values()
-            )
-        )
+        client.run(gc.collect)
+        return sum(client.run(lambda: tracemalloc.get_traced_memory()[0] + pa.total_allocated_bytes()).values())
 
     def fits(count):
         for at in range(count):
             with shard_rows(12_000 if at % 5 else 6000):
                 hd.feols("y ~ x1 + x2 + w | " + ("year" if at % 10 else "worker"), folder, client=client)
 
-    fits(3)
+    client.run(precompile, only_usual=True)  # a worker would otherwise load a kernel when it first gets such a task
+    fits(6)
+    client.run(lambda: tracemalloc.start())
     before = held()
-    fits(50)
+    fits(20)
+    growth = held() - before
+    client.run(lambda: tracemalloc.stop())
     # Each fit's rows take 0.5 MB.
-    assert (held() - before).sum() < 12e6
+    assert growth < 3e6
