@@ -112,6 +112,7 @@ _HOMES = {
 }
 
 _INSTEAD = {
+    "quantreg": ". Quantile regression is not offered.",
     "get_data": ". Use example_panel().",
     "lpdid": ". For staggered treatments, use event_study(…, estimator='did2s') or 'saturated'.",
     **dict.fromkeys(["bonferroni", "rwolf", "wyoung"], ". Within one fit, confint(joint=True) allows for many tests."),

@@ -26,6 +26,7 @@ _ELSEWHERE = {
     **dict.fromkeys(["se", "vce", "cov_type", "robust"], ("vcov", "Write vcov='hetero', or vcov={'CRV1': 'firm'}.")),
     **dict.fromkeys(["absorb", "fixef", "fe"], ("fml", "Name the effects after a bar, as in 'y ~ x | firm'.")),
     **dict.fromkeys(["model_stats", "fe_present", "fe_absent", "head_order"], ("caption", "maketables.ETable has it.")),
+    "show_se_type": ("caption", "The kind of errors always has its row."),
     "bootstrap_type": ("impose_null", "There is only pyfixest's type '11'."),
     "digits": ("", "Only etable has it."),
     "formula": ("fml", "The formula is the first argument, fml."),

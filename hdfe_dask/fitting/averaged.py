@@ -30,8 +30,7 @@ _REFUSED = ("wildboottest", "partial_effects", "bias_corrected")
 
 def presented(fit: F) -> F:
     """By period if it has a ``sunab`` term, and otherwise as it is."""
-    has_cells = isinstance(fit, Refittable) and fit._cohorts is not None and fit._cohorts.cells
-    return cast(F, Averaged.of(cast(Refittable, fit), None)) if has_cells else fit
+    return cast(F, Averaged.of(fit, None)) if isinstance(fit, Refittable) and fit._is_interim else fit
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -119,6 +119,11 @@ class Refittable(Fit):
         return self._recipe.vcov.as_in(self.variance)
 
     @property
+    def _is_interim(self) -> bool:
+        """Whether its coefficients are the cells of ``sunab``, of which the user gets averages."""
+        return bool(self._cohorts is not None and self._cohorts.cells)
+
+    @property
     def _about(self) -> About:
         lost = unidentified_errors(self._covariance, self._names, self._classical)
         return replace(super()._about, unidentified=tuple(lost))

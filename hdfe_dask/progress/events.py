@@ -60,6 +60,7 @@ class Tracker:
         self._iterating = False
         self._portion: float | None = None
         self._outer: float | None = None
+        self._is_over = False
 
     @contextmanager
     def stage(self, name: str, steps: int = 1, skip: bool = False) -> Iterator[None]:
@@ -67,17 +68,17 @@ class Tracker:
         if skip:
             yield
             return
-        self._outer = None
+        self._outer, self._is_over = None, False
         self._stage, self._since = name, time.perf_counter()
         self._steps, self._steps_done, self._iterating, self._portion = steps, 0, False, None
         self._emit(0.0)
         yield
         self._emit(1.0, finished=True)
-        self.seconds[name] = self._elapsed()
+        self.seconds[name], self._is_over = self._elapsed(), True
 
     def tasks(self, done: int, total: int) -> None:
-        """``done`` of the ``total`` tasks of the present round have finished."""
-        if not self._iterating:
+        """``done`` of the ``total`` tasks of the present round have finished. That opens no stage that is over."""
+        if not (self._iterating or self._is_over):
             self._emit((self._steps_done + done / total) / max(self._steps, self._steps_done + 1))
         self._steps_done += done == total
 

@@ -33,7 +33,7 @@ def cluster_gauges(client: Any) -> dict[str, Any]:
     return {"workers": sorted(workers, key=lambda worker: worker["name"]), "link": _LINKS[client]}
 
 
-def _working_link(client: Any) -> str | None:
+def _working_link(client: Any, tries: int = 3) -> str | None:
     """None if the scheduler serves no dashboard, lacks Bokeh for it, or serves it where this machine cannot reach.
 
     A link that the user has configured, through a proxy or a tunnel, is for the browser, and is taken on trust.
@@ -44,6 +44,8 @@ def _working_link(client: Any) -> str | None:
             return link
         with build_opener(ProxyHandler({})).open(link, timeout=_WAIT_SECONDS) as page:
             return link if b"bokeh.min.js" in page.read(1 << 16) else None
+    except TimeoutError:  # it took the connection, and a busy scheduler is slow to make its first page
+        return _working_link(client, tries - 1) if tries > 1 else None
     except (KeyError, OSError, HTTPException):
         return None
 

@@ -26,6 +26,7 @@ class About:
         effects: as in a fit, so with any slopes in brackets.
         errors: the kind of variance, then the names of its clusters, then any detail.
         measures: by a key of ``stats``, or by the words for it.
+        is_frequency: whether the weights count repeated rows.
         unidentified: the estimates whose errors are zero but for rounding.
     """
 
@@ -40,6 +41,7 @@ class About:
     nobs: int | None = None
     measures: Mapping[str, float] = field(default_factory=dict)
     offset: str = ""
+    is_frequency: bool = False
     unidentified: tuple[str, ...] = ()
 
     def errors_in_words(self, labels: Mapping[str, str]) -> str:

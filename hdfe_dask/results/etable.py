@@ -16,7 +16,7 @@ import pandas as pd
 from hdfe_dask.errors import FormulaError, require_choice
 from hdfe_dask.keywords import checked
 from hdfe_dask.results.columns import STATISTICS, About, named_results
-from hdfe_dask.results.naming import Labels, Patterns, matching, one_line, ordered, parts_of, rows_of
+from hdfe_dask.results.naming import Labels, Patterns, one_line, parts_of, rows_of, shown_rows
 from hdfe_dask.results.sheet import number
 from hdfe_dask.results.typesetting import FORMS, Cell, Number, Row, Table, written
 
@@ -37,7 +37,11 @@ _WORDS = {
     "ci95u": "97.5%",
 }
 _UNIDENTIFIED = "An estimate stands alone where its error is zero but for rounding, and so means nothing."
-_SUFFIXES = {".md": "md", ".html": "html", ".htm": "html", ".tex": "tex", ".csv": "csv", ".docx": "docx"}
+_SUFFIXES = {
+    **dict.fromkeys(["", ".md", ".markdown", ".txt"], "md"),
+    **dict.fromkeys([".html", ".htm"], "html"),
+    **{f".{own}": own for own in ("tex", "csv", "docx")},
+}
 
 
 @checked()
@@ -94,7 +98,10 @@ def etable(
     """
     if more and isinstance(more[-1], str) and type is None:
         more, type = more[:-1], more[-1]
-    form = type or _SUFFIXES.get(Path(file_name or "").suffix.lower(), "md")
+    if not (form := type or _SUFFIXES.get(Path(file_name or "").suffix.lower())):
+        raise FormulaError(
+            f"The ending of {file_name!r} names no kind of table. Use .md, .tex, .html, .docx or .csv, or pass type."
+        )
     require_choice("type", form, FORMS)
     if not isinstance(digits, int) or not 2 <= digits <= 17:
         raise FormulaError(f"digits={digits!r} must be a whole number from 2 to 17.")
@@ -112,7 +119,7 @@ def etable(
         table.loc[list(about.unidentified), list(STATISTICS[1:])] = math.nan
     layout = _Layout.of(coef_fmt, signif_code, [*STATISTICS, *in_cells], digits)
     rows = rows_of([list(table.index) for table in tables])
-    names = _shown(rows, keep, drop, order, exact_match)
+    names = shown_rows(rows, keep, drop, order, exact_match)
     added: Iterator[Row] = (
         [name, *(layout.entry(own) for own in each)] for name, each in custom.items() if name not in in_cells
     )
@@ -209,14 +216,6 @@ def _statistics(tidy: pd.DataFrame, custom: Mapping[str, Any]) -> pd.DataFrame:
     return table
 
 
-def _shown(rows: list[dict[str, str]], keep: Patterns, drop: Patterns, order: Patterns, exact: bool) -> list[str]:
-    """A row goes by any of its spellings."""
-    spellings = {name: row for own in rows for row, name in own.items()}
-    dropped = {spellings[name] for name in matching(spellings, drop, None, exact)} if drop else set()
-    names = ordered(matching(spellings, keep, None, exact), order, exact)
-    return [row for row in dict.fromkeys(map(spellings.__getitem__, names)) if row not in dropped]
-
-
 def _header(abouts: list[About], heads: list[str], words: Labels) -> Iterator[Row]:
     yield ["", *(Number(f"({at + 1})") for at in range(len(abouts)))]
     if any(heads):
@@ -249,7 +248,7 @@ def _effects(abouts: list[About], words: Labels, own_words: Labels) -> Iterator[
 
 def _footer(abouts: list[About], words: Labels, layout: _Layout) -> Iterator[Row]:
     yield from _row("Offset", [words(own.offset) for own in abouts], "none")
-    yield from _row("Weights", [words(own.weights) for own in abouts], "none")
+    yield from _row("Weights", [words(own.weights) + " (frequency)" * own.is_frequency for own in abouts], "none")
     yield from _row("Std. errors", [own.errors_in_words(words.names) for own in abouts])
     yield from _row("Observations", [layout.entry(own.nobs) for own in abouts])
     further = [name for own in abouts for name in own.measures if name[0].isupper()]

@@ -179,6 +179,7 @@ class Fit(Estimates, Shown, Plotted):
             self.nobs,
             self.stats | {f"First-stage F, {name}": stage.stats.f for name, stage in stages.items()},
             dict(self._facts).get("Offset", ""),
+            bool(self.weights and self.weights.type == "fweights"),
         )
 
     @property

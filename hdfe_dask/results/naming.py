@@ -26,7 +26,7 @@ def matching(names: Iterable[str], keep: Patterns, drop: Patterns, exact: bool =
     return [name for name in kept if name not in dropped]
 
 
-def ordered(names: list[str], order: Patterns, exact: bool) -> list[str]:
+def _ordered(names: list[str], order: Patterns, exact: bool) -> list[str]:
     """Those that a pattern matches come first. A pattern that is one of the names stands for just that."""
     patterns = [order] if isinstance(order, str) else order or ()
     first = (name for own in patterns for name in _matched(names, [own], exact or own in names))
@@ -43,6 +43,14 @@ def rows_of(each: Sequence[Sequence[str]]) -> list[dict[str, str]]:
             own[name if row in own or row in present else row] = name
         found.append(own)
     return found
+
+
+def shown_rows(rows: list[dict[str, str]], keep: Patterns, drop: Patterns, order: Patterns, exact: bool) -> list[str]:
+    """Those of `rows_of` to show, in order. A row goes by any of its spellings."""
+    spellings = {name: row for own in rows for row, name in own.items()}
+    dropped = {spellings[name] for name in matching(spellings, drop, None, exact)} if drop else set()
+    names = _ordered(matching(spellings, keep, None, exact), order, exact)
+    return [row for row in dict.fromkeys(map(spellings.__getitem__, names)) if row not in dropped]
 
 
 def one_line(text: object) -> str:
@@ -75,6 +83,8 @@ class Labels:
         if name in self.names:
             return self.names[name]
         found = list(map(self._part, parts := parts_of(name)))
+        for other in (other for other in self.names if ":" in other and sorted(parts_of(other)) == sorted(parts)):
+            return self.names[other]
         return name if found == parts else " × ".join(found)
 
     def _part(self, name: str) -> str:

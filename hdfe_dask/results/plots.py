@@ -8,6 +8,7 @@ import sys
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from textwrap import shorten
 from typing import Any, TypedDict, Unpack
 
 import numpy as np
@@ -17,9 +18,10 @@ from hdfe_dask.backend import Host
 from hdfe_dask.errors import FormulaError, HdfeError, require_choice
 from hdfe_dask.keywords import Checked, checked
 from hdfe_dask.results.columns import named_results
-from hdfe_dask.results.naming import Labels, Patterns, matching, rows_of
+from hdfe_dask.results.naming import Labels, Patterns, matching, rows_of, shown_rows
 
 _MARKERS = "osD^v"
+_RULE = {"color": "grey", "linewidth": 0.8, "zorder": 0}
 _FAR = 5  # times the widest gap between the other levels
 
 
@@ -84,7 +86,7 @@ def coefplot(
     rows, exact = rows_of([list(own.tidy().index) for own in results]), options.get("exact_match", False)
     if drop == "^Intercept$":
         drop = None if "Intercept" in (keep or ()) else "Intercept" if exact else drop
-    names = matching(dict.fromkeys(name for own in rows for name in own), keep, drop, exact)
+    names = shown_rows(rows, keep, drop, None, exact)
     series = [
         _Series(result, {name: own[name] for name in names if name in own})
         for result, own in zip(results, rows, strict=True)
@@ -183,9 +185,11 @@ def _draw(
             (ax.hlines if is_flipped else ax.vlines)(x, *band.T, color=colour, linewidth=5, alpha=0.25)
         ax.plot(*(references, 0 * references)[::turn], marker, color=colour, markerfacecolor="white", markersize=5)
     (levels, estimates), (at_level, at_estimate) = (ax.xaxis, ax.yaxis)[::turn], (ax.axvline, ax.axhline)[::turn]
-    at_estimate(options.get("yintercept") or 0, color="grey", linewidth=0.8, zorder=0)
+    at_estimate(0, **_RULE)
+    if estimate := options.get("yintercept"):
+        at_estimate(estimate, **_RULE, linestyle="--")
     if (line := options.get("xintercept")) is not None:
-        at_level(_place_of(line, places, is_by_level=bool(axis)), color="grey", linewidth=0.8, linestyle="--", zorder=0)
+        at_level(_place_of(line, places, is_by_level=bool(axis)), **_RULE, linestyle="--")
     room, longest = _letters(ax, 12), max(map(len, ticks.values())) + 1
     most = int(np.clip(room // min(longest, 6), 3, 12))
     shown = _some(places, most) if axis and not is_flipped else list(places)
@@ -248,10 +252,12 @@ def _legend(series: Sequence[_Series], heads: Sequence[str], options: Options) -
         for own in abouts
     ]  # fmt: skip
     telling = [own for own in zip(*facts, strict=True) if len(set(own)) > 1][:2]
+    if not telling and len(set(counts := [len(own.result.tidy()) for own in series])) > 1:
+        telling = [tuple(f"{own} coefficient{'s' * (own > 1)}" for own in counts)]
     renamed = Labels.of(options.get("rename_models"), option="rename_models").names
     return [
         renamed.get(getattr(own.result, "label", ""), head)
-        or f"({at + 1}) {', '.join(filter(None, (fact[at] for fact in telling)))}".strip()[:48]
+        or shorten(f"({at + 1}) {', '.join(filter(None, (fact[at] for fact in telling)))}", 48, placeholder="…")
         for at, (own, head) in enumerate(zip(series, heads, strict=True))
     ]
 

@@ -81,10 +81,15 @@ class _Html(str):
 
 
 class _Markdown(str):
-    __slots__ = ()
+    """A notebook prefers the HTML, since it would set what lies between two dollar signs as mathematics."""
+
+    html: str
 
     def _repr_markdown_(self) -> str:
         return str(self)
+
+    def _repr_html_(self) -> str:
+        return str(self.html)
 
 
 def written(table: Table, form: str, file_name: str | os.PathLike[str] | None) -> Any:
@@ -129,9 +134,11 @@ def _markdown(table: Table) -> str:
     notes = (re.sub(r"^(\d*)([#+=.)-])", r"\1\\\2", _joined(own.strip(), _in_markdown)) for own in table.below[1:])
     legend = f"{_in_markdown(table.legend)} {table.key()}".strip()
     caption = f"Table: {_joined(table.caption, _in_markdown)}\n\n" if table.caption else ""
-    return _Markdown(
+    text = _Markdown(
         caption + "".join(f"| {own} |\n" for own in lines) + "".join(f"\n{own}\n" for own in [legend, *notes])
     )
+    text.html = _html(table)
+    return text
 
 
 def _html(table: Table) -> str:
@@ -156,7 +163,8 @@ def _html(table: Table) -> str:
 
 
 def _in_latex(text: str) -> str:
-    return re.sub("-(?=-)", "-{}", "".join(_LATEX.get(symbol, symbol) for symbol in unicodedata.normalize("NFC", text)))
+    text = "".join(_LATEX.get(symbol, symbol) for symbol in unicodedata.normalize("NFC", text))
+    return re.sub("-(?=-)", "-{}", re.sub(r'(?<![^\s(])"', "``", text))
 
 
 def _latex(table: Table) -> str:

@@ -10,6 +10,8 @@ import pytest
 
 import hdfe_dask as hd
 from hdfe_dask.partitioning import plan
+from hdfe_dask.progress.board import Board
+from hdfe_dask.progress.dashboard import tables
 from tests.support.data import in_pieces, shard_rows, staggered, write_parts
 
 SUNAB, BY_UNIT = "y ~ x + sunab(cohort, year) | unit + year", {"CRV1": "unit"}
@@ -222,6 +224,20 @@ def test_what_follows_an_event_study(tmp_path):
     (bars, band), joint = axes.collections[:2], fits["sunab"].confint(joint=True, keep="year")
     np.testing.assert_allclose([own[:, 1] for own in band.get_segments() if len(own)], joint)
     assert np.ptp(band.get_segments()[0][:, 1]) > np.ptp(bars.get_segments()[0][:, 1])
+
+
+def test_progress_ends_each_stage_and_shows_no_cells():
+    class Card(Board):
+        def follow(self):
+            pass
+
+        def end(self, outcome):
+            self.shown = list(tables(outcome))
+
+    fit, plain = hd.feols(SUNAB, staggered(), progress=(card := Card())), Card()
+    assert all(own["finished"] for own in card.state()["stages"])
+    hd.feols("y ~ x", staggered(), progress=plain)
+    assert (len(card.shown), len(plain.shown), len(list(tables(fit)))) == (0, 1, 1)
 
 
 def test_only_the_models_with_sunab_lose_the_early_cohorts():

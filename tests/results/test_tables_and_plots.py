@@ -99,6 +99,26 @@ def test_an_effect_has_one_row_however_it_is_written_and_names_match_themselves(
     assert len(hd.coefplot(coded, keep=["Intercept", "poly"]).axes[0].get_yticks()) == 3
 
 
+def test_an_interaction_goes_by_either_spelling(frame):
+    fits = [hd.feols(f"y ~ {own}", frame) for own in ("x1 * x2", "x2 * x1")]
+
+    def ticks(**options):
+        return [own.get_text() for own in hd.coefplot(fits, **options).axes[0].get_yticklabels()]
+
+    assert ticks(drop="x2:x1") == ["Intercept", "x1", "x2"]
+    assert ticks(keep="x2:x1", labels={"x2:x1": "Both"}) == ["Both"]
+    assert "Both" in hd.etable(fits, "df", labels={"x2:x1": "Both"}).index
+
+
+def test_a_table_tells_the_kinds_of_weights_apart_and_no_file_gets_another_kind(frame, tmp_path):
+    fits = [hd.feols("y ~ x1", frame, weights="n", weights_type=own) for own in ("aweights", "fweights")]
+    assert hd.etable(fits, "df").loc["Weights"].tolist() == ["n", "n (frequency)"]
+    with pytest.raises(hd.FormulaError, match="names no kind of table"):
+        hd.etable(fits, file_name=tmp_path / "table.xlsx")
+    assert not list(tmp_path.iterdir())
+    assert r"""(``Pay") and ``hours" """ in hd.etable(fits, "tex", labels={"x1": '("Pay") and "hours"'})
+
+
 def test_formats_stars_and_custom_statistics(frame):
     fit = hd.feols("y ~ x1 + w", frame)
     b, se, t, p, low, high = fit.tidy().loc["w"]
@@ -150,6 +170,7 @@ def test_the_users_words_stay_text_in_html_and_markdown(frame):
 
     assert "<b>" not in awkward(frame, type="html")
     assert html.unescape(awkward(frame, type="html")).count(WORDS) == 9
+    assert awkward(frame)._repr_html_() == awkward(frame, type="html")
     rendered = MarkdownIt().enable("table").render(awkward(frame))
     assert html.unescape(rendered).count(WORDS) == 9
     assert not any(tag in rendered for tag in ("<b>", "<em>", "<code>", "<h1>"))
@@ -237,3 +258,6 @@ def test_legends_are_short_and_options_reach_the_figure(frame):
     assert (ax.get_title(), tuple(figure.get_size_inches())) == (r"\$1", (6, 4))
     assert ax.containers[0][0].get_ydata(orig=False) == [fits.fetch_model(0).coef()["x2"]]
     assert hd.coefplot(fits, ax=ax) is figure
+    (ax,) = hd.feols("y ~ csw(x1, x2)", frame).coefplot(yintercept=0.5).axes
+    assert [own.get_text() for own in ax.get_legend().get_texts()] == ["(1) 2 coefficients", "(2) 3 coefficients"]
+    assert [own.get_xdata()[0] for own in ax.lines[-2:]] == [0, 0.5]
