@@ -14,11 +14,14 @@ KERNEL lagged_sums(const double* values, const i64* places, i64 lag, i64 rows, i
     }
 }
 
+// Of a latitude, and never zero, since it divides. CUDA's plain sine and cosine keep a stack for huge angles.
+__device__ inline double cosine(double degrees) { return fmax(cospi(degrees / 180), 1e-17); }
+
 // The longitudes within the radius at a difference of latitude, where a degree is shrunk so; or -1.
 __device__ inline double reach(bool spherical, double radius, double rise, double shrink) {
     if (rise > radius) return -1.0;
     if (!spherical) return fmin(sqrt((radius - rise) * (radius + rise)) / shrink, 180.0);
-    const double share = sin((radius + rise) * RADIAN / 2) * sin((radius - rise) * RADIAN / 2) / shrink;
+    const double share = sinpi((radius + rise) / 360) * sinpi((radius - rise) / 360) / shrink;
     return share >= 1 ? 180.0 : 2 * asin(sqrt(fmax(share, 0.0))) / RADIAN;
 }
 
@@ -44,18 +47,18 @@ __device__ inline double squared_distance(bool spherical, const double* a, const
 KERNEL near_sums(const double* points, const i64* offsets, const double* bounds, i64 strips, const double* cutoff,
                  i64 spherical, const double* values, const double* before, const double* centres, const i64* starts,
                  i64 same, i64 rows, i64 width, double* out) {
-    const double radius = *cutoff, limit = spherical ? 2 * sin(radius * RADIAN / 2) : radius;
+    const double radius = *cutoff, limit = spherical ? 2 * sinpi(radius / 360) : radius;
     const double wider = radius * (1 + 1e-9) + 1e-10, narrower = radius * (1 - 1e-9) - 1e-10;
     FOR_EACH(i, rows) {
         const double* centre = centres + i * FIELDS;
-        const double lat = centre[0], lon = centre[1], own = spherical ? cos(lat * RADIAN) : 1.0;
+        const double lat = centre[0], lon = centre[1], own = spherical ? cosine(lat) : 1.0;
         double* sums = out + i * width;
         for (i64 s = starts[i]; s < strips && bounds[2 * s] - lat <= wider; ++s) {
             const i64 first = offsets[s], size = offsets[s + 1] - first;
             const double* strip = points + first * FIELDS;
             const double low = bounds[2 * s], high = bounds[2 * s + 1], weight = same && s == starts[i] ? 0.5 : 1.0;
             const double south = spherical ? low : (lat + low) / 2, north = spherical ? high : (lat + high) / 2;
-            const double least = cos(fmax(north, -south) * RADIAN), most = cos(fmax(fmax(south, -north), 0.0) * RADIAN);
+            const double least = cosine(fmax(north, -south)), most = cosine(fmax(fmax(south, -north), 0.0));
             const double outer = reach(spherical, wider, fmax(fmax(low - lat, lat - high), 0.0), own * least);
             const double inner = reach(spherical, narrower, fmax(high - lat, lat - low), own * most);
             const i64 start = rank_of(strip, size, lon - outer);

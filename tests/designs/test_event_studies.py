@@ -317,6 +317,8 @@ def test_a_gap_in_the_second_stage_does_not_cost_the_first_its_controls():
     lost = frame.query("cohort == 0").x.count()
     with pytest.raises(hd.DataError, match=rf"'gappy' is missing or infinite on {lost} untreated rows.*fillna"):
         hd.did2s(frame, *stages, "i(gappy, ref=-1)", "treated", "unit")
+    with pytest.raises(hd.DataError, match="'x' is missing or infinite"):
+        hd.did2s(frame, *stages, "treated:log(x)", "treated", "unit")
     filled, wanted = (
         hd.did2s(frame, *stages, f"i({own}, ref=[-1, np.inf])", "treated", "unit").tidy()
         for own in ("gappy.fillna(np.inf)", "since")

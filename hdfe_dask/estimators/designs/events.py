@@ -151,8 +151,8 @@ def _two_stage(
 def _require_all_controls(recipe: Recipe, marks: Variable, used: int) -> None:
     """The stages share one sample, so a gap in the second's columns would cost the first its untreated rows."""
     second, first = recipe.model.formulas
-    known = {name for own in (*first.variables, marks) for name in inputs(own.node)}
-    if not (names := sorted({name for own in second.variables for name in inputs(own.node)} - known)):
+    known = [own.node for own in (*first.variables, marks)]
+    if not (names := sorted({name for own in second.variables if own.node not in known for name in inputs(own.node)})):
         return
     alone = recipe.with_model(formulas=(first,), carried=(*first.variables, marks))
     if lost := alone.run(lambda _, panel: Treatment.of(panel, marks).divide(panel)[0].sample.nobs) - used:
