@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import pandas as pd
 
-from hdfe_dask.errors import DataError, FormulaError
+from hdfe_dask.errors import DataError, FormulaError, listed
 from hdfe_dask.fitting.overview import describe, first_rows
 from hdfe_dask.fitting.pinned import Pinned
 from hdfe_dask.formula.scope import Scope
@@ -84,8 +84,7 @@ class Dataset(Checked):
 
     def __repr__(self) -> str:
         paths = (describe_source(self._source) or {}).get("paths", ["a table"])
-        more = f" and {len(paths) - 1:,} more" * (len(paths) > 1)
-        return f"<{'closed ' * self._is_closed}dataset of {paths[0]}{more}>"
+        return f"<{'closed ' * self._is_closed}dataset of {listed(paths, 1)}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy, such as a job's, starts with nothing kept."""

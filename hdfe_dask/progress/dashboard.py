@@ -51,8 +51,12 @@ def tables(outcome: Any) -> Iterator[str]:
     if isinstance(outcome, list):
         for entry in outcome[:4]:
             yield from tables(entry)
-    elif type(outcome).__module__.startswith("hdfe_dask.") and hasattr(outcome, "_repr_html_"):
-        yield from () if getattr(outcome, "_is_interim", False) else [outcome._repr_html_()]
+    elif (
+        type(outcome).__module__.startswith("hdfe_dask.")
+        and hasattr(outcome, "_repr_html_")
+        and not getattr(outcome, "_is_interim", False)
+    ):
+        yield outcome._repr_html_()
 
 
 def _section(name: str, content: str) -> str:

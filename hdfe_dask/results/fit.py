@@ -162,7 +162,7 @@ class Fit(Estimates, Shown, Plotted):
 
     @property
     def _about(self) -> About:
-        variance, stages = self.variance, dict(self.first_stage or {})
+        variance, stages, said = self.variance, dict(self.first_stage or {}), dict(self._facts)
         detail = (
             f"{variance.cutoff:g} km" if "cutoff" in variance else f"lag {variance.lag}" if "lag" in variance else ""
         )
@@ -171,14 +171,14 @@ class Fit(Estimates, Shown, Plotted):
             self.outcome,
             self._title,
             self._title in ("Least squares", "Two-stage least squares"),
-            dict(self._facts).get("Bias correction", ""),
+            said.get("Bias correction", ""),
             f"{self.split.column} = {self.split.value}" if self.split else self.subset or "",
             tuple(self.effects),
             self.weights.column if self.weights else "",
             (kind, tuple(variance.clusters), detail),
             self.nobs,
             self.stats | {f"First-stage F, {name}": stage.stats.f for name, stage in stages.items()},
-            dict(self._facts).get("Offset", ""),
+            said.get("Offset", ""),
             bool(self.weights and self.weights.type == "fweights"),
         )
 
