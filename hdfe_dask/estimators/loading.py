@@ -115,6 +115,7 @@ def _shown(saved: Record) -> dict[str, Any]:
         "_notes": saved.notes[:own],
         "_variance_notes": saved.notes[own:],
         "_indicators": saved.state.indicators,
+        "_omitted": saved.state.get("omitted", ()),
         "_cohorts": saved.get("cohorts"),
     }
 

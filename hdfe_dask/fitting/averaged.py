@@ -11,9 +11,10 @@ import numpy as np
 from hdfe_dask.backend import Host
 from hdfe_dask.columns.spelling import label
 from hdfe_dask.errors import DataError, NotOffered, require_choice
-from hdfe_dask.fitting.refittable import Refittable
+from hdfe_dask.fitting.refittable import Refittable, unidentified_errors
 from hdfe_dask.fitting.saving import as_pickle, save
 from hdfe_dask.formula.adoption import AXIS
+from hdfe_dask.results.columns import About
 from hdfe_dask.results.fit import Fit
 from hdfe_dask.results.record import Record
 
@@ -127,6 +128,13 @@ class Averaged(Fit):
     @property
     def label(self) -> str:
         return self._model.label + f", {_TITLES.get(self._by or '')}" * (self._by in _TITLES)
+
+    @property
+    def _about(self) -> About:
+        lost = unidentified_errors(
+            self._covariance, self._names, self._shares @ self._model._classical @ self._shares.T
+        )
+        return replace(super()._about, unidentified=tuple(lost))
 
     @property
     def _title(self) -> str:

@@ -169,6 +169,7 @@ class Refittable(Fit):
             "roots": self._roots and [root.tolist() for root in self._roots],
             **self._own_state(),
             "indicators": self._indicators,
+            "omitted": self._omitted,
             "coding": self._coding,
             "variance_notes": len(self._variance_notes),
         }

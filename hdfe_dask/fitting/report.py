@@ -41,7 +41,12 @@ def describe_columns(panel: Panel, basis: Basis) -> dict[str, Any]:
     names, kept = panel.design.names, basis.kept
     absorbed = [name for name, is_absorbed in zip(names, basis.moments.absorbed, strict=True) if is_absorbed]
     cohorts = describe_cohorts(panel, {names[at] for at in kept.exogenous}, absorbed)
-    return {"_collinear": basis.collinear, "_indicators": kept.indicators, "_cohorts": cohorts}
+    return {
+        "_collinear": basis.collinear,
+        "_indicators": kept.indicators,
+        "_omitted": kept.omitted,
+        "_cohorts": cohorts,
+    }
 
 
 def sample_notes(panel: Panel) -> tuple[str, ...]:

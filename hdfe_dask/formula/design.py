@@ -29,6 +29,9 @@ from hdfe_dask.formula.products import distinct_products, products_by_role, prod
 Indicators = tuple[tuple[str, tuple[tuple[str, str | None], ...]], ...]
 """For each ``i()`` term: its text, and each level with its column's name, or None for a reference level."""
 
+Omitted = tuple[tuple[str, tuple[str, ...]], ...]
+"""For each term with dummies: the name of one of its columns, and the levels that its coding leaves out."""
+
 
 @dataclass(frozen=True)
 class Roles:
@@ -47,6 +50,7 @@ class Roles:
     offset: int | None = None
     bases: frozenset[int] = frozenset()
     notes: tuple[str, ...] = ()
+    omitted: Omitted = ()
 
 
 @dataclass(frozen=True)
@@ -194,7 +198,7 @@ def build_design(
     names: list[str] = []
     runs: list[tuple[float, tuple[Block, ...]]] = []
     former = dict[str, str]()
-    rounding, sources, spans, indicators, bases = [], [], {}, {}, set()
+    rounding, sources, spans, indicators, omitted, bases = [], [], {}, {}, {}, set()
     adoption = _adoption(formulas, levels)
 
     def marked(variable: Variable, reduced: bool) -> Marked:
@@ -228,6 +232,9 @@ def build_design(
             indicators[product] = title, tuple((place, named.get(own or "")) for place, own in axis)
         if combined:
             names += combined
+            left = [own for own in (_left_out(own, levels) for own in every) if own is not None]
+            if left and not product.variables[0][0].staggering:
+                omitted[product] = combined[0], tuple(itertools.chain(*left))
             _append(runs, product.scale, tuple(block for block, _ in parts))
             coarse = any(v in stored and v.bare and inputs(v.node)[0] in single for v, _ in product.variables)
             rounding += [float(np.finfo(np.float32).eps) if coarse else 0.0] * len(combined)
@@ -247,9 +254,10 @@ def build_design(
         terms = tuple(
             tuple(at for product in own for at in spans[product]) for own in products_by_term(encoder, formula)
         )
-        roles.append(
-            Roles(exogenous, endogenous, instruments, outcome[0], axes, terms, [*outcome, None][1], frozenset(bases))
+        chosen = Roles(
+            exogenous, endogenous, instruments, outcome[0], axes, terms, [*outcome, None][1], frozenset(bases)
         )
+        roles.append(replace(chosen, omitted=tuple(omitted[own] for own in itertools.chain(*groups) if own in omitted)))
     as_stored = runs == [(1.0, (Stored(slice(0, encoder.width)),))]
     constant = np.arange(len(names)) < encoder.model.has_constant
     return Design(
@@ -265,6 +273,17 @@ def build_design(
         former,
         adoption,
     )
+
+
+def _left_out(marked: Marked, levels: Mapping[str, Levels]) -> list[str] | None:
+    """The levels that have no column; None if the columns are not dummies."""
+    block, _, axis = marked
+    if axis:
+        return [place for place, name in axis if name is None]
+    if not isinstance(block, Dummies):
+        return None
+    own = levels[block.name]
+    return [own.labels[at] for at in np.flatnonzero(~np.isin(own.codes, block.codes))]
 
 
 def _adoption(formulas: Sequence[Formula], levels: Mapping[str, Levels]) -> Adoption | None:

@@ -21,6 +21,7 @@ from hdfe_dask.absorb.within import Projection
 from hdfe_dask.backend import Array, Backend, Host, Layout
 from hdfe_dask.cpu import CPU
 from hdfe_dask.errors import DataError
+from hdfe_dask.formula.design import Omitted
 from hdfe_dask.formula.parse import Term
 from hdfe_dask.inference.incidental import leading_term
 from hdfe_dask.inference.information import dispersion, regressors_of, residualised
@@ -58,6 +59,10 @@ class Averaged:
     @property
     def discrete(self) -> tuple[str, ...]:
         return tuple(target.name for target in self.margins.targets if target.by is None)
+
+    @property
+    def omitted(self) -> Omitted:
+        return tuple((target.name, (target.base,)) for target in self.margins.targets if target.base is not None)
 
 
 def average_effects(panel: Panel, found: Round, at: str, wanted: Wanted, limits: Limits) -> Averaged:

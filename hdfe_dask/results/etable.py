@@ -13,9 +13,9 @@ from typing import Any
 
 import pandas as pd
 
-from hdfe_dask.errors import FormulaError, require_choice
+from hdfe_dask.errors import FormulaError, listed, require_choice
 from hdfe_dask.keywords import checked
-from hdfe_dask.results.columns import STATISTICS, About, named_results
+from hdfe_dask.results.columns import STATISTICS, About, named_results, unlike_references
 from hdfe_dask.results.naming import Labels, Patterns, one_line, parts_of, rows_of, shown_rows
 from hdfe_dask.results.sheet import number
 from hdfe_dask.results.typesetting import FORMS, Cell, Number, Row, Table, written
@@ -121,8 +121,11 @@ def etable(
     rows = rows_of([list(table.index) for table in tables])
     names = shown_rows(rows, keep, drop, order, exact_match)
     added: Iterator[Row] = (
-        [name, *(layout.entry(own) for own in each)] for name, each in custom.items() if name not in in_cells
+        [name, *(layout.entry(own, is_custom=True) for own in each)]
+        for name, each in custom.items()
+        if name not in in_cells
     )
+    shown = [[own[name] for name in names if name in own] for own in rows]
     sections: list[list[Row]] = [
         list(_header(abouts, list(map(one_line, heads if model_heads is None else model_heads)), words)),
         [
@@ -133,11 +136,12 @@ def etable(
                 [table.loc[own[name]] if name in own else None for table, own in zip(tables, rows, strict=True)],
             )
         ],
+        list(_references(abouts, shown, words)),
         list(_effects(abouts, words, Labels.of(felabels, option="felabels"))) * show_fe,
         [*added, *_footer(abouts, words, layout)],
     ]
     said = [notes] if isinstance(notes, str) else list(map(str, notes or ()))
-    is_lost = (own.get(name) in about.unidentified for name in names for own, about in zip(rows, abouts, strict=True))
+    is_lost = (set(own) & set(about.unidentified) for own, about in zip(shown, abouts, strict=True))
     said = [_UNIDENTIFIED * any(is_lost), *said]
     caption = caption and one_line(caption)
     table = Table(
@@ -183,18 +187,15 @@ class _Layout:
             if any(cells):
                 yield [name * (at == 0), *cells]
 
-    def entry(self, value: Any, spec: str | None = None) -> str | Number:
+    def entry(self, value: Any, spec: str | None = None, is_custom: bool = False) -> str | Number:
+        """The user's own number of four digits may be a year, and so gets no comma."""
         if not isinstance(value, Real) or isinstance(value, bool):
             return "" if value is None else str(value)
         if math.isnan(value):
             return ""
-        return Number(
-            format(value, spec)
-            if spec
-            else f"{value:,}"
-            if isinstance(value, Integral)
-            else number(float(value), self.digits)
-        )
+        if not spec and isinstance(value, Integral):
+            spec = "d" if is_custom and abs(int(value)) < 10_000 else ",d"
+        return Number(format(value, spec) if spec else number(float(value), self.digits))
 
     def _cell(self, line: str, row: pd.Series) -> Cell:
         """Where some statistic is missing, only the first is shown."""
@@ -225,6 +226,12 @@ def _header(abouts: list[About], heads: list[str], words: Labels) -> Iterator[Ro
         yield ["Model", *(own.model for own in abouts)]
     yield from _row("Bias correction", [own.correction for own in abouts], "none")
     yield from _row("Sample", [own.sample for own in abouts], "all")
+
+
+def _references(abouts: list[About], shown: list[list[str]], words: Labels) -> Iterator[Row]:
+    for term, each in unlike_references(abouts, shown).items():
+        cells = ("" if own is None else listed(own, 4) or "none" for own in each)
+        yield [f"Reference for {words(term)}", *cells]
 
 
 def _effects(abouts: list[About], words: Labels, own_words: Labels) -> Iterator[Row]:

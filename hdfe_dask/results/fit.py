@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from hdfe_dask.errors import FormulaError, NotOffered
-from hdfe_dask.formula.design import Indicators
+from hdfe_dask.formula.design import Indicators, Omitted
 from hdfe_dask.results.columns import About
 from hdfe_dask.results.estimates import Estimates
 from hdfe_dask.results.events import cohort_facts, leads
@@ -81,6 +81,7 @@ class Fit(Estimates, Shown, Plotted):
     _indicators: Indicators
     subset: str | None = field(default=None, kw_only=True)
     _cohorts: Record | None = field(default=None, kw_only=True)
+    _omitted: Omitted = field(default=(), kw_only=True)
 
     @property
     def label(self) -> str:
@@ -180,6 +181,8 @@ class Fit(Estimates, Shown, Plotted):
             self.stats | {f"First-stage F, {name}": stage.stats.f for name, stage in stages.items()},
             said.get("Offset", ""),
             bool(self.weights and self.weights.type == "fweights"),
+            omitted=(*self._omitted, *_references(self._indicators)),
+            collinear=self._collinear,
         )
 
     @property
@@ -204,6 +207,15 @@ class Stages(Record):
 
     def __call__(self) -> Stages:
         return self
+
+
+def _references(indicators: Indicators) -> Omitted:
+    """Those of ``sunab`` are known only from its axis, and so are those of a fit that an earlier release saved."""
+    return tuple(
+        (name, tuple(level for level, own in levels if own is None))
+        for _, levels in indicators
+        for name in [own for _, own in levels if own][:1]
+    )
 
 
 def sheet_of(fit: Fit, alpha: float = 0.05) -> Sheet:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from hdfe_dask.errors import FormulaError
+from hdfe_dask.errors import FormulaError, listed, warn_of
 
 Patterns = str | Sequence[str] | None
 
@@ -20,16 +20,15 @@ _LEVEL = re.compile(
 
 def matching(names: Iterable[str], keep: Patterns, drop: Patterns, exact: bool = False) -> list[str]:
     """In the order of the patterns to ``keep``. They are names or regular expressions."""
-    listed = list(names)
-    kept = _matched(listed, keep, exact) if keep else listed
-    dropped = set(_matched(listed, drop, exact))
+    every = list(names)
+    kept = _matched(every, keep, exact) if keep else every
+    dropped = set(_matched(every, drop, exact))
     return [name for name in kept if name not in dropped]
 
 
 def _ordered(names: list[str], order: Patterns, exact: bool) -> list[str]:
     """Those that a pattern matches come first. A pattern that is one of the names stands for just that."""
-    patterns = [order] if isinstance(order, str) else order or ()
-    first = (name for own in patterns for name in _matched(names, [own], exact or own in names))
+    first = (name for own in _listed(order) for name in _matched(names, [own], exact or own in names))
     return list(dict.fromkeys([*first, *names]))
 
 
@@ -48,6 +47,10 @@ def rows_of(each: Sequence[Sequence[str]]) -> list[dict[str, str]]:
 def shown_rows(rows: list[dict[str, str]], keep: Patterns, drop: Patterns, order: Patterns, exact: bool) -> list[str]:
     """Those of `rows_of` to show, in order. A row goes by any of its spellings."""
     spellings = {name: row for own in rows for row, name in own.items()}
+    if idle := [own for own in _listed(keep) if not _matched(list(spellings), [own], exact)]:
+        warn_of(
+            [f"keep matches no coefficient with {listed(list(map(repr, idle)))}. The names are {listed([*spellings])}."]
+        )
     dropped = {spellings[name] for name in matching(spellings, drop, None, exact)} if drop else set()
     names = _ordered(matching(spellings, keep, None, exact), order, exact)
     return [row for row in dict.fromkeys(map(spellings.__getitem__, names)) if row not in dropped]
@@ -64,6 +67,20 @@ def parts_of(name: str, between: str = ":") -> list[str]:
         depth += (token in "([{") - (token in ")]}")
         parts = [*parts, ""] if token == between and not depth else [*parts[:-1], parts[-1] + token]
     return parts
+
+
+def term_of(name: str) -> tuple[tuple[str, ...], str]:
+    """A coefficient's variables in alphabetical order, and its levels, however its factors were written."""
+    found = sorted(_as_level(part) or (part, "") for part in parts_of(name))
+    return tuple(variable for variable, _ in found), " × ".join(level for _, level in found if level)
+
+
+def _as_level(part: str) -> tuple[str, str] | None:
+    """Its variable and its value."""
+    if _NO_LEVEL.fullmatch(part) or (match := _LEVEL.fullmatch(part)) is None:
+        return None
+    variable, value = (own for own in match.groups() if own is not None)
+    return variable, value
 
 
 @dataclass(frozen=True)
@@ -88,9 +105,9 @@ class Labels:
         return name if found == parts else " × ".join(found)
 
     def _part(self, name: str) -> str:
-        if name in self.names or _NO_LEVEL.fullmatch(name) or (match := _LEVEL.fullmatch(name)) is None:
+        if name in self.names or (level := _as_level(name)) is None:
             return self.names.get(name, name)
-        variable, value = (own for own in match.groups() if own is not None)
+        variable, value = level
         if variable not in self.names and self.template is None:
             return name
         words = {"{variable}": self.names.get(variable, variable), "{value}": value}
@@ -104,10 +121,15 @@ def _test(pattern: str, exact: bool, is_name: bool) -> Callable[[str], object]:
     return (lambda name: name == pattern) if exact else (lambda name: pattern in name)
 
 
+def _listed(patterns: Patterns) -> list[str]:
+    return list(
+        filter(None, patterns if isinstance(patterns, Iterable) and not isinstance(patterns, str) else [patterns])
+    )
+
+
 def _matched(names: list[str], patterns: Patterns, exact: bool) -> list[str]:
     try:
-        listed = filter(None, [patterns] if isinstance(patterns, str) else patterns or ())
-        found = (name for own in listed for name in filter(_test(own, exact, own in names), names))
+        found = (name for own in _listed(patterns) for name in filter(_test(own, exact, own in names), names))
         return list(dict.fromkeys(found))
     except (re.error, TypeError) as error:
         raise FormulaError(

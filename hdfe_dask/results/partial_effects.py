@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
+from hdfe_dask.formula.design import Omitted
 from hdfe_dask.results.columns import About
 from hdfe_dask.results.estimates import Estimates
 from hdfe_dask.results.plots import Plotted
@@ -20,6 +21,7 @@ class PartialEffects(Estimates, Shown, Plotted):
     discrete: tuple[str, ...]
     notes: tuple[str, ...]
     _facts: tuple[tuple[str, str], ...]
+    _omitted: Omitted = ()
 
     def to_dict(self) -> dict[str, Any]:
         content = {"at": self.at, "coefficients": self._records(), "discrete": self.discrete, "notes": self.notes}
@@ -28,7 +30,7 @@ class PartialEffects(Estimates, Shown, Plotted):
     @property
     def _about(self) -> About:
         about, kind = super()._about, "average effects" if self.at == "average" else "effects at the mean"
-        return replace(about, model=", ".join(filter(None, [about.model, kind])), is_plain=False)
+        return replace(about, model=", ".join(filter(None, [about.model, kind])), is_plain=False, omitted=self._omitted)
 
     def _sheet(self) -> Sheet:
         title = "Average partial effects" if self.at == "average" else "Partial effects at the mean"

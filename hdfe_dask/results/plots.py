@@ -15,10 +15,10 @@ import numpy as np
 import pandas as pd
 
 from hdfe_dask.backend import Host
-from hdfe_dask.errors import FormulaError, HdfeError, require_choice
+from hdfe_dask.errors import FormulaError, HdfeError, listed, require_choice, warn_of
 from hdfe_dask.keywords import Checked, checked
-from hdfe_dask.results.columns import named_results
-from hdfe_dask.results.naming import Labels, Patterns, matching, rows_of, shown_rows
+from hdfe_dask.results.columns import named_results, unlike_references
+from hdfe_dask.results.naming import Labels, Patterns, matching, parts_of, rows_of, shown_rows
 
 _MARKERS = "osD^v"
 _RULE = {"color": "grey", "linewidth": 0.8, "zorder": 0}
@@ -92,6 +92,10 @@ def coefplot(
         for result, own in zip(results, rows, strict=True)
     ]
     words = Labels.of(options.get("labels"), options.get("cat_template"))
+    if unlike := unlike_references(
+        [own._about for own in results], [filter(None, own.points.values()) for own in series]
+    ):
+        warn_of([f"The results measure the levels of {listed([*unlike])} against different ones, which etable lists."])
     places = {name: float(at) for at, name in enumerate(names)}
     return _draw(series, heads, places, {name: words(name) for name in names}, "", alpha, coord_flip, ax, options)
 
@@ -129,9 +133,12 @@ def iplot(
     ticks = {level: words.names.get(level, level) for level in places}
     points = (point for own in series for point in own.points.items())
     ticks |= {level: words.names[name] for level, name in points if name and name in words.names}
-    title = results[0]._indicators[term][0]
-    title = title.removeprefix("i(").split(",")[0].removesuffix(")" * (title.startswith("i(") and "," not in title))
-    return _draw(series, heads, places, ticks, words(title), alpha, coord_flip, ax, options)
+    title = " / ".join(dict.fromkeys(words(_variable(own._indicators[term][0])) for own in results))
+    return _draw(series, heads, places, ticks, title, alpha, coord_flip, ax, options)
+
+
+def _variable(term: str) -> str:
+    return parts_of(term[2:-1], ",")[0] if term.startswith("i(") else term
 
 
 def _numbers(levels: Iterable[Any]) -> pd.Series:

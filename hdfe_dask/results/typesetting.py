@@ -215,7 +215,12 @@ def _word(table: Table) -> Any:
     frame = pd.DataFrame([row[2:] for row in rows], pd.MultiIndex.from_tuples([row[:2] for row in rows]), header[0][1:])
     notes, caption = "\n".join(map(printable, table.below)), table.caption and printable(table.caption)
     made = maketables.MTable(frame, notes=notes, caption=caption, rgroup_sep="t", rgroup_display=False)
-    return made.make("docx")
+    document = made.make("docx", docx_style={"notes_align": "left"})
+    for run in document.element.xpath("//w:r[w:fldChar]"):  # the caption's number, blank until Word updates it
+        run.text, space = "1", f"{{{run.nsmap['w']}}}"
+        run.addprevious(field := run.makeelement(f"{space}fldSimple", {f"{space}instr": r"SEQ Table \* ARABIC"}))
+        field.append(run)
+    return document
 
 
 def _marked(document: Any) -> bytes:

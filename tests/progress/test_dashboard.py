@@ -5,7 +5,9 @@ import secrets
 import shutil
 import socket
 import subprocess
+import threading
 from dataclasses import asdict
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from unittest import mock
 
 import pytest
@@ -85,6 +87,26 @@ def test_a_link_is_given_only_if_the_dashboard_answers(cluster):
     assert cluster_gauges(cluster)["link"] == cluster.dashboard_link
     for link in (cluster.dashboard_link.replace("status", "health"), f"http://127.0.0.1:{free_port()}/status"):
         assert cluster_gauges(mock.Mock(dashboard_link=link, scheduler_info=cluster.scheduler_info))["link"] is None
+
+
+def test_a_dashboard_that_is_slow_to_make_its_first_page_keeps_its_link(monkeypatch):
+    monkeypatch.setattr("hdfe_dask.reduce.gauges._WAIT_SECONDS", 0.5)
+    asked = []
+
+    class Slow(BaseHTTPRequestHandler):
+        def do_GET(self):
+            asked.append(self.path)
+            if len(asked) == 1:
+                self.rfile.read()  # until the client gives up
+                return
+            self.wfile.write(b"HTTP/1.0 200 OK\r\n\r\nbokeh.min.js")
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Slow) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        link = f"http://127.0.0.1:{server.server_port}/status"
+        found = cluster_gauges(mock.Mock(dashboard_link=link, scheduler_info=lambda **_: {"workers": {}}))
+        server.shutdown()
+    assert found["link"] == link and len(asked) > 1
 
 
 def is_listening(port):

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import hdfe_dask as hd
-from tests.support.data import careers
+from tests.support.data import careers, staggered
 
 matplotlib.use("agg")
 
@@ -195,6 +195,7 @@ def test_a_file_replaces_only_a_table_of_ours(suffix, frame, tmp_path):
     if suffix == "docx":
         (document := pytest.importorskip("docx").Document(path)).save(path)
         assert sum(cell.text == WORDS for row in document.tables[0].rows for cell in row.cells) == 6
+        assert "".join(document.paragraphs[0]._p.xpath(".//w:t/text()")) == f"Table 1: {WORDS}"
     else:
         path.write_text("My paper\n" + path.read_text())
     before = path.read_bytes()
@@ -261,3 +262,56 @@ def test_legends_are_short_and_options_reach_the_figure(frame):
     (ax,) = hd.feols("y ~ csw(x1, x2)", frame).coefplot(yintercept=0.5).axes
     assert [own.get_text() for own in ax.get_legend().get_texts()] == ["(1) 2 coefficients", "(2) 3 coefficients"]
     assert [own.get_xdata()[0] for own in ax.lines[-2:]] == [0, 0.5]
+
+
+def references(*results, **options):
+    table = hd.etable(results, "df", **options)
+    return {name: list(row) for name, row in table.iterrows() if name.startswith("Reference")}
+
+
+def test_a_subsample_that_lacks_the_first_level_says_what_it_is_measured_against(frame):
+    frame = frame[(frame.kind != "a") | (frame.n > 1)].assign(b=lambda own: 1 * (own.y > 0))
+    fits = hd.feols("y ~ kind + x1 | firm", frame, split="n")
+    logits = hd.feglm("b ~ kind + x1", frame, "logit", split="n")
+    choices = [hd.clogit("b ~ kind + x1 | year", frame, subset=f"n == {n}") for n in (1, 2, 3)]
+    stages = [own.first_stage["x1"] for own in hd.feols("y ~ kind | x1 ~ x2", frame, split="n").values()]
+    effects = ([own.partial_effects() for own in each.values()] for each in (fits, logits))
+    for results in (fits, hd.load(fits.to_dict()), logits, choices, stages, *effects):
+        assert references(results) == {"Reference for kind": ["b", "a", "a"]}
+    assert references(fits, keep="x1") == references(fits.to_list()[1:]) == {}
+    with pytest.warns(UserWarning, match="levels of kind against different ones"):
+        fits.coefplot()
+
+
+def test_references_are_compared_however_a_factor_is_written(frame):
+    terms = ["C(kind, contr.treatment('b'))", "C(kind)", "0 + kind", "i(kind, ref='c')", "x1 + kind:x1", "x1:kind"]
+    assert references(*(hd.feols(f"y ~ {own}", frame) for own in terms), labels={"kind": "Kind"}) == {
+        "Reference for Kind": ["b", "a", "none", "c", "", ""],
+        "Reference for Kind × x1": ["", "", "", "", "a", "none"],
+    }
+    terms = ["i(year, x1, ref=2000)", "i(year, x1, ref=[2001, 2002])", "x1 + i(year, x1)"]
+    assert references(*(hd.feols(f"y ~ {own}", frame) for own in terms)) == {
+        "Reference for x1:year": ["2000", "2001, 2002", "2005"]
+    }
+    events = [hd.feols(f"y ~ sunab(cohort, year, ref={own}) | unit + year", staggered()) for own in (-1, -2)]
+    assert references(*events) == {"Reference for year": ["-1", "-2"]}
+
+
+def test_an_average_whose_error_is_only_rounding_gets_no_stars():
+    frame = staggered().assign(side=lambda own: own.cohort)
+    fit = hd.feols("y ~ sunab(cohort, year) | cohort + year", frame, {"CRV1": "side"}).aggregate("att")
+    assert fit.se()["ATT"] < 1e-10
+    assert hd.etable(fit, "df", coef_fmt="b:.3f* (se)").loc["ATT"].item() == f"{fit.coef()['ATT']:.3f}"
+    assert "zero but for rounding" in hd.etable(fit)
+
+
+def test_a_keep_that_matches_nothing_warns_and_a_year_has_no_comma(frame):
+    fit = hd.feols("y ~ x1", frame)
+    with pytest.warns(UserWarning, match="keep matches no coefficient with 'z1'. The names are Intercept, x1"):
+        table = hd.etable(fit, fit, "df", keep=["x1", "z1"], custom_stats={"Own": [1999, 20_000]})
+    assert table.loc["Own"].tolist() == ["1999", "20,000"]
+
+
+def test_an_axis_names_each_variable_that_lies_on_it(frame):
+    fits = [hd.feols(f"y ~ i({own})", frame) for own in ("year, x1", "I(round(w, 0))", "year")]
+    assert hd.iplot(fits).axes[0].get_xlabel() == "year / I(round(w, 0))"

@@ -26,7 +26,7 @@ from hdfe_dask.estimators.glm.maximum import Maximum, Problem, maximise
 from hdfe_dask.fitting.options import Keywords
 from hdfe_dask.fitting.recipe import Recipe, changed_error
 from hdfe_dask.fitting.refittable import variance_fields
-from hdfe_dask.fitting.report import describe_run, describe_sample, sample_notes
+from hdfe_dask.fitting.report import describe_columns, describe_run, describe_sample, sample_notes
 from hdfe_dask.inference.options import Corrections, Vcov
 from hdfe_dask.inference.sandwich import Variance
 from hdfe_dask.partitioning.panel import Panel
@@ -153,12 +153,11 @@ def fit_conditional(
         _solved=Attained.of(panel, found),
         _names=names,
         _values=found.coefficients,
-        _collinear=basis.collinear,
-        _indicators=basis.kept.indicators,
         _notes=tuple(notes),
         stats=_measures(found.path[-1], found.path[0], found.coefficients, panel.sample.nobs),
         run=Record(run, iterations=len(found.path), deviances=tuple(-2 * x for x in found.path), gain=found.gain),
         **fields,
+        **describe_columns(panel, basis),
         **variance_fields(variance, names, found.classical_root),
     )
     return [fit]

@@ -20,9 +20,8 @@ class TwoStageFit(Fit):
 
     def to_dict(self) -> dict[str, Any]:
         """The fit in JSON's types. A number that is not finite becomes None."""
-        return super().to_dict() | {
-            "state": {"indicators": plain(self._indicators), "variance_notes": len(self._variance_notes)}
-        }
+        state = {"indicators": self._indicators, "omitted": self._omitted, "variance_notes": len(self._variance_notes)}
+        return super().to_dict() | {"state": plain(state)}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as JSON, whole or not at all. `hdfe_dask.load` reads it."""

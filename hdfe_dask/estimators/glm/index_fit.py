@@ -76,9 +76,8 @@ class IndexFit(Refittable):
             if idle := self.dropped.get("constant_outcome", 0) + self.dropped.get("separated", 0):
                 notes.append(f"The {idle:,} rows whose outcome is fitted perfectly count as zero effect.")
             estimates = averaged.names, values, covariance, self._degrees
-            return PartialEffects(
-                *estimates, self.label, at, averaged.discrete, tuple(notes), tuple(facts(self)), _origin=self._about
-            )
+            described = averaged.discrete, tuple(notes), tuple(facts(self)), averaged.omitted
+            return PartialEffects(*estimates, self.label, at, *described, _origin=self._about)
 
         return self._again(work, self._recipe_for_effects().with_inputs())
 

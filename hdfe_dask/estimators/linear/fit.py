@@ -118,7 +118,14 @@ class LinearFit(Refittable):
         found = self._again(work, self._recipe.with_inputs())
         estimates = found.names, found.values, *self._of_combinations(found.gradient)
         return PartialEffects(
-            *estimates, self.label, at, found.discrete, found.notes, tuple(facts(self)), _origin=self._about
+            *estimates,
+            self.label,
+            at,
+            found.discrete,
+            found.notes,
+            tuple(facts(self)),
+            found.omitted,
+            _origin=self._about,
         )
 
     def wildboottest(
