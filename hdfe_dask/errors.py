@@ -2,6 +2,7 @@
 
 import difflib
 import importlib
+import inspect
 import itertools
 import traceback
 import warnings
@@ -91,6 +92,8 @@ def require_column(**options: object) -> None:
 
 
 def warn_of(notes: Iterable[str]) -> None:
-    """For the notes on reading data of a call whose result has no place for them."""
+    """For the notes of a call whose result has no place for them."""
+    frames = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    ours = len(list(itertools.takewhile(lambda name: name.startswith("hdfe_dask."), frames)))
     for note in notes:
-        warnings.warn(note, stacklevel=2)
+        warnings.warn(note, stacklevel=ours + 1)  # the user's own line

@@ -20,6 +20,7 @@ settings.load_profile("seeded")
 # Idle workers and schedulers would spend a twentieth of a core each on watching themselves.
 os.environ |= {
     "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+    "DASK_DISTRIBUTED__WORKER__MEMORY__MONITOR_INTERVAL": "500ms",
     "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "500ms",
     "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL": "5s",
     "PYTHONPATH": os.pathsep.join(map(str, [Path(__file__).parent / "support" / "site", Path(__file__).parents[1]])),

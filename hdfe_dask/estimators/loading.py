@@ -115,7 +115,8 @@ def _shown(saved: Record) -> dict[str, Any]:
         "_notes": saved.notes[:own],
         "_variance_notes": saved.notes[own:],
         "_indicators": saved.state.indicators,
-        "_omitted": saved.state.get("omitted", ()),
+        "_coded": saved.state.get("coded", ()),
+        "_explained": saved.state.get("explained", ()),
         "_cohorts": saved.get("cohorts"),
     }
 

@@ -169,7 +169,8 @@ class Refittable(Fit):
             "roots": self._roots and [root.tolist() for root in self._roots],
             **self._own_state(),
             "indicators": self._indicators,
-            "omitted": self._omitted,
+            "coded": self._coded,
+            "explained": self._explained,
             "coding": self._coding,
             "variance_notes": len(self._variance_notes),
         }

@@ -44,7 +44,8 @@ def describe_columns(panel: Panel, basis: Basis) -> dict[str, Any]:
     return {
         "_collinear": basis.collinear,
         "_indicators": kept.indicators,
-        "_omitted": kept.omitted,
+        "_coded": kept.coded,
+        "_explained": tuple(name for name in basis.collinear if name not in absorbed),
         "_cohorts": cohorts,
     }
 

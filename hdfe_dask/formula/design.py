@@ -6,7 +6,7 @@ import itertools
 import math
 import re
 from collections import Counter
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -29,8 +29,8 @@ from hdfe_dask.formula.products import distinct_products, products_by_role, prod
 Indicators = tuple[tuple[str, tuple[tuple[str, str | None], ...]], ...]
 """For each ``i()`` term: its text, and each level with its column's name, or None for a reference level."""
 
-Omitted = tuple[tuple[str, tuple[str, ...]], ...]
-"""For each term with dummies: the name of one of its columns, and the levels that its coding leaves out."""
+CodedTerms = tuple[tuple[tuple[str, ...], tuple[tuple[str, ...], ...], tuple[str, ...]], ...]
+"""For each term with a factor: its variables, the names of each one's columns, and the levels that are references."""
 
 
 @dataclass(frozen=True)
@@ -49,8 +49,8 @@ class Roles:
     terms: tuple[tuple[int, ...], ...] = ()
     offset: int | None = None
     bases: frozenset[int] = frozenset()
+    coded: CodedTerms = ()
     notes: tuple[str, ...] = ()
-    omitted: Omitted = ()
 
 
 @dataclass(frozen=True)
@@ -198,7 +198,7 @@ def build_design(
     names: list[str] = []
     runs: list[tuple[float, tuple[Block, ...]]] = []
     former = dict[str, str]()
-    rounding, sources, spans, indicators, omitted, bases = [], [], {}, {}, {}, set()
+    rounding, sources, spans, indicators, with_factors, bases = [], [], {}, {}, {}, set()
     adoption = _adoption(formulas, levels)
 
     def marked(variable: Variable, reduced: bool) -> Marked:
@@ -232,9 +232,13 @@ def build_design(
             indicators[product] = title, tuple((place, named.get(own or "")) for place, own in axis)
         if combined:
             names += combined
-            left = [own for own in (_left_out(own, levels) for own in every) if own is not None]
-            if left and not product.variables[0][0].staggering:
-                omitted[product] = combined[0], tuple(itertools.chain(*left))
+            if any(v in factors and not v.staggering for v, _ in product.variables):
+                left = (
+                    _references(own, levels, is_reduced)
+                    for own, (_, is_reduced) in zip(every, product.variables, strict=True)
+                )
+                variables, each = tuple(v.name for v, _ in product.variables), tuple(tuple(own) for _, own in parts)
+                with_factors[product] = variables, each, tuple(itertools.chain(*left))
             _append(runs, product.scale, tuple(block for block, _ in parts))
             coarse = any(v in stored and v.bare and inputs(v.node)[0] in single for v, _ in product.variables)
             rounding += [float(np.finfo(np.float32).eps) if coarse else 0.0] * len(combined)
@@ -254,10 +258,9 @@ def build_design(
         terms = tuple(
             tuple(at for product in own for at in spans[product]) for own in products_by_term(encoder, formula)
         )
-        chosen = Roles(
-            exogenous, endogenous, instruments, outcome[0], axes, terms, [*outcome, None][1], frozenset(bases)
-        )
-        roles.append(replace(chosen, omitted=tuple(omitted[own] for own in itertools.chain(*groups) if own in omitted)))
+        held = tuple(with_factors[own] for own in itertools.chain(*groups) if own in with_factors)
+        offset = [*outcome, None][1]
+        roles.append(Roles(exogenous, endogenous, instruments, outcome[0], axes, terms, offset, frozenset(bases), held))
     as_stored = runs == [(1.0, (Stored(slice(0, encoder.width)),))]
     constant = np.arange(len(names)) < encoder.model.has_constant
     return Design(
@@ -275,15 +278,19 @@ def build_design(
     )
 
 
-def _left_out(marked: Marked, levels: Mapping[str, Levels]) -> list[str] | None:
-    """The levels that have no column; None if the columns are not dummies."""
+def _references(marked: Marked, levels: Mapping[str, Levels], is_reduced: bool) -> Iterable[str]:
+    """The levels that no column marks. Other contrasts than dummies depend on all the levels."""
     block, _, axis = marked
-    if axis:
-        return [place for place, name in axis if name is None]
-    if not isinstance(block, Dummies):
-        return None
+    if isinstance(block, Stored):
+        return ()
     own = levels[block.name]
-    return [own.labels[at] for at in np.flatnonzero(~np.isin(own.codes, block.codes))]
+    if isinstance(block, Dummies):
+        return itertools.compress(own.labels, ~np.isin(own.codes, block.codes))
+    return (
+        itertools.compress(own.labels, np.count_nonzero(block.coding[own.codes], axis=1) == 0)
+        if axis
+        else own.labels * is_reduced
+    )
 
 
 def _adoption(formulas: Sequence[Formula], levels: Mapping[str, Levels]) -> Adoption | None:

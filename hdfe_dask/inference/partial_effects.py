@@ -21,7 +21,7 @@ from hdfe_dask.absorb.within import Projection
 from hdfe_dask.backend import Array, Backend, Host, Layout
 from hdfe_dask.cpu import CPU
 from hdfe_dask.errors import DataError
-from hdfe_dask.formula.design import Omitted
+from hdfe_dask.formula.design import CodedTerms
 from hdfe_dask.formula.parse import Term
 from hdfe_dask.inference.incidental import leading_term
 from hdfe_dask.inference.information import dispersion, regressors_of, residualised
@@ -61,8 +61,12 @@ class Averaged:
         return tuple(target.name for target in self.margins.targets if target.by is None)
 
     @property
-    def omitted(self) -> Omitted:
-        return tuple((target.name, (target.base,)) for target in self.margins.targets if target.base is not None)
+    def coded(self) -> CodedTerms:
+        targets = self.margins.targets
+        return tuple(
+            ((base[0],), (tuple(own.name for own in targets if own.base == base),), (base[1],))
+            for base in dict.fromkeys(own.base for own in targets if own.base)
+        )
 
 
 def average_effects(panel: Panel, found: Round, at: str, wanted: Wanted, limits: Limits) -> Averaged:

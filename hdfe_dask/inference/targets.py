@@ -58,7 +58,7 @@ class Target:
         is_term: whether the variable is a regressor by itself.
         is_stuck: whether it is also inside a computed factor or an `Exact` part, which cannot follow it.
         has_unit: false if the variable has no derivative, and no term can stand for it.
-        base: for a factor's level, the one that it is compared with.
+        base: for a level, its factor and the level that it is compared with.
     """
 
     name: str
@@ -73,7 +73,7 @@ class Target:
     by: Node | None = None
     ends: Mapping[Node, tuple[float, float]] = field(default_factory=dict)
     codes: tuple[int, int] = (0, 1)
-    base: str | None = None
+    base: tuple[str, str] | None = None
 
 
 class Variables:
@@ -249,7 +249,7 @@ class Variables:
                 target,
                 name=f"{coding.prefix}::{own}" if coding and coding.prefix else f"{name}[T.{own}]",
                 codes=(codes[base], code),
-                base=levels.labels[base],
+                base=(name, levels.labels[base]),
                 ends={part: (float(values[codes[base]]), float(values[code])) for part, values in moved.items()},
             )
             for code, own in zip(codes, levels.labels, strict=True)

@@ -95,7 +95,7 @@ def _workers(workers: Sequence[Mapping[str, Any]]) -> str:
     )
     for worker in shown:
         name, spilled = (
-            worker["name"].rpartition("//")[2],
+            "worker " * worker["name"].isdigit() + worker["name"].rpartition("//")[2],
             f", {amount(worker['spilled'])}B spilled" * bool(worker["spilled"]),
         )
         for label, used, limit, more in (

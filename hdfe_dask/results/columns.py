@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
 from hdfe_dask.errors import FormulaError
-from hdfe_dask.formula.design import Omitted
-from hdfe_dask.results.naming import term_of
+from hdfe_dask.results.references import FactorTerm
 
 STATISTICS = ("b", "se", "t", "p", "ci95l", "ci95u")
 """The columns of ``tidy()``, by their names in a format."""
@@ -30,7 +29,7 @@ class About:
         measures: by a key of ``stats``, or by the words for it.
         is_frequency: whether the weights count repeated rows.
         unidentified: the estimates whose errors are zero but for rounding.
-        omitted: the levels that each term's dummies are measured against, to which the ``collinear`` ones add.
+        factors: the terms that hold a factor.
     """
 
     outcome: str = ""
@@ -46,29 +45,16 @@ class About:
     offset: str = ""
     is_frequency: bool = False
     unidentified: tuple[str, ...] = ()
-    omitted: Omitted = ()
-    collinear: tuple[str, ...] = ()
+    factors: tuple[FactorTerm, ...] = ()
 
     def errors_in_words(self, labels: Mapping[str, str]) -> str:
         kind, clusters, detail = self.errors
         return ": ".join(filter(None, [kind, ", ".join(labels.get(name, name) for name in clusters), detail]))
 
-    def levels_left_out(self, shown: Iterable[str]) -> dict[tuple[str, ...], list[str]]:
-        """By the variables of each term with dummies that has a coefficient among those ``shown``."""
-        found = {term_of(name)[0]: list(levels) for name, levels in self.omitted}
-        for term, level in map(term_of, self.collinear):
-            found.get(term, []).append(level)
-        return {term: found[term] for term, _ in map(term_of, shown if found else ()) if term in found}
 
-
-def unlike_references(abouts: Sequence[About], shown: Sequence[Iterable[str]]) -> dict[str, list[list[str] | None]]:
-    """The terms whose dummies are measured against different levels, with those that each result leaves out."""
-    each = [about.levels_left_out(names) for about, names in zip(abouts, shown, strict=True)]
-    return {
-        ":".join(term): [own.get(term) for own in each]
-        for term in dict.fromkeys(term for own in each for term in own)
-        if len({frozenset(own[term]) for own in each if term in own}) > 1
-    }
+def name_parts(abouts: Iterable[About]) -> dict[str, tuple[str, ...]]:
+    """Those of the coefficients of factors, whose levels may hold any sign."""
+    return {name: parts for about in abouts for term in about.factors for name, parts in term.columns.items()}
 
 
 class Tabled:

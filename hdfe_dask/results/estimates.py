@@ -142,7 +142,7 @@ class Estimates(Checked, Tabled):
 
     @property
     def _about(self) -> About:
-        return replace(self._origin or About(), measures={}, unidentified=(), omitted=(), collinear=())
+        return replace(self._origin or About(), measures={}, unidentified=(), factors=())
 
     @property
     def _is_normal(self) -> bool:

@@ -6,7 +6,7 @@ import math
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -15,12 +15,14 @@ import pandas as pd
 
 from hdfe_dask.errors import FormulaError, listed, require_choice
 from hdfe_dask.keywords import checked
-from hdfe_dask.results.columns import STATISTICS, About, named_results, unlike_references
+from hdfe_dask.results.columns import STATISTICS, About, name_parts, named_results
 from hdfe_dask.results.naming import Labels, Patterns, one_line, parts_of, rows_of, shown_rows
+from hdfe_dask.results.references import unlike_references
 from hdfe_dask.results.sheet import number
 from hdfe_dask.results.typesetting import FORMS, Cell, Number, Row, Table, written
 
 _LEVELS = (0.001, 0.01, 0.05)
+_MOST_LEVELS = 4
 _MEASURES = {
     "r2": "R²",
     "within_r2": "Within R²",
@@ -106,7 +108,8 @@ def etable(
     if not isinstance(digits, int) or not 2 <= digits <= 17:
         raise FormulaError(f"digits={digits!r} must be a whole number from 2 to 17.")
     heads, results = zip(*named_results([fits, *more]), strict=True)
-    abouts, words = [own._about for own in results], Labels.of(labels, cat_template)
+    abouts = [own._about for own in results]
+    words = replace(Labels.of(labels, cat_template), parts=name_parts(abouts))
     custom = {**(custom_stats or {}), **(custom_model_stats or {})}
     for name, values in {**custom, "model_heads": heads if model_heads is None else model_heads}.items():
         if isinstance(values, str) or not isinstance(values, Sized) or len(values) != len(results):
@@ -229,9 +232,12 @@ def _header(abouts: list[About], heads: list[str], words: Labels) -> Iterator[Ro
 
 
 def _references(abouts: list[About], shown: list[list[str]], words: Labels) -> Iterator[Row]:
-    for term, each in unlike_references(abouts, shown).items():
-        cells = ("" if own is None else listed(own, 4) or "none" for own in each)
-        yield [f"Reference for {words(term)}", *cells]
+    """Of many levels, those that tell the columns apart come first."""
+    for variables, each in unlike_references([own.factors for own in abouts], shown).items():
+        shared = set.intersection(*(set(own) for own in each if own is not None))
+        ordered = (own and sorted(own, key=lambda level: level in shared and len(own) > _MOST_LEVELS) for own in each)
+        cells = ("" if own is None else listed([x or '""' for x in own], _MOST_LEVELS) or "none" for own in ordered)
+        yield [f"Reference for {' × '.join(map(words, variables))}", *cells]
 
 
 def _effects(abouts: list[About], words: Labels, own_words: Labels) -> Iterator[Row]:

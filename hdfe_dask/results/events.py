@@ -12,8 +12,10 @@ import pandas as pd
 
 from hdfe_dask.columns.spelling import label
 from hdfe_dask.errors import FormulaError, listed
+from hdfe_dask.formula.adoption import AXIS
 from hdfe_dask.formula.design import Indicators
 from hdfe_dask.results.record import Record
+from hdfe_dask.results.references import FactorTerm
 
 _MOST_SHOWN = 24
 
@@ -33,6 +35,14 @@ def cohort_facts(cohorts: Record) -> list[tuple[str, str]]:
         ),
         ("Control group", ", and ".join(filter(None, [never, later]))),
     ]
+
+
+def cohort_terms(cohorts: Record | None, names: Collection[str]) -> list[FactorTerm]:
+    """The term of ``sunab``, however its effects are averaged."""
+    if cohorts is None or not (periods := sorted({since for own in cohorts.groups for since in own.references})):
+        return []
+    own = (name for name in names if name == "ATT" or name.startswith((f"{cohorts.period}::", f"{cohorts.cohort}::")))
+    return [FactorTerm((AXIS.lower(),), dict.fromkeys(own, ()), tuple(map(label, periods)))]
 
 
 def leads(indicators: Indicators, estimated: Collection[str], term: int, before: Any) -> list[str]:

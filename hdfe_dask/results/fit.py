@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from hdfe_dask.errors import FormulaError, NotOffered
-from hdfe_dask.formula.design import Indicators, Omitted
+from hdfe_dask.formula.design import CodedTerms, Indicators
 from hdfe_dask.results.columns import About
 from hdfe_dask.results.estimates import Estimates
-from hdfe_dask.results.events import cohort_facts, leads
+from hdfe_dask.results.events import cohort_facts, cohort_terms, leads
 from hdfe_dask.results.plots import Plotted, iplot
 from hdfe_dask.results.record import Record
+from hdfe_dask.results.references import factor_terms
 from hdfe_dask.results.sheet import MARKS, Sheet, Shown, Summary, number, p_value, plain
 from hdfe_dask.version import __version__
 
@@ -81,7 +82,8 @@ class Fit(Estimates, Shown, Plotted):
     _indicators: Indicators
     subset: str | None = field(default=None, kw_only=True)
     _cohorts: Record | None = field(default=None, kw_only=True)
-    _omitted: Omitted = field(default=(), kw_only=True)
+    _coded: CodedTerms = field(default=(), kw_only=True)
+    _explained: tuple[str, ...] = field(default=(), kw_only=True)
 
     @property
     def label(self) -> str:
@@ -181,8 +183,7 @@ class Fit(Estimates, Shown, Plotted):
             self.stats | {f"First-stage F, {name}": stage.stats.f for name, stage in stages.items()},
             said.get("Offset", ""),
             bool(self.weights and self.weights.type == "fweights"),
-            omitted=(*self._omitted, *_references(self._indicators)),
-            collinear=self._collinear,
+            factors=(*factor_terms(self._coded, self._explained), *cohort_terms(self._cohorts, self._names)),
         )
 
     @property
@@ -207,15 +208,6 @@ class Stages(Record):
 
     def __call__(self) -> Stages:
         return self
-
-
-def _references(indicators: Indicators) -> Omitted:
-    """Those of ``sunab`` are known only from its axis, and so are those of a fit that an earlier release saved."""
-    return tuple(
-        (name, tuple(level for level, own in levels if own is None))
-        for _, levels in indicators
-        for name in [own for _, own in levels if own][:1]
-    )
 
 
 def sheet_of(fit: Fit, alpha: float = 0.05) -> Sheet:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from hdfe_dask.errors import FormulaError, listed, warn_of
@@ -13,9 +13,7 @@ Patterns = str | Sequence[str] | None
 
 _TOKEN = re.compile(r"::|:\d\d\b|.", re.DOTALL)
 _NO_LEVEL = re.compile(r"(poly|bs|cr|cc)\(.*\]|(C|factor)\(.*contr\.(?!treatment|SAS).*\]")
-_LEVEL = re.compile(
-    r"(?:C|factor)\((?P<a>[^,)]+)[^\[]*\)\[(?:T\.)?(?P<b>.*)\]|(?P<c>[^\[]+)\[(?:T\.)?(?P<d>.*)\]|(?P<e>.+?)::(?P<f>.*)"
-)
+_CALL = re.compile(r"(?:C|factor|i)\((.*)\)", re.DOTALL)
 
 
 def matching(names: Iterable[str], keep: Patterns, drop: Patterns, exact: bool = False) -> list[str]:
@@ -69,26 +67,32 @@ def parts_of(name: str, between: str = ":") -> list[str]:
     return parts
 
 
-def term_of(name: str) -> tuple[tuple[str, ...], str]:
-    """A coefficient's variables in alphabetical order, and its levels, however its factors were written."""
-    found = sorted(_as_level(part) or (part, "") for part in parts_of(name))
-    return tuple(variable for variable, _ in found), " × ".join(level for _, level in found if level)
+def variable_of(term: str) -> str:
+    """Without the call that makes it a factor."""
+    return parts_of(match[1], ",")[0] if (match := _CALL.fullmatch(term)) else term
 
 
-def _as_level(part: str) -> tuple[str, str] | None:
-    """Its variable and its value."""
-    if _NO_LEVEL.fullmatch(part) or (match := _LEVEL.fullmatch(part)) is None:
-        return None
-    variable, value = (own for own in match.groups() if own is not None)
-    return variable, value
+def as_level(part: str) -> tuple[str, str] | None:
+    """The variable and the value of a dummy such as ``C(x)[T.a]`` or ``x::a``."""
+    depth = 0
+    for token in () if _NO_LEVEL.fullmatch(part) else _TOKEN.finditer(part):
+        if token.start() and not depth and (token[0] == "::" or (token[0] == "[" and part[-1] == "]")):
+            rest = part[token.end() :]
+            return variable_of(part[: token.start()]), rest if token[0] == "::" else rest[:-1].removeprefix("T.")
+        depth += (token[0] in "([{") - (token[0] in ")]}")
+    return None
 
 
 @dataclass(frozen=True)
 class Labels:
-    """``template`` writes a level from its ``variable`` and ``value``; without one, only a labelled variable's is."""
+    """``template`` writes a level from its ``variable`` and ``value``; without one, only a labelled variable's is.
+
+    ``parts`` divides the names that cannot be told apart by their colons.
+    """
 
     names: Mapping[str, str]
     template: str | None = None
+    parts: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     @staticmethod
     def of(names: Any, template: str | None = None, option: str = "labels") -> Labels:
@@ -99,13 +103,13 @@ class Labels:
     def __call__(self, name: str) -> str:
         if name in self.names:
             return self.names[name]
-        found = list(map(self._part, parts := parts_of(name)))
+        found = list(map(self._part, parts := list(self.parts.get(name) or parts_of(name))))
         for other in (other for other in self.names if ":" in other and sorted(parts_of(other)) == sorted(parts)):
             return self.names[other]
         return name if found == parts else " × ".join(found)
 
     def _part(self, name: str) -> str:
-        if name in self.names or (level := _as_level(name)) is None:
+        if name in self.names or (level := as_level(name)) is None:
             return self.names.get(name, name)
         variable, value = level
         if variable not in self.names and self.template is None:

@@ -6,7 +6,7 @@ import importlib
 import io
 import sys
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from textwrap import shorten
 from typing import Any, TypedDict, Unpack
@@ -17,8 +17,9 @@ import pandas as pd
 from hdfe_dask.backend import Host
 from hdfe_dask.errors import FormulaError, HdfeError, listed, require_choice, warn_of
 from hdfe_dask.keywords import Checked, checked
-from hdfe_dask.results.columns import named_results, unlike_references
-from hdfe_dask.results.naming import Labels, Patterns, matching, parts_of, rows_of, shown_rows
+from hdfe_dask.results.columns import name_parts, named_results
+from hdfe_dask.results.naming import Labels, Patterns, matching, rows_of, shown_rows, variable_of
+from hdfe_dask.results.references import unlike_references
 
 _MARKERS = "osD^v"
 _RULE = {"color": "grey", "linewidth": 0.8, "zorder": 0}
@@ -91,11 +92,11 @@ def coefplot(
         _Series(result, {name: own[name] for name in names if name in own})
         for result, own in zip(results, rows, strict=True)
     ]
-    words = Labels.of(options.get("labels"), options.get("cat_template"))
-    if unlike := unlike_references(
-        [own._about for own in results], [filter(None, own.points.values()) for own in series]
-    ):
-        warn_of([f"The results measure the levels of {listed([*unlike])} against different ones, which etable lists."])
+    abouts = [own._about for own in results]
+    words = replace(Labels.of(options.get("labels"), options.get("cat_template")), parts=name_parts(abouts))
+    shown = [filter(None, own.points.values()) for own in series]
+    if unlike := [":".join(own) for own in unlike_references([own.factors for own in abouts], shown)]:
+        warn_of([f"The results measure the levels of {listed(unlike)} against different ones, which etable lists."])
     places = {name: float(at) for at, name in enumerate(names)}
     return _draw(series, heads, places, {name: words(name) for name in names}, "", alpha, coord_flip, ax, options)
 
@@ -126,19 +127,14 @@ def iplot(
     series, words = [], Labels.of(options.get("labels"))
     for own in results:
         kept = matching(own.coef().index, keep, drop, options.get("exact_match", False))
-        series.append(
-            _Series(own, {level: name for level, name in own._indicators[term][1] if name is None or name in kept})
-        )
+        points = ((level, None if name in own._explained else name) for level, name in own._indicators[term][1])
+        series.append(_Series(own, {level: name for level, name in points if name is None or name in kept}))
     places = _on_an_axis(series)
     ticks = {level: words.names.get(level, level) for level in places}
     points = (point for own in series for point in own.points.items())
     ticks |= {level: words.names[name] for level, name in points if name and name in words.names}
-    title = " / ".join(dict.fromkeys(words(_variable(own._indicators[term][0])) for own in results))
+    title = " / ".join(dict.fromkeys(words(variable_of(own._indicators[term][0])) for own in results))
     return _draw(series, heads, places, ticks, title, alpha, coord_flip, ax, options)
-
-
-def _variable(term: str) -> str:
-    return parts_of(term[2:-1], ",")[0] if term.startswith("i(") else term
 
 
 def _numbers(levels: Iterable[Any]) -> pd.Series:
@@ -254,8 +250,8 @@ def _legend(series: Sequence[_Series], heads: Sequence[str], options: Options) -
     """A result with no name is numbered as in a table, and told by the first things in which the results differ."""
     abouts, words = [own.result._about for own in series], Labels.of(options.get("labels"))
     facts = [
-        [words(own.outcome), own.model, own.correction, own.sample, " + ".join(own.effects), own.errors_in_words({}),
-         words(own.weights), own.offset]
+        [words(own.outcome), own.model, own.correction, own.sample, " + ".join(map(words, own.effects)),
+         own.errors_in_words(words.names), words(own.weights), own.offset]
         for own in abouts
     ]  # fmt: skip
     telling = [own for own in zip(*facts, strict=True) if len(set(own)) > 1][:2]

@@ -23,6 +23,8 @@ from hdfe_dask.writing import WORD_MARK, is_report, write_anywhere
 FORMS = ("md", "html", "gt", "tex", "latex", "csv", "df", "docx")
 
 _CELL = "padding:.15em .9em;white-space:nowrap"
+_PAGE, _EMUS = 432, 12_700  # the points between Word's margins, and its units in a point
+_LETTER = 0.58  # a digit's width over the size of the type, in a wide typeface
 _LATEX = {
     "\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}", "<": r"\textless{}",
     ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}", "`": r"\textasciigrave{}",
@@ -215,12 +217,27 @@ def _word(table: Table) -> Any:
     frame = pd.DataFrame([row[2:] for row in rows], pd.MultiIndex.from_tuples([row[:2] for row in rows]), header[0][1:])
     notes, caption = "\n".join(map(printable, table.below)), table.caption and printable(table.caption)
     made = maketables.MTable(frame, notes=notes, caption=caption, rgroup_sep="t", rgroup_display=False)
-    document = made.make("docx", docx_style={"notes_align": "left"})
+    points, widths = _fitted([row[1:] for row in rows])
+    style = {"notes_align": "left", "font_size_pt": points, "notes_font_size_pt": min(points, 9)}
+    document = made.make("docx", docx_style=style)
+    for column, width in zip(document.tables[0].columns, widths, strict=True):
+        for own in (column, *column.cells[:-1]):  # the last holds the notes
+            own.width = round(_EMUS * width)
     for run in document.element.xpath("//w:r[w:fldChar]"):  # the caption's number, blank until Word updates it
         run.text, space = "1", f"{{{run.nsmap['w']}}}"
         run.addprevious(field := run.makeelement(f"{space}fldSimple", {f"{space}instr": r"SEQ Table \* ARABIC"}))
         field.append(run)
     return document
+
+
+def _fitted(rows: Sequence[Sequence[str]]) -> tuple[int, list[float]]:
+    """The size of the type and the columns' widths, in points, such that no word or number need be broken."""
+    first, *others = (max(map(len, " ".join(own).split()), default=1) + 1 for own in zip(*rows, strict=True))
+    label = max(len(row[0]) for row in rows) + 1
+    points = max(6, min(11, int(_PAGE / _LETTER / (max(first, min(label, 20)) + sum(others)))))
+    spare = _PAGE / _LETTER / points - sum(others)
+    letters = [max(first, min(label, spare)), *others]
+    return points, [_PAGE * own / sum(letters) for own in letters]
 
 
 def _marked(document: Any) -> bytes:

@@ -80,3 +80,7 @@ def test_saved_event_studies_open_and_a_saved_fit_predicts_by_itself():
     np.testing.assert_allclose(sunab.aggregate("att").tidy(), now.aggregate("att").tidy(), rtol=1e-6)
     assert str(did2s) == str(hd.did2s(frame, "wage", "~ 0 | worker + year", "~ treated", "treated", "worker"))
     np.testing.assert_allclose(coded.predict(frame[:9]), hd.feols(coded.formula, frame).predict()[:9])
+
+
+def test_saved_fits_keep_their_references():
+    assert hd.etable(hd.load(DATA / "references-v1.json"), "df").loc["Reference for kind"].tolist() == ["a", "a, c"]

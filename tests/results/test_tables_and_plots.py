@@ -291,10 +291,56 @@ def test_references_are_compared_however_a_factor_is_written(frame):
     }
     terms = ["i(year, x1, ref=2000)", "i(year, x1, ref=[2001, 2002])", "x1 + i(year, x1)"]
     assert references(*(hd.feols(f"y ~ {own}", frame) for own in terms)) == {
-        "Reference for x1:year": ["2000", "2001, 2002", "2005"]
+        "Reference for year × x1": ["2000", "2001, 2002", "2005"]
     }
     events = [hd.feols(f"y ~ sunab(cohort, year, ref={own}) | unit + year", staggered()) for own in (-1, -2)]
-    assert references(*events) == {"Reference for year": ["-1", "-2"]}
+    for results in (events, *([own.aggregate(by) for own in events] for by in ("att", "cohort", "cell"))):
+        assert references(*results) == {"Reference for periods since treatment": ["-1", "-2"]}
+    assert references(events[0], hd.feols("y ~ i(year) | unit", staggered())) == {}
+
+
+@pytest.mark.parametrize(
+    ("terms", "options", "wanted"),
+    [
+        (["i(sign)", "C(sign, contr.treatment('b:x'))"], {}, {"sign": ["a: (1", "b:x"]}),
+        (["i(year, bin=[2001, 2003])", "i(year, ref=2001)"], {}, {"year": ["2000, 2001", "2001"]}),
+        (["kind * x1", "C(kind, contr.treatment('b')) * x1"], {}, {"kind": ["a", "b"]}),
+        (["kind * x1", "C(kind, contr.treatment('b')) * x1"], {"keep": "^x1$"}, {"kind × x1": ["a", "b"]}),
+        (["C(kind, contr.sum)", "C(kind, levels=['b', 'a', 'c'])"], {}, {"kind": ["a, b, c", "b"]}),
+        (["C(np.minimum(n, 2))", "0 + C(np.minimum(n, 2))"], {}, {"np.minimum(n, 2)": ["1", "none"]}),
+        (
+            ["i(firm, ref=[0, 1, 2, 3, 4])", "i(firm, ref=[0, 1, 2, 3, 5])"],
+            {},
+            {"firm": ["4, 0, 1, 2 and 1 more", "5, 0, 1, 2 and 1 more"]},
+        ),
+    ],
+)
+def test_what_counts_as_a_reference(frame, terms, options, wanted):
+    frame["sign"] = frame.kind.map({"a": "a: (1", "b": "b:x", "c": "c]"})
+    found = references(*(hd.feols(f"y ~ {own}", frame) for own in terms), **options)
+    assert found == {f"Reference for {name}": cells for name, cells in wanted.items()}
+
+
+def test_an_empty_cell_is_no_reference(frame):
+    fits = [hd.feols("y ~ kind * C(n)", frame, subset=own) for own in (None, "kind != 'c' or n < 3")]
+    assert (len(fits[1].collinear), references(*fits)) == (1, {})
+
+
+def test_a_level_keeps_its_colons_and_brackets_under_a_label(frame):
+    frame["sign"] = frame.kind.map({"a": "1: Farm", "b": "b:x", "c": "[0, 5]"})
+    fit = hd.feols("y ~ i(sign, x1) + C(np.minimum(n, 2))", frame)
+    names = hd.etable(fit, "df", labels={"sign": "Sector"}, cat_template="{variable} is {value}").index
+    wanted = [f"Sector is {own} × x1" for own in ("1: Farm", "[0, 5]", "b:x")]
+    assert {*wanted, "np.minimum(n, 2) is 2"} <= set(names)
+
+
+def test_a_level_dropped_as_collinear_is_a_reference_in_effects_and_plots(frame):
+    frame = frame.assign(place=frame.firm.where(frame.year > 2000, -1), b=1 * (frame.y > 0))
+    usual, fit = hd.feols("y ~ i(year) | sw(firm, place)", frame).values()
+    for effects in (fit.partial_effects(), hd.feglm("b ~ i(year) | place", frame, "logit").partial_effects()):
+        assert references(usual.partial_effects(), effects) == {"Reference for year": ["2000", "2000, 2005"]}
+        assert any("year::2005 is taken as zero" in note for note in effects.notes)
+    assert [[2000, 0], [2005, 0]] in [line.get_xydata().tolist() for line in fit.iplot().axes[0].lines]
 
 
 def test_an_average_whose_error_is_only_rounding_gets_no_stars():
@@ -307,11 +353,23 @@ def test_an_average_whose_error_is_only_rounding_gets_no_stars():
 
 def test_a_keep_that_matches_nothing_warns_and_a_year_has_no_comma(frame):
     fit = hd.feols("y ~ x1", frame)
-    with pytest.warns(UserWarning, match="keep matches no coefficient with 'z1'. The names are Intercept, x1"):
+    with pytest.warns(UserWarning, match="keep matches no coefficient with 'z1'. The names are Intercept, x1") as said:
         table = hd.etable(fit, fit, "df", keep=["x1", "z1"], custom_stats={"Own": [1999, 20_000]})
+    assert said[0].filename == __file__
     assert table.loc["Own"].tolist() == ["1999", "20,000"]
 
 
 def test_an_axis_names_each_variable_that_lies_on_it(frame):
     fits = [hd.feols(f"y ~ i({own})", frame) for own in ("year, x1", "I(round(w, 0))", "year")]
     assert hd.iplot(fits).axes[0].get_xlabel() == "year / I(round(w, 0))"
+
+
+def test_word_gives_numbers_their_room_before_labels(frame):
+    pytest.importorskip("maketables")
+    fit = hd.feols("y ~ x1", frame)
+    few, many = (hd.etable([fit] * count, "docx", labels={"x1": "A long label " * 3}).tables[0] for count in (2, 8))
+    assert few.columns[0].width > 2 * few.columns[1].width
+    for table in (few, many):
+        size, cell = table.cell(2, 1).paragraphs[0].runs[0].font.size, table.cell(3, 1)
+        assert cell.width > 0.55 * size * len(cell.text)
+        assert sum(own.width for own in table.columns) == pytest.approx(6 * 914_400, abs=10)

@@ -20,8 +20,8 @@ class TwoStageFit(Fit):
 
     def to_dict(self) -> dict[str, Any]:
         """The fit in JSON's types. A number that is not finite becomes None."""
-        state = {"indicators": self._indicators, "omitted": self._omitted, "variance_notes": len(self._variance_notes)}
-        return super().to_dict() | {"state": plain(state)}
+        state = {"indicators": self._indicators, "coded": self._coded, "explained": self._explained}
+        return super().to_dict() | {"state": plain(state | {"variance_notes": len(self._variance_notes)})}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as JSON, whole or not at all. `hdfe_dask.load` reads it."""

@@ -27,7 +27,7 @@ from hdfe_dask.partitioning.panel import Panel
 from hdfe_dask.reduce.runtime import Runtime
 from hdfe_dask.results.fit import facts
 from hdfe_dask.results.fixef import FixedEffects
-from hdfe_dask.results.partial_effects import PartialEffects
+from hdfe_dask.results.partial_effects import PartialEffects, assumptions
 from hdfe_dask.results.record import Record
 
 T = TypeVar("T")
@@ -72,11 +72,11 @@ class IndexFit(Refittable):
                         "The errors reflect the noise of the coefficients alone, and not that of the effects."
                     ] * bool(self.effects)
             values, said = self._corrected(maximum, averaged, at)
-            notes += [*averaged.notes, *said]
+            notes += [*averaged.notes, *assumptions(self._explained), *said]
             if idle := self.dropped.get("constant_outcome", 0) + self.dropped.get("separated", 0):
                 notes.append(f"The {idle:,} rows whose outcome is fitted perfectly count as zero effect.")
             estimates = averaged.names, values, covariance, self._degrees
-            described = averaged.discrete, tuple(notes), tuple(facts(self)), averaged.omitted
+            described = averaged.discrete, tuple(notes), tuple(facts(self)), averaged.coded
             return PartialEffects(*estimates, self.label, at, *described, _origin=self._about)
 
         return self._again(work, self._recipe_for_effects().with_inputs())

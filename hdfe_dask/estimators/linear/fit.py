@@ -38,7 +38,7 @@ from hdfe_dask.results.bootstrap import WildBootstrap
 from hdfe_dask.results.estimates import checked_alpha
 from hdfe_dask.results.fit import Stages, facts, under_of
 from hdfe_dask.results.fixef import FixedEffects
-from hdfe_dask.results.partial_effects import PartialEffects
+from hdfe_dask.results.partial_effects import PartialEffects, assumptions
 from hdfe_dask.results.record import Record
 from hdfe_dask.results.reduced_form import ENDINGS, TESTS, ReducedForm
 from hdfe_dask.results.sheet import number
@@ -117,16 +117,8 @@ class LinearFit(Refittable):
 
         found = self._again(work, self._recipe.with_inputs())
         estimates = found.names, found.values, *self._of_combinations(found.gradient)
-        return PartialEffects(
-            *estimates,
-            self.label,
-            at,
-            found.discrete,
-            found.notes,
-            tuple(facts(self)),
-            found.omitted,
-            _origin=self._about,
-        )
+        described = found.discrete, (*found.notes, *assumptions(self._explained)), tuple(facts(self)), found.coded
+        return PartialEffects(*estimates, self.label, at, *described, _origin=self._about)
 
     def wildboottest(
         self,

@@ -26,7 +26,7 @@ def first_stages(basis: Basis) -> list[Basis]:
     def stage(roles: Roles, outcome: int) -> Roles:
         first = int(basis.within.panel.model.has_constant)
         columns = *roles.exogenous[:first], *roles.instruments, *roles.exogenous[first:]
-        return Roles(columns, (), (), outcome, omitted=roles.omitted)
+        return Roles(columns, (), (), outcome, coded=roles.coded)
 
     return [replace(basis, roles=stage(basis.roles, at), kept=stage(basis.kept, at)) for at in basis.kept.endogenous]
 
