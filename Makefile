@@ -50,7 +50,8 @@ $(RAPIDS)/.installed: pyproject.toml constraints-rapids.txt
 	$(RAPIDS)/bin/python -c 'import dask_cuda'
 	@touch $@
 
-# One stamp for each extra.
+# One stamp for each extra. The tests import little of what they install, and Python compiles that as it goes.
+$(VENV)/.test-all: PIP_FLAGS = --no-compile
 $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/pip
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[$*]'
+	$(BIN)/pip install --quiet $(PIP_FLAGS) --constraint constraints.txt --editable '.[$*]'
 	@touch $@

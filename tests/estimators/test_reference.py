@@ -3,9 +3,7 @@
 import pytest
 
 from tests.support.data import shard_rows, write_parts
-from tests.support.reference import CASES, check, frame_of
-
-each_case = pytest.mark.parametrize("case", CASES, ids=[case["id"] for case in CASES])
+from tests.support.reference import CASES, check, frame_of, sharing_a_fit
 
 
 def _parts(case, folder, suffix):
@@ -16,7 +14,7 @@ def _parts(case, folder, suffix):
     return write_parts(used.sample(frac=1, random_state=1), folder, 4, suffix), rows // 2 + 1
 
 
-@each_case
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case["id"])
 def test_from_a_frame(case):
     assert check(case, frame_of(case)).run.scheduler == "threads"
 
@@ -26,10 +24,10 @@ def test_from_csv_files(case, tmp_path):
     assert check(case, _parts(case, tmp_path, "csv")[0]).run.shards >= 1
 
 
-@each_case
-def test_on_a_cluster(case, cluster, tmp_path):
-    folder, rows = _parts(case, tmp_path, "parquet")
+@pytest.mark.parametrize("cases", sharing_a_fit(CASES))
+def test_on_a_cluster(cases, cluster, tmp_path):
+    folder, rows = _parts(cases[0], tmp_path, "parquet")
     with shard_rows(rows):
-        run = check(case, folder, client=cluster).run
+        run = check(cases[0], folder, *cases[1:], client=cluster).run
     assert (run.scheduler, run.workers) == ("distributed", 2)
     assert run.shards > 1

@@ -22,7 +22,7 @@ from tests.support import cuda
 from tests.support.data import in_pieces, instrumented, panel, shard_rows, write_parts
 from tests.support.likelihoods import outcomes
 from tests.support.oracle import assert_same
-from tests.support.reference import CASES, check, frame_of
+from tests.support.reference import CASES, check, frame_of, sharing_a_fit
 
 FORMULA = "y ~ x1 + x2 | worker + firm + year"
 SMALL = [case for case in CASES if case["call"] == "feols" and case["expect"].get("nobs", 0) < 20_000]
@@ -46,12 +46,15 @@ def wide():
     return frame.join(pd.DataFrame(np.random.default_rng(0).normal(size=(12_000, 12))).add_prefix("z"))
 
 
-@pytest.mark.parametrize("case", SMALL, ids=[case["id"] for case in SMALL])
+@pytest.mark.parametrize("cases", sharing_a_fit(SMALL))
 @pytest.mark.parametrize("fits", [True, False], ids=["roomy", "too-small"])
-def test_reference_cases(gpu, case, fits):
-    frame = frame_of(case)
-    with device_memory(None if fits else max(80 * len(frame), 20_000)):
-        run = check(case, frame, device="cuda").run
+def test_reference_cases(gpu, cases, fits):
+    """A small device cuts dozens of shards. The first model of each table gets them, and the others eight."""
+    frame = frame_of(case := cases[0])
+    is_first = case is next(own for own in SMALL if own["data"] == case["data"])
+    rows = None if fits or is_first else len(frame) // 8
+    with device_memory(None if fits else max(80 * len(frame), 20_000)), shard_rows(rows):
+        run = check(case, frame, *cases[1:], device="cuda").run
     assert run.device == "cuda"
     assert fits or run.shards > 5 or len(frame) < 100
 

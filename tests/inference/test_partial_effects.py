@@ -119,8 +119,11 @@ def test_the_jackknives_are_their_formulas(effects, cluster):
     frame, formula = short_panel(1, 300).sample(frac=1, random_state=0), f"y ~ x | {effects}"
     early, first = frame.year < 4, frame.unit < 150
 
-    def halves(marks):
-        return np.mean([hd.feglm(formula, frame[marks == side], "probit").coef().x for side in (True, False)])
+    parts = [
+        [hd.feglm(formula, frame[marks == side], "probit") for side in (True, False)]
+        for marks in (early, first, early == first)
+    ]
+    by_period, by_unit, across = (np.mean([half.coef().x for half in own]) for own in parts)
 
     with shard_rows(1300 if effects == "unit" else 700):
         fit = hd.feglm(formula, frame, "probit", client=cluster if effects == "unit" else None)
@@ -128,18 +131,12 @@ def test_the_jackknives_are_their_formulas(effects, cluster):
             fit.bias_corrected(method, "year" if effects == "unit" else None) for method in ("jackknife", "crossover")
         )
     whole = fit.coef().x
-    assert split.coef().x == pytest.approx(
-        2 * whole - halves(early) + (effects != "unit") * (whole - halves(first)), rel=1e-7
-    )
-    assert crossed.coef().x == pytest.approx(2 * whole - halves(early == first), rel=1e-7)
+    assert split.coef().x == pytest.approx(2 * whole - by_period + (effects != "unit") * (whole - by_unit), rel=1e-7)
+    assert crossed.coef().x == pytest.approx(2 * whole - across, rel=1e-7)
+    plain = hd.feglm(formula, frame, "probit")
     for at in ("average", "mean"):
-
-        def effect(rows, at=at):
-            return hd.feglm(formula, rows, "probit").partial_effects(at).coef().x
-
         own, by_period, by_unit, across = (
-            effect(frame),
-            *(np.mean([effect(frame[marks]), effect(frame[~marks])]) for marks in (early, first, early == first)),
+            np.mean([half.partial_effects(at).coef().x for half in fits]) for fits in ([plain], *parts)
         )
         wanted = 2 * own - by_period + (effects != "unit") * (own - by_unit)
         assert split.partial_effects(at).coef().x == pytest.approx(wanted, rel=1e-6)
