@@ -8,6 +8,7 @@ import traceback
 import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from types import FrameType
 from typing import Any
 
 
@@ -91,9 +92,15 @@ def require_column(**options: object) -> None:
             raise FormulaError(f"{option} must be the name of a column, not a {type(value).__name__}.")
 
 
+def users_frame() -> tuple[FrameType | None, int]:
+    """The nearest frame outside this package, and its ``stacklevel`` for a warning by the caller."""
+    frame, level = inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+        frame, level = frame.f_back, level + 1
+    return frame, level
+
+
 def warn_of(notes: Iterable[str]) -> None:
     """For the notes of a call whose result has no place for them."""
-    frames = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe()))
-    ours = len(list(itertools.takewhile(lambda name: name.startswith("hdfe_dask."), frames)))
     for note in notes:
-        warnings.warn(note, stacklevel=ours + 1)  # the user's own line
+        warnings.warn(note, stacklevel=users_frame()[1])

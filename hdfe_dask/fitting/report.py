@@ -39,7 +39,7 @@ def describe_sample(panel: Panel) -> dict[str, Any]:
 def describe_columns(panel: Panel, basis: Basis) -> dict[str, Any]:
     """The fields of a fit that follow from the columns that it kept."""
     names, kept = panel.design.names, basis.kept
-    absorbed = [name for name, is_absorbed in zip(names, basis.moments.absorbed, strict=True) if is_absorbed]
+    absorbed = {name for name, is_absorbed in zip(names, basis.moments.absorbed, strict=True) if is_absorbed}
     cohorts = describe_cohorts(panel, {names[at] for at in kept.exogenous}, absorbed)
     return {
         "_collinear": basis.collinear,

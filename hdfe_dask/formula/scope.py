@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import itertools
 import keyword
 import re
@@ -12,7 +11,7 @@ from functools import cache, reduce
 from numbers import Integral, Real
 from typing import Any
 
-from hdfe_dask.errors import FormulaError, require_choice
+from hdfe_dask.errors import FormulaError, require_choice, users_frame
 from hdfe_dask.formula import literals
 from hdfe_dask.formula.context import AS_COLUMN, Constants, Function, decoded, encoded, frozen
 from hdfe_dask.formula.expression import KNOWN, LAGS
@@ -143,9 +142,7 @@ def _variables(context: Any) -> Mapping[str, Any]:
         return context
     if isinstance(context, bool) or not isinstance(context, Integral) or int(context) < 0:
         raise FormulaError("context must be a dict such as {'cutoff': 3}, or 0 for the caller's own variables.")
-    frame, package = inspect.currentframe(), __name__.partition(".")[0]
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == package:
-        frame = frame.f_back
+    frame = users_frame()[0]
     for _ in range(int(context)):
         frame = frame and frame.f_back
     if frame is None:

@@ -26,7 +26,7 @@ def matching(names: Iterable[str], keep: Patterns, drop: Patterns, exact: bool =
 
 def _ordered(names: list[str], order: Patterns, exact: bool) -> list[str]:
     """Those that a pattern matches come first. A pattern that is one of the names stands for just that."""
-    first = (name for own in _listed(order) for name in _matched(names, [own], exact or own in names))
+    first = (name for own in _patterns(order) for name in _matched(names, [own], exact or own in names))
     return list(dict.fromkeys([*first, *names]))
 
 
@@ -45,7 +45,7 @@ def rows_of(each: Sequence[Sequence[str]]) -> list[dict[str, str]]:
 def shown_rows(rows: list[dict[str, str]], keep: Patterns, drop: Patterns, order: Patterns, exact: bool) -> list[str]:
     """Those of `rows_of` to show, in order. A row goes by any of its spellings."""
     spellings = {name: row for own in rows for row, name in own.items()}
-    if idle := [own for own in _listed(keep) if not _matched(list(spellings), [own], exact)]:
+    if idle := [own for own in _patterns(keep) if not _matched(list(spellings), [own], exact)]:
         warn_of(
             [f"keep matches no coefficient with {listed(list(map(repr, idle)))}. The names are {listed([*spellings])}."]
         )
@@ -125,7 +125,7 @@ def _test(pattern: str, exact: bool, is_name: bool) -> Callable[[str], object]:
     return (lambda name: name == pattern) if exact else (lambda name: pattern in name)
 
 
-def _listed(patterns: Patterns) -> list[str]:
+def _patterns(patterns: Patterns) -> list[str]:
     return list(
         filter(None, patterns if isinstance(patterns, Iterable) and not isinstance(patterns, str) else [patterns])
     )
@@ -133,7 +133,7 @@ def _listed(patterns: Patterns) -> list[str]:
 
 def _matched(names: list[str], patterns: Patterns, exact: bool) -> list[str]:
     try:
-        found = (name for own in _listed(patterns) for name in filter(_test(own, exact, own in names), names))
+        found = (name for own in _patterns(patterns) for name in filter(_test(own, exact, own in names), names))
         return list(dict.fromkeys(found))
     except (re.error, TypeError) as error:
         raise FormulaError(
